@@ -1,0 +1,77 @@
+"""Checks on what users pass in. Each error is one line that names the value and the fix."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+class InputError(ValueError):
+    """Bad input. The command line prints its message without a traceback."""
+
+
+def brief(value: Any, width: int = 80) -> str:
+    """`value` on one short line, for an error message."""
+    text = " ".join(repr(value.tolist() if isinstance(value, np.ndarray) else value).split())
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def whole_number(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or value < low or (high is not None and value > high):
+        span = f"of {low} or more" if high is None else f"from {low} to {high:,}"
+        raise InputError(f"{name} is {brief(value)}: give a whole number {span}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_real or not math.isfinite(value) or value < 0 or (value == 0 and not allow_zero):
+        kind = "number of 0 or more" if allow_zero else "number above 0"
+        raise InputError(f"{name} is {brief(value)}: give a finite {kind}")
+    return float(value)
+
+
+def float_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    """A fresh C-ordered array. A lone number is repeated to fill `shape`."""
+    try:
+        array = np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {brief(value)}: give an array of numbers") from None
+    if shape is not None and array.ndim == 0:
+        return np.full(shape, array)
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}: give an array of shape {shape}")
+    return array
+
+
+def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """A fresh, finite array of exactly `shape`."""
+    array = float_array(name, value)
+    if array.ndim == 0 and shape == (1,):
+        array = array.reshape(1)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}: give an array of shape {shape}")
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(
+            f"{name} holds {array[tuple(where)]} at {where.tolist()}: "
+            "give finite numbers, with no NaN or inf"
+        )
+    return array
+
+
+def unknown(kind: str, value: Any, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest one suggested."""
+    names = list(choices)
+    nearest = difflib.get_close_matches(str(value), names, n=1)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    return InputError(f"unknown {kind} {brief(value)}: {hint}choose from {', '.join(names)}")
