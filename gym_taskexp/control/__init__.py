@@ -1,0 +1,1 @@
+"""From a model to a controller, its cost and its Hessian."""

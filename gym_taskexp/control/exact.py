@@ -1,0 +1,100 @@
+"""J(π; A) without sampling, where the problem allows it."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gym_taskexp.checks import Array
+from gym_taskexp.control.lqr import AffineController, second_moments, transition
+from gym_taskexp.control.rollouts import AnyController, draw_scenarios, inputs_of, simulate
+from gym_taskexp.control.structure import (
+    affine_features,
+    agree,
+    quadratic_cost,
+    start_moment,
+    with_one,
+)
+
+if TYPE_CHECKING:
+    from gym_taskexp.task import Model, Task
+
+_NODES_PER_SIGMA = 64
+_MAX_NODES = 2**15
+_NEGLIGIBLE_MASS = 1e-14
+
+
+def exact_cost(task: Task, model: Model, controller: AnyController) -> float | None:
+    """The expected cost, inf if it overflows, or None if only Monte Carlo can tell."""
+    with np.errstate(all="ignore"):
+        cost = _cost_by_moments(task, model, controller)
+        if cost is None and has_grid(task, model):
+            cost = _cost_by_quadrature(task, model, controller)
+    return cost if cost is None or math.isfinite(cost) else math.inf
+
+
+def has_grid(task: Task, model: Model) -> bool:
+    return task.state_dim == 1 and model.noise_var[0] > 0 and not callable(task.start)
+
+
+def _cost_by_moments(task: Task, model: Model, controller: AnyController) -> float | None:
+    lift = None if task.limits.is_bounded else affine_features(task)
+    weights = None if lift is None else quadratic_cost(task)
+    if lift is None or weights is None:
+        return None
+    gains = _affine_gains(task, model, controller)
+    if gains is None:
+        return None
+    dynamics = transition(model.matrix, lift)
+    return float(np.sum(weights * second_moments(dynamics, gains, start_moment(task), model[1])))
+
+
+def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array | None:
+    """The gains of a controller that is affine wherever its own rollouts go."""
+    if isinstance(controller, AffineController) and len(controller.parameters) == task.horizon:
+        return controller.parameters
+    dx = task.state_dim
+    scenarios = draw_scenarios(task, model, np.random.default_rng(0), 64)
+    gains = []
+    for step, (points, _) in enumerate(simulate(task, model.matrix, controller, scenarios)):
+        gain = inputs_of(task, controller, np.eye(dx, dx + 1), step).copy()
+        gain[:, :dx] -= gain[:, dx:]
+        if not agree(gain @ with_one(points[:dx], dx), points[dx:]):
+            return None
+        gains.append(gain)
+    return np.array(gains)
+
+
+def _cost_by_quadrature(task: Task, model: Model, controller: AnyController) -> float:
+    """Push the density of a scalar state forward on a grid."""
+    nodes, mass = task.draw_starts(np.random.default_rng(0), 1), np.ones(1)
+    total = 0.0
+    for step in range(task.horizon):
+        points = np.vstack([nodes, inputs_of(task, controller, nodes, step)])
+        total += float(task.batch_cost(points, step)[0] @ mass)
+        means = (model.matrix @ task.batch_features(points))[0]
+        if not np.abs(means).max() < 1e100:
+            return math.inf
+        nodes, mass = _add_noise(means, mass, math.sqrt(model.noise_var[0]))
+    return total
+
+
+def _add_noise(means: Array, mass: Array, sigma: float) -> tuple[Array, Array]:
+    """Nodes (1 × n) and masses of a mixture of Gaussians, on a lattice through zero."""
+    spacing = max(sigma / _NODES_PER_SIGMA, float(np.ptp(means)) / _MAX_NODES)
+    position = means / spacing
+    nearest = np.rint(position)
+    offset, first = position - nearest, nearest.min()
+    index = (nearest - first).astype(int)
+    # Quadratic splines keep the cost smooth in the means, and add a variance of exactly Δ²/4.
+    shares = (0.5 * (0.5 - offset) ** 2, 0.75 - offset**2, 0.5 * (0.5 + offset) ** 2)
+    size = index.max() + 3
+    binned = sum(np.bincount(index + i, mass * share, size) for i, share in enumerate(shares))
+    width = math.sqrt(max((sigma / spacing) ** 2 - 0.25, 1e-6))
+    reach = math.ceil(7.5 * width)
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    blurred = np.convolve(binned, bell / bell.sum())
+    kept = np.flatnonzero(blurred > _NEGLIGIBLE_MASS)
+    return ((kept + first - 1 - reach) * spacing)[None], blurred[kept]

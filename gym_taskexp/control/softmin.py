@@ -1,0 +1,70 @@
+"""The paper's differentiable stand-ins: a softmin over random controllers, and G Gᵀ for 𝓗."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gym_taskexp.checks import Array, InputError
+from gym_taskexp.control.law import LawClass, LawController
+from gym_taskexp.control.rollouts import draw_scenarios
+from gym_taskexp.control.surface import sensitivities
+
+if TYPE_CHECKING:
+    from gym_taskexp.task import Model, Task
+
+_CANDIDATES = 512
+_KEPT = 8
+_DRAWS = 4
+
+
+def law_class(task: Task) -> LawClass:
+    if not isinstance(task.controller, LawClass):
+        raise InputError(
+            f"the softmin needs a parametric law, and this task has "
+            f"{type(task.controller).__name__}: leave `synthesis` and `hessian` at their defaults"
+        )
+    return task.controller
+
+
+def softmin(costs: Array, temperature: float) -> Array:
+    """Weights ∝ exp(−cost / temperature)."""
+    weights = np.exp((costs.min() - costs) / temperature)
+    return weights / weights.sum()
+
+
+def _contenders(task: Task, model: Model, rng: np.random.Generator) -> tuple[Array, Array, float]:
+    """The best random candidates, their costs, and a temperature that leaves each some weight."""
+    family = law_class(task)
+    candidates = family.candidates(task, model, rng, _CANDIDATES)
+    law = family.build(task, candidates[0])
+    for rollouts, kept in ((8, 8 * _KEPT), (128, _KEPT)):
+        luck = draw_scenarios(task, model, rng, rollouts)
+        costs = law.costs_at(candidates, model.matrix, luck).mean(axis=1).clip(max=1e150)
+        order = np.argsort(costs)[:kept]
+        candidates, costs = candidates[order], costs[order]
+    return candidates, costs, float(np.ptp(costs)) / 4 + 1e-300
+
+
+def softmin_controller(task: Task, model: Model, rng: np.random.Generator) -> LawController:
+    """The law at the softmin-weighted mean of random parameters."""
+    candidates, costs, temperature = _contenders(task, model, rng)
+    return law_class(task).build(task, softmin(costs, temperature) @ candidates)
+
+
+def softmin_slope(costs: Array, temperature: float) -> Array:
+    """∂/∂c' of Σₖ softmin(c')ₖ cₖ at c' = c: what misjudging each candidate's cost costs."""
+    weights = softmin(costs, temperature)
+    return -weights * (costs - weights @ costs) / temperature
+
+
+def outer_product_hessian(task: Task, model: Model, rng: np.random.Generator) -> Array:
+    """The mean of G Gᵀ over draws of candidates, with G = ∇_A' J(softmin π(A'); A) at A' = A."""
+    gradients = []
+    for _ in range(_DRAWS):
+        candidates, costs, temperature = _contenders(task, model, rng)
+        leader = law_class(task).build(task, candidates[0])
+        slope = softmin_slope(costs, temperature)[None]
+        gradients.append(sensitivities(leader, model, candidates, slope, rng, 1024).mean(axis=0)[0])
+    return np.transpose(gradients) @ gradients / _DRAWS

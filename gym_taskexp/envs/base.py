@@ -1,0 +1,89 @@
+"""What every environment of a task shares: its spaces, its step's contract and its scoring."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from gym_taskexp.checks import Array, InputError, brief, finite_array
+from gym_taskexp.control.rollouts import AnyController
+from gym_taskexp.scoring import Score, Scorer, shared_scorer
+from gym_taskexp.task import Model, Task, noise_variances
+
+# The env checkers want finite boxes. Neither number clips anything.
+_LARGEST_STATE = float(np.finfo(np.float32).max)
+_LARGEST_INPUT = 1e4
+
+
+def observation_space(task: Task) -> Box:
+    high = np.append(np.full(task.state_dim, _LARGEST_STATE), [1.0, 1.0])
+    return Box(np.append(-high[:-2], [0.0, 0.0]), high, dtype=np.float64)
+
+
+def action_space(task: Task) -> Box:
+    """Every input that the bounds and the budget allow in one step."""
+    low, high, rest = task.limits
+    reach = _LARGEST_INPUT if task.power is None else math.sqrt(task.budget)
+    if task.power is None:
+        low, high = (np.where(np.isinf(side), np.sign(side) * reach, side) for side in (low, high))
+    else:
+        low, high = np.maximum(low, rest - reach), np.minimum(high, rest + reach)
+    return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
+
+
+def observation(task: Task, state: Array, step: int, energy: float) -> Array:
+    """[x, share of steps left, share of energy left]."""
+    result = np.empty(task.state_dim + 2)
+    result[:-2] = state
+    result[-2] = 1 - step / task.horizon
+    result[-1] = 1.0 if task.power is None else energy / task.budget
+    return result
+
+
+def true_model(task: Task, true_matrix: ArrayLike, noise_var: ArrayLike | None) -> Model:
+    if not isinstance(task, Task):
+        raise InputError(f"task is {brief(task)}: give a gym_taskexp.Task")
+    noise_var = task.noise_var if noise_var is None else noise_var
+    if noise_var is None:
+        raise InputError("the task's noise_var is None: give the env a noise_var to simulate")
+    matrix = finite_array("true_matrix", true_matrix, task.shape)
+    return Model(matrix, noise_variances(noise_var, task.state_dim))
+
+
+class BaseEnv(gym.Env[Array, Any]):
+    """An env with a `task`, which a learner may see, and a true model, which it may not."""
+
+    def __init__(self, task: Task, model: Model | None) -> None:
+        self.task, self._model = task, model
+        self.observation_space, self.action_space = observation_space(task), action_space(task)
+        self._step: int | None = None
+        self._energy = task.budget
+
+    @property
+    def scorer(self) -> Scorer:
+        """The true model with its optimal controller and Hessian. For scoring only."""
+        if self._model is None:
+            raise InputError("this env has no true_matrix to score against: give it one")
+        return shared_scorer(self.task, self._model)
+
+    def excess_cost(self, controller: AnyController) -> float:
+        """J(controller) − J(π*(A*)) on the true model, with no budget; inf if it diverges."""
+        return self.scorer.score(controller).excess
+
+    def score(self, controller: AnyController, rollouts: int | None = None) -> Score:
+        """The excess cost with its standard error. `rollouts` applies where it is not exact."""
+        return self.scorer.score(controller, rollouts)
+
+    def _current_step(self) -> int:
+        if self._step is None:
+            raise RuntimeError("step() was called before reset(): call reset() first")
+        if self._step >= self.task.horizon:
+            raise RuntimeError(
+                f"the episode has ended (its horizon is {self.task.horizon}): call reset() first"
+            )
+        return self._step

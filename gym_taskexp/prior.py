@@ -1,0 +1,50 @@
+"""What is known about the matrix before the first experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gym_taskexp.checks import Array, InputError, float_array
+from gym_taskexp.trajectory import Trajectory
+
+
+class Belief(NamedTuple):
+    """A prior, entry by entry (dx × dφ). An entry that is not `free` is fixed at its mean."""
+
+    mean: Array
+    precision: Array
+    free: NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prior:
+    """Prior knowledge of `A`. Every part is optional.
+
+    known: dx × dφ, with the entries known exactly and NaN elsewhere.
+    guess: dx × dφ, a rough first guess. It plans the first experiment, and stands wherever the
+        data say nothing.
+    std: how far each entry may be from `guess`. Without it, any data overrule the guess.
+    data: earlier trajectories.
+    """
+
+    known: ArrayLike | None = None
+    guess: ArrayLike | None = None
+    std: ArrayLike | None = None
+    data: Sequence[Trajectory] = ()
+
+    def belief(self, shape: tuple[int, int]) -> Belief:
+        known = float_array("prior.known", np.nan if self.known is None else self.known, shape)
+        guess = float_array("prior.guess", 0.0 if self.guess is None else self.guess, shape)
+        std = float_array("prior.std", np.inf if self.std is None else self.std, shape)
+        free = np.isnan(known) & (std != 0)
+        mean = np.where(np.isnan(known), guess, known)
+        if not np.isfinite(mean).all():
+            raise InputError("the prior holds NaN or inf: NaN may only mark unknowns in `known`")
+        if not (std >= 0).all():
+            raise InputError(f"prior.std holds {std.min()}: give 0 or more, or inf for no idea")
+        return Belief(mean, np.where(free, 1 / np.where(free, std, 1.0) ** 2, 0.0), free)

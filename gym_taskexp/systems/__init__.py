@@ -1,0 +1,18 @@
+"""The benchmark systems. Nothing outside this package knows one from another."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gym_taskexp.systems.base import System
+
+ENV_IDS = {"bump": "TaskExp-Bump-v0", "drone": "TaskExp-Drone-v0", "car": "TaskExp-Car-v0"}
+DEFAULT = "drone"
+
+
+@functools.cache
+def load(name: str) -> System:
+    return importlib.import_module(f"{__name__}.{name}").system()
