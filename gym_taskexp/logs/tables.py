@@ -1,0 +1,131 @@
+"""What every file format offers: named columns, found the way people name them."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gym_taskexp.checks import Array, InputError, brief, unknown
+
+MAX_BYTES = 500_000_000
+MAX_LISTED = 20
+
+Role = Literal["states", "inputs", "time", "episode"]
+Key = str | int
+Rows = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read, each with its role, and how the user says the text is written."""
+
+    columns: Sequence[tuple[Role, Key]]
+    encoding: str | None
+    decimal: str | None
+
+    @property
+    def names(self) -> list[str]:
+        return [key for _, key in self.columns if isinstance(key, str) and not key.isdecimal()]
+
+
+@dataclass(frozen=True)
+class Column:
+    """Values with NaN where one is missing. An episode column's values index its `labels`."""
+
+    role: Role
+    path: Path
+    title: str
+    values: Array
+    lines: Rows | None = None
+    labels: Sequence[str] = ()
+
+    def place(self, row: int) -> str:
+        where = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.path}, {where}, {self.title}"
+
+
+class Table(Protocol):
+    """One file. `names` has an entry for each column, empty where the column has no name."""
+
+    path: Path
+    names: list[str]
+
+    def read(self, picks: Sequence[tuple[Role, int]]) -> list[Column]: ...
+
+
+def option(name: str) -> str:
+    """An option as both Python and the command line spell it."""
+    return f"{name}= (--{name.replace('_', '-')})"
+
+
+def check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path} holds {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:,.0f} MB "
+            "a file: split it, or keep only the columns you need"
+        )
+
+
+def column_title(names: Sequence[str], index: int) -> str:
+    return f"column {brief(names[index], 40)}" if names[index] else f"column {index}"
+
+
+def fold(name: str) -> str:
+    """`name` without what differs between two spellings of it: case, spacing and quotes."""
+    plain = unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
+    return "".join(plain.split()).strip("\"'“”‘’")
+
+
+def matching_columns(key: Key, names: Sequence[str]) -> list[int]:
+    """Every column that `key` may mean: by exact name, else by folded name, else by number."""
+    if isinstance(key, str):
+        exact = [index for index, name in enumerate(names) if name == key]
+        folded = fold(key)
+        matches = exact or [i for i, name in enumerate(names) if name and fold(name) == folded]
+        if matches or not key.strip().isdecimal():
+            return matches
+    return [int(key)] if int(key) < len(names) else []
+
+
+def array_columns(key: Key, names: Sequence[str]) -> list[int]:
+    """The columns "x:0", "x:1", … of the two-dimensional array that `key` names."""
+    arrays = [
+        name.rpartition(":")[0] if name.rpartition(":")[2].isdecimal() else "" for name in names
+    ]
+    matches = matching_columns(key, arrays) if isinstance(key, str) else []
+    return matches if len({arrays[index] for index in matches} - {""}) == 1 else []
+
+
+def find_columns(key: Key, names: Sequence[str], path: Path) -> list[int]:
+    """The one column that `key` means, or all the columns of the array that it names."""
+    matches = matching_columns(key, names)
+    if len(matches) > 1:
+        raise InputError(
+            f"{path}: {brief(key)} matches columns {brief(matches)}: rename one, or give its number"
+        )
+    if found := matches or array_columns(key, names):
+        return found
+    if isinstance(key, int) or key.strip().isdecimal():
+        raise InputError(f"{path} has no column {key}: give a number from 0 to {len(names) - 1}")
+    if not any(names):
+        raise InputError(
+            f"{path} has no header to find {brief(key)} in: "
+            f"give column numbers, from 0 to {len(names) - 1}"
+        )
+    raise unknown_column(key, names, path)
+
+
+def unknown_column(key: str, names: Sequence[str], path: Path) -> InputError:
+    choices = [" ".join(name.split())[:40] for name in names if name]
+    if len(choices) > MAX_LISTED:
+        nearest = difflib.get_close_matches(key, choices, n=MAX_LISTED, cutoff=0)
+        choices = [*nearest, "…"]
+    hint = "" if key.isascii() else f"; if these look garbled, set {option('encoding')}"
+    return InputError(f"{path}: {unknown('column', key, choices)}{hint}")

@@ -1,0 +1,172 @@
+"""Episodes, missing values, gaps and sample times."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gym_taskexp.checks import InputError
+from gym_taskexp.logs import read_logs
+
+
+@pytest.fixture(scope="module")
+def save(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+
+    def save_columns(name="log.csv", **columns):
+        """Unless they are given, the state x counts the rows and the input u is ten times x."""
+        rows = range(len(next(iter(columns.values()))))
+        columns = {"x": rows, "u": [10 * row for row in rows]} | columns
+        lines = [columns, *zip(*columns.values(), strict=True)]
+        (folder / name).write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+        return folder / name
+
+    return save_columns
+
+
+def states_of(trajectories):
+    return [trajectory.states[:, 0].tolist() for trajectory in trajectories]
+
+
+def test_episodes_are_separate_runs_whose_last_inputs_may_be_missing(save):
+    path = save(run=["b", "b", "b", 1, 1.0], u=[1, 2, "", 3, ""])
+    runs = read_logs(path, "x", "u", episode="run")
+    assert states_of(runs) == [[0, 1, 2], [3, 4]]
+    assert [run.source for run in runs] == [f"{path}, episode b", f"{path}, episode 1"]
+    assert runs[0].sample_time is None
+
+
+def test_interleaved_episodes_need_times(save):
+    path = save(run=[0, 1, 0, 1], t=[0, 0, 1, 1])
+    with pytest.raises(InputError, match="line 4, column 'run': episode '0' comes back"):
+        read_logs(path, "x", "u", episode="run")
+    assert states_of(read_logs(path, "x", "u", episode="run", time="t")) == [[0, 2], [1, 3]]
+
+
+def test_a_row_without_an_episode_is_refused(save):
+    with pytest.raises(InputError, match="line 3, column 'run': '' names no episode"):
+        read_logs(save(run=[1, "", 1]), "x", "u", episode="run")
+
+
+@pytest.mark.parametrize("missing", ["", "NaN", "NA", "#N/A", "null"])
+def test_a_missing_state_splits_the_run_with_one_warning(save, missing):
+    path = save(x=[0, 1, missing, 3, 4, missing])
+    with pytest.warns(match=r"dropped 2 row.* split 1 run.*line 4, column 'x'") as caught:
+        pieces = read_logs(path, "x", "u")
+    assert len(caught) == 1
+    assert states_of(pieces) == [[0, 1], [3, 4]]
+    assert pieces[0].source == pieces[1].source == str(path)
+
+
+def test_a_missing_input_costs_only_its_own_step(save):
+    with pytest.warns(match="dropped 0 row.*line 3, column 'u'"):
+        assert states_of(read_logs(save(u=[1, "", 1, 1]), "x", "u")) == [[0, 1], [2, 3]]
+
+
+def test_a_gap_in_time_splits_the_run_but_jitter_does_not(save):
+    with pytest.warns(match="line 5, column 't': a step of 2"):
+        pieces = read_logs(save(t=[0, 1.1, 2, 4, 4.9, 6]), "x", "u", time="t")
+    assert states_of(pieces) == [[0, 1, 2], [3, 4, 5]]
+    assert [piece.sample_time for piece in pieces] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["2024-01-31T23:59:59.5", "2024-02-01T00:00:00", "2024-02-01 00:00:00.500"],
+        ["2024-03-31T01:59:59.5+01:00", "2024-03-31T03:00:00+02:00", "2024-03-31T01:00:00.5Z"],
+        ["9:59:59.5", "10:00:00", "10:00:00.5"],
+    ],
+)
+def test_date_times_are_seconds(save, times):
+    (run,) = read_logs(save(t=times), "x", "u", time="t")
+    assert (len(run), run.sample_time) == (2, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        ([0, 1, 0, 1], "line 4, column 't': time goes back from 1 to 0.*--episode"),
+        ([0, 1, "", 0], "line 5, column 't': time goes back"),
+        ([0, 1, 1, 2], "line 4, column 't': time stays at 1"),
+        (["01/02/2024 10:00", "01/02/2024 10:01"], "is not a time"),
+        (["2024-01-01T00:00:00", "2024-01-01T00:00:01Z"], "use one form"),
+        (["2024-01-01T00:00:00", 1], "use one form"),
+    ],
+)
+def test_wrong_times_are_refused(save, times, message):
+    with pytest.raises(InputError, match=message):
+        read_logs(save(t=times), "x", "u", time="t")
+
+
+def test_different_sample_times_are_refused_or_resampled(save):
+    paths = [save("fast.csv", t=[0, 1, 2, 3, 4, 5]), save("slow.csv", t=[0, 2, 4])]
+    with pytest.raises(InputError, match=r"1 in .*fast.csv; 2 in .*slow.csv.*--sample-time"):
+        read_logs(paths, "x", "u", time="t")
+    with pytest.raises(InputError, match=r"slow.csv is sampled every 2, so resampling to 1 would"):
+        read_logs(paths, "x", "u", time="t", sample_time=1)
+    fast, slow = read_logs(paths, "x", "u", time="t", sample_time=2)
+    assert states_of([fast, slow]) == [[0, 2, 4], [0, 1, 2]]
+    assert fast.inputs.tolist() == [[5], [25]]
+    assert fast.sample_time == slow.sample_time == 2
+
+
+@pytest.mark.parametrize("later_step", [1.3, 2])
+def test_a_rate_that_changes_within_a_run_is_refused_or_resampled(save, later_step):
+    times = np.cumsum([0] + [1] * 50 + [later_step] * 50)
+    path = save(t=times, x=times)
+    with pytest.raises(InputError, match=f"varies from 1 to {later_step}"):
+        read_logs(path, "x", "u", time="t")
+    (run,) = read_logs(path, "x", "u", time="t", sample_time=2)
+    np.testing.assert_allclose(np.diff(run.states[:, 0]), 2)
+
+
+def test_resampling_between_samples_interpolates_states_and_weighs_inputs(save):
+    (run,) = read_logs(save(t=[7, 8, 9, 10]), "x", "u", time="t", sample_time=1.5)
+    assert states_of([run]) == [[0, 1.5, 3]]
+    np.testing.assert_allclose(run.inputs[:, 0], [5 / 1.5, 25 / 1.5])
+
+
+def test_resampling_keeps_a_constant_input_exact(save):
+    path = save(t=np.arange(50) * 0.1, u=[0.7] * 50)
+    assert set(read_logs(path, "x", "u", time="t", sample_time=0.3)[0].inputs.flat) == {0.7}
+
+
+def test_resampling_does_not_bridge_a_gap(save):
+    path = save(t=[0, 1, 2, 4, 5, 6, 9, 10])
+    with pytest.warns(match="dropped 2 row.* split 1 run"):
+        pieces = read_logs(path, "x", "u", time="t", sample_time=2)
+    assert states_of(pieces) == [[0, 2], [3, 5]]
+
+
+@settings(derandomize=True, max_examples=60, deadline=None, database=None)
+@given(
+    faults=st.dictionaries(st.integers(2, 29), st.sampled_from(["x", "u", "t", "gap"]), max_size=5),
+    second_run=st.integers(2, 15),
+)
+def test_the_transitions_are_exactly_those_that_nothing_breaks(save, faults, second_run):
+    rows = range(30)
+    # Gaps are kept to the longer run, where they cannot outnumber the regular steps.
+    gaps = {row for row, fault in faults.items() if fault == "gap" and row > second_run}
+    times = np.cumsum([3 if row in gaps else 1 for row in rows])
+    columns = {
+        name: ["nan" if faults.get(row) == name else values[row] for row in rows]
+        for name, values in {"x": rows, "u": rows, "t": times}.items()
+    }
+    path = save(**columns, run=[row >= second_run for row in rows])
+    with warnings.catch_warnings(action="ignore"):
+        pieces = read_logs(path, "x", "u", time="t", episode="run")
+    found = [
+        step
+        for piece in pieces
+        for step in np.hstack([piece.states[:-1], piece.inputs, piece.states[1:]]).tolist()
+    ]
+    assert found == [
+        [row, row, row + 1]
+        for row in rows[:-1]
+        if faults.get(row) in (None, "gap")
+        and faults.get(row + 1) not in ("x", "t")
+        and row + 1 not in {*gaps, second_run}
+    ]
