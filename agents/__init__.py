@@ -1,0 +1,28 @@
+"""Task-driven exploration: the learners, behind `explore / fit / propose`."""
+
+from agents.base import Agent
+from agents.conformance import check_agent
+from agents.cost_minimization import CostMinimizationAgent
+from agents.design.objectives import Objective
+from agents.gaussian import GaussianAgent
+from agents.planning import AscentPlanner, Planner, ShootingPlanner
+from agents.planning_agent import DesignAgent
+from agents.registry import load_agent, make_agent
+from agents.task_driven import TaskDrivenAgent
+from agents.uniform import UniformAgent
+
+__all__ = [
+    "Agent",
+    "AscentPlanner",
+    "CostMinimizationAgent",
+    "DesignAgent",
+    "GaussianAgent",
+    "Objective",
+    "Planner",
+    "ShootingPlanner",
+    "TaskDrivenAgent",
+    "UniformAgent",
+    "check_agent",
+    "load_agent",
+    "make_agent",
+]

@@ -4,18 +4,37 @@ The method is from Wagenmaker, Shi and Jamieson, "Optimal Exploration for Model-
 Nonlinear Systems", arXiv:2306.09210.
 """
 
+from typing import Any
+
 import gymnasium
 
 from gym_taskexp.checks import InputError
 from gym_taskexp.control.lqr import LQR
 from gym_taskexp.control.search import ParametricLaw
+from gym_taskexp.envs.adapter import GymAdapter
 from gym_taskexp.envs.env import TaskEnv
+from gym_taskexp.envs.sb3 import SB3Controller
+from gym_taskexp.envs.wrappers import InformationReward
+from gym_taskexp.logs import read_logs
 from gym_taskexp.prior import Prior
 from gym_taskexp.systems import ENV_IDS
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
-__all__ = ["LQR", "InputError", "ParametricLaw", "Prior", "Task", "TaskEnv", "Trajectory"]
+__all__ = [
+    "LQR",
+    "GymAdapter",
+    "InformationReward",
+    "InputError",
+    "ParametricLaw",
+    "Prior",
+    "SB3Controller",
+    "Task",
+    "TaskEnv",
+    "TorchModule",
+    "Trajectory",
+    "read_logs",
+]
 
 for _name, _id in ENV_IDS.items():
     gymnasium.register(
@@ -24,3 +43,11 @@ for _name, _id in ENV_IDS.items():
         vector_entry_point="gym_taskexp.envs.vector:benchmark_vector_env",
         kwargs={"system": _name},
     )
+
+
+def __getattr__(name: str) -> Any:
+    if name == "TorchModule":  # on first use, since it imports torch
+        from gym_taskexp.control.neural import TorchModule
+
+        return TorchModule
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

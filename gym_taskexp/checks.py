@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 
 class InputError(ValueError):
@@ -55,6 +55,10 @@ def float_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> 
 
 def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """A fresh, finite array of exactly `shape`."""
+    # Every step of an env or agent comes through here, so valid vectors take a short cut.
+    is_vector = type(value) is np.ndarray and value.shape == shape and len(shape) == 1
+    if is_vector and value.dtype.kind == "f" and math.isfinite(sum(value.tolist())):
+        return value.astype(float)
     array = float_array(name, value)
     if array.ndim == 0 and shape == (1,):
         array = array.reshape(1)

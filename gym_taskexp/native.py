@@ -57,8 +57,7 @@ def raise_pending() -> None:
         raise _pending.pop()
 
 
-@intrinsic
-def call(_: Any, address: Any, points: Any, parameters: Any, step: Any, out: Any) -> Any:
+def _call(_: Any, address: Any, points: Any, parameters: Any, step: Any, out: Any) -> Any:
     """In a kernel: fill the columns of `out` from those of `points`. Both are C-contiguous."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -71,6 +70,9 @@ def call(_: Any, address: Any, points: Any, parameters: Any, step: Any, out: Any
         builder.call(builder.inttoptr(args[0], function_type.as_pointer()), values)
 
     return types.void(types.int64, points, parameters, types.int64, out), generate
+
+
+call: Any = intrinsic(_call)
 
 
 @inner_kernel
@@ -115,7 +117,7 @@ class PointFunction:
     def __call__(self, points: Array, step: int = 0, parameters: Array = _NO_PARAMETERS) -> Array:
         """Values (width × n) at `points`, whose columns are [x, u] or, for a law, x."""
         out = np.empty((self.width, points.shape[1]))
-        _evaluate(self.address, np.require(points, float, "CW"), parameters, step, out)
+        _evaluate(self.address, np.require(points, float, ["C", "W"]), parameters, step, out)
         raise_pending()
         return out
 
@@ -151,12 +153,16 @@ def _reason(error: Exception) -> str:
     return (causes or [line for line in lines if line] or [type(error).__name__])[0][:160]
 
 
-@intrinsic
-def _on_stack(_: Any, size: Any) -> Any:
+def _allocate(_: Any, size: Any) -> Any:
+    """In compiled code: room for `size` doubles on the stack."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.alloca(ir.DoubleType(), size=args[0])
 
     return _DOUBLES(types.intp), generate
+
+
+_on_stack: Any = intrinsic(_allocate)
 
 
 def _store(values: Any, out: Array, column: int) -> None:

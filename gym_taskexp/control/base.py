@@ -58,3 +58,9 @@ class ControllerClass(ABC):
         self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Array:
         """𝓗(A), over row-major vec(A), given `best` = π*(A). Not finite if `best` diverges."""
+
+    def design_hessian(
+        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+    ) -> Array:
+        """The Hessian to design experiments with, when `model` is only an estimate."""
+        return self.hessian(self.optimise(task, model, rng, effort), model, rng, effort)

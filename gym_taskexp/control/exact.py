@@ -48,7 +48,7 @@ def _cost_by_moments(task: Task, model: Model, controller: AnyController) -> flo
     if gains is None:
         return None
     dynamics = transition(model.matrix, lift)
-    return float(np.sum(weights * second_moments(dynamics, gains, start_moment(task), model[1])))
+    return float(np.sum(weights * second_moments(dynamics, gains, start_moment(task), model.noise_var)))
 
 
 def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array | None:
@@ -91,7 +91,7 @@ def _add_noise(means: Array, mass: Array, sigma: float) -> tuple[Array, Array]:
     # Quadratic splines keep the cost smooth in the means, and add a variance of exactly Δ²/4.
     shares = (0.5 * (0.5 - offset) ** 2, 0.75 - offset**2, 0.5 * (0.5 + offset) ** 2)
     size = index.max() + 3
-    binned = sum(np.bincount(index + i, mass * share, size) for i, share in enumerate(shares))
+    binned: Array = np.sum([np.bincount(index + i, mass * shares[i], size) for i in range(3)], 0)
     width = math.sqrt(max((sigma / spacing) ** 2 - 0.25, 1e-6))
     reach = math.ceil(7.5 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)

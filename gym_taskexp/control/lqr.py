@@ -68,7 +68,11 @@ class LQR(ControllerClass):
     ) -> Array:
         """2 Σₕ DKₕᵀ (Mₕ ⊗ Sₕ) DKₕ, with DKₕ from the differentiated Riccati recursion."""
         task, lift = best.task, self._lift(best.task)
-        dynamics, size, count = transition(model.matrix, lift), task.state_dim + 1, model.matrix.size
+        dynamics, size, count = (
+            transition(model.matrix, lift),
+            task.state_dim + 1,
+            model.matrix.size,
+        )
         gains, curvatures, values = riccati(dynamics, _weights(task))
         moments = second_moments(dynamics, gains, start_moment(task), model.noise_var)
         d_dynamics = np.zeros((count, *dynamics.shape))

@@ -66,5 +66,5 @@ def outer_product_hessian(task: Task, model: Model, rng: np.random.Generator) ->
         candidates, costs, temperature = _contenders(task, model, rng)
         leader = law_class(task).build(task, candidates[0])
         slope = softmin_slope(costs, temperature)[None]
-        gradients.append(sensitivities(leader, model, candidates, slope, rng, 1024).mean(axis=0)[0])
+        gradients.append(sensitivities(leader, model, candidates, slope, rng, 1024)[0])
     return np.transpose(gradients) @ gradients / _DRAWS

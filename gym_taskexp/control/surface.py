@@ -6,7 +6,7 @@ A law may jump, as the car's does. Gradients along a rollout miss the jumps; dif
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,52 +18,53 @@ from gym_taskexp.control.rollouts import draw_scenarios, expected_covariates
 if TYPE_CHECKING:
     from gym_taskexp.task import Model
 
-# Differences in θ are sized to raise the cost by this share: clear of the sampling noise, and
-# still where the cost is quadratic.
-RISE = 0.003
-# Differences in A move each step by about this many standard deviations of the noise.
-_SHAKE = 1.5
+# Differences in θ raise the cost by a share in this range: the least that stands clear of the
+# sampling noise, since wider ones are biased by the cubic term.
+_RISE = (1e-4, 6e-3)
+# Differences in A move each step by about this many standard deviations of the noise. Smaller
+# ones drown in it; larger ones destabilise a lightly damped loop.
+_SHAKE = 0.3
 _ROLLOUTS_PER_SHAKE = 16
 
 
 class Surface(NamedTuple):
-    """J(centre + axes t) ≈ cost + slope·t + ½ tᵀ curvature t."""
+    """J(centre + axes t) ≈ J(centre) + slope·t + ½ tᵀ curvature t, in rollouts' mean cost."""
 
-    centre: Array
     axes: Array
-    cost: float
     slope: Array
     curvature: Array
+    wanted_curvature: float
+
+    def level_axes(self) -> Array:
+        """Principal axes, resized (at most twofold) toward the wanted curvature."""
+        values, vectors = np.linalg.eigh(self.curvature)
+        return self.axes @ vectors / np.sqrt(np.clip(values / self.wanted_curvature, 1 / 4, 4))
+
+    def inverse_curvature(self) -> Array:
+        """The inverse, in which noise cannot make a direction look flat or negative."""
+        values, vectors = np.linalg.eigh(self.curvature)
+        floor = 0.25 * min(self.wanted_curvature, float(np.abs(values).mean())) + 1e-300
+        return vectors / np.maximum(np.abs(values), floor) @ vectors.T
 
 
-def fit_surface(mean_costs: Callable[[Array], Array], centre: Array, axes: Array) -> Surface | None:
-    """The quadratic through ± each axis and ± each pair of axes; None if a point diverges."""
+def fit_surface(costs_at: Callable[[Array], Array], centre: Array, axes: Array) -> Surface | None:
+    """The quadratic through ± each axis and ± each pair of axes; None if a rollout diverges."""
     eye = np.eye(axes.shape[1])
     pairs = list(itertools.combinations(range(len(eye)), 2))
     half = np.array([*eye, *((eye[i] + eye[j]) / np.sqrt(2) for i, j in pairs)])
-    costs = mean_costs(centre + np.vstack([0 * eye[0], half, -half]) @ axes.T)
+    costs = costs_at(centre + np.vstack([0 * eye[0], half, -half]) @ axes.T)
     if not np.isfinite(costs).all():
         return None
-    above, below = costs[1:].reshape(2, -1)
-    bends = above + below - 2 * costs[0]
+    above, below = costs[1:].reshape(2, len(half), -1)
+    each_bend = above + below - 2 * costs[0]
+    bends = each_bend.mean(axis=1)
     curvature = np.diag(bends[: len(eye)])
     for (i, j), bend in zip(pairs, bends[len(eye) :], strict=True):
         curvature[i, j] = curvature[j, i] = bend - (bends[i] + bends[j]) / 2
-    slope = np.linalg.lstsq(half, (above - below) / 2)[0]
-    return Surface(centre, axes, float(costs[0]), slope, curvature)
-
-
-def level_axes(surface: Surface) -> Array:
-    """Principal axes, resized (at most threefold) so that each raises the cost by `RISE`."""
-    values, vectors = np.linalg.eigh(surface.curvature)
-    target = 2 * RISE * abs(surface.cost) + 1e-300
-    return surface.axes @ vectors / np.sqrt(np.clip(values / target, 1 / 9, 9))
-
-
-def floored_inverse(curvature: Array, floor: float) -> Array:
-    """The inverse, with flat or negative directions taken as curved by `floor`."""
-    values, vectors = np.linalg.eigh(curvature)
-    return vectors / np.maximum(np.abs(values), floor + 1e-300) @ vectors.T
+    slope = np.linalg.lstsq(half, (above - below).mean(axis=1) / 2)[0]
+    roughness = min(each_bend.std(axis=1).mean() / (np.abs(bends).mean() + 1e-300), 1e3)
+    rise = np.clip(_RISE[1] * (roughness / 4) ** 2, *_RISE)
+    return Surface(axes, slope, curvature, float(2 * rise * abs(costs[0].mean())) + 1e-300)
 
 
 def sensitivities(
@@ -74,7 +75,7 @@ def sensitivities(
     rng: np.random.Generator,
     rollouts: int,
 ) -> Array:
-    """∇_A of `contrasts @ J(candidates; A)`, as two independent estimates (2 × rows × dx·dφ).
+    """∇_A of `contrasts @ J(candidates; A)` (rows × dx·dφ).
 
     Shakes all of `A` at once and regresses on the shakes, so that every rollout informs every
     entry. The shakes are shaped by the features that `controller` meets.
@@ -83,7 +84,7 @@ def sensitivities(
     pilot = draw_scenarios(task, model, rng, 64)
     covariates = expected_covariates(task, model.matrix, controller, pilot)
     if not np.isfinite(covariates).all():
-        return np.full((2, len(contrasts), size), np.nan)
+        return np.full((len(contrasts), size), np.nan)
     scale = np.sqrt(np.diag(covariates))
     scale = np.where(scale > 0, scale, np.inf)
     values, vectors = np.linalg.eigh(covariates / np.outer(scale, scale))
@@ -92,25 +93,23 @@ def sensitivities(
     colour = (vectors * spread * np.where(np.isfinite(scale), scale, 0.0)[:, None]).T
     typical = np.sqrt(np.diag(model.matrix @ covariates @ model.matrix.T).clip(0) / task.horizon)
     sigma = np.maximum(np.sqrt(model.noise_var), 1e-5 * typical + 1e-12)[:, None]
-    reach = _SHAKE * sigma * np.sqrt(task.horizon * size / task.feature_dim) / 2
+    reach = _SHAKE * sigma * np.sqrt(task.horizon * size / task.feature_dim)
 
-    def responses(directions: Iterable[Array]) -> Iterable[Array]:
-        for direction in directions:
-            shake = reach * direction.reshape(task.shape) @ whiten
-            luck = draw_scenarios(task, model, rng, count)
-            above, below = (
-                controller.costs_at(candidates, model.matrix + sign * shake, luck).mean(axis=1)
-                for sign in (1, -1)
-            )
-            yield contrasts @ (above - below) / 2
+    def response(direction: Array) -> Array:
+        shake = reach * direction.reshape(task.shape) @ whiten
+        luck = draw_scenarios(task, model, rng, count)
+        above, below = (
+            controller.costs_at(candidates, model.matrix + sign * shake, luck) for sign in (1, -1)
+        )
+        return contrasts @ (above - below).mean(axis=1) / 2
 
-    rounds = max(1, round(rollouts / (2 * size * _ROLLOUTS_PER_SHAKE)))
-    count = max(2, rollouts // (2 * size * rounds))
-    halves = np.zeros((2, size, len(contrasts)))
+    rounds = max(1, round(rollouts / (size * _ROLLOUTS_PER_SHAKE)))
+    count = max(4, rollouts // (size * rounds))
+    total = np.zeros((size, len(contrasts)))
     with np.errstate(all="ignore"):
-        for half, _ in itertools.product(halves, range(rounds)):
+        for _ in range(rounds):
             # An orthonormal basis makes the regression a transpose.
             basis = np.linalg.qr(rng.standard_normal((size, size)))[0]
-            half += basis.T @ np.array(list(responses(basis))) / rounds
-        whitened = halves.transpose(0, 2, 1).reshape(2, -1, *task.shape)
-        return (whitened / reach @ colour).reshape(2, -1, size)
+            total += basis.T @ np.array([response(direction) for direction in basis])
+        whitened = total.T.reshape(-1, *task.shape) / rounds
+        return (whitened / reach @ colour).reshape(-1, size)

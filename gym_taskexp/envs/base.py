@@ -55,7 +55,7 @@ def true_model(task: Task, true_matrix: ArrayLike, noise_var: ArrayLike | None) 
     return Model(matrix, noise_variances(noise_var, task.state_dim))
 
 
-class BaseEnv(gym.Env[Array, Any]):
+class BaseEnv(gym.Env[Any, Any]):
     """An env with a `task`, which a learner may see, and a true model, which it may not."""
 
     def __init__(self, task: Task, model: Model | None) -> None:

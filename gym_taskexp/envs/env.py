@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ class TaskEnv(BaseEnv):
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         step, task = self._current_step(), self.task
-        applied = checked_action(action, task.input_dim)
+        applied = finite_array("the action", action, (task.input_dim,))
         noise = self.np_random.standard_normal((1, task.state_dim))
         features, rewards = self._dynamics.advance(self._row, applied[None], noise)
         self._step = step + 1
@@ -114,14 +113,6 @@ class BenchmarkEnv(TaskEnv):
         matrix = default.true_matrix if true_matrix is None else true_matrix
         super().__init__(task, matrix, render_mode=render_mode)
         self._renderer = Renderer(task, default.view)
-
-
-def checked_action(action: ArrayLike, input_dim: int) -> Array:
-    """A fresh float64 copy of a valid action."""
-    is_plain = type(action) is np.ndarray and action.dtype.kind == "f"
-    if is_plain and action.shape == (input_dim,) and math.isfinite(sum(action.tolist())):  # type: ignore[union-attr]
-        return np.array(action, dtype=float)
-    return finite_array("the action", action, (input_dim,))
 
 
 @functools.lru_cache(maxsize=64)

@@ -56,7 +56,7 @@ def read_logs(
         sample_time = real_number("sample_time", sample_time)
         if time is None:
             raise InputError(f"resampling needs the column of times: set {option('time')}")
-    request = Request(columns, _checked_encoding(encoding), _checked_decimal(decimal))
+    request = Request(columns, checked_encoding(encoding), _checked_decimal(decimal))
 
     runs = _read_runs(_checked_paths(paths), request)
     clocks = [measure_clock(run) for run in runs]
@@ -126,7 +126,7 @@ def _key(role: Role, key: Any) -> tuple[Role, Key]:
         ) from None
 
 
-def _checked_encoding(encoding: str | None) -> str | None:
+def checked_encoding(encoding: str | None) -> str | None:
     try:
         if encoding is not None:
             "0".encode(encoding)

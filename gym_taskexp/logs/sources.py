@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -52,6 +53,19 @@ def logs_at(path: Path, request: Request) -> Iterator[Log]:
         raise InputError(
             f"cannot read {error.filename or path}: {error.strerror}: check the path"
         ) from None
+
+
+def header_names(paths: Iterable[Path], request: Request) -> list[str]:
+    """The column names of all the logs. Whatever cannot be read is left for `logs_at` to report."""
+    names: list[str] = []
+    for path in paths:
+        with contextlib.suppress(OSError, InputError):
+            if path.is_dir():
+                inner = _log_files(path) or [entry for entry in _entries(path) if entry.is_dir()]
+                names += header_names(inner, request)
+            else:
+                names += _open(path, request).names
+    return list(dict.fromkeys(names))
 
 
 def _open(path: Path, request: Request) -> Table:

@@ -20,7 +20,6 @@ class PaperSettings(NamedTuple):
     lookahead: int
     hessian: str
     epoch_opening: str
-    power: float = POWER
 
 
 class View(NamedTuple):

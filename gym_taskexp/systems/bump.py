@@ -66,6 +66,6 @@ def system() -> System:
         task,
         true_matrix=np.array([[0.8, 1.0] + [-3.0] * len(CENTRES)]),
         episodes=110,
-        paper=PaperSettings(30, 20, 10, hessian="outer", epoch_opening="uniform", power=5.0),
+        paper=PaperSettings(30, 20, 10, hessian="outer", epoch_opening="uniform"),
         view=View(goal=(GOAL,), landmarks=CENTRES, span=16.0),
     )

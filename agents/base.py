@@ -1,0 +1,160 @@
+"""The interface of every agent: explore, fit, propose."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents import saving
+from agents.episode import Episode, Policy, play
+from agents.estimation import Posterior
+from agents.files import save_file
+from agents.seeding import Stream, child_seed, generator, resolve_seed
+from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, whole_number
+from gym_taskexp.control.base import Controller
+from gym_taskexp.control.softmin import law_class, softmin_controller
+from gym_taskexp.information import row_blocks
+from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
+
+MAX_EPISODES = 10_000_000
+
+
+class Agent(ABC):
+    """A learner. Agents share the estimator and the controller synthesis, and differ in `policy`.
+
+    A subclass writes `policy`. Whatever else it must remember between episodes goes in `memory`,
+    a dict of arrays, which is saved with it. Its constructor's keywords are saved too.
+
+    seed: fixes the agent's choices and, through `reset(seed=…)`, the env's noise. Agents with one
+        seed meet the same noise.
+    synthesis: "optimal", or "softmin" for the paper's softmin over random controllers.
+    """
+
+    _options: dict[str, Any]
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        agent = super().__new__(cls)
+        agent._options = saving.constructor_options(cls, args, options)
+        return agent
+
+    def __init__(self, task: Task, *, seed: int | None = None, synthesis: str = "optimal") -> None:
+        if not isinstance(task, Task):
+            raise InputError(f"task is {brief(task)}: give a Task, such as env.unwrapped.task")
+        if task.power is None and task.limits.peak_power == np.inf:
+            raise InputError("the task's power is None: exploring needs a budget, or input bounds")
+        if synthesis not in ("optimal", "softmin"):
+            raise unknown("synthesis", synthesis, ("optimal", "softmin"))
+        if synthesis == "softmin":
+            law_class(task)
+        self.task, self.seed, self._synthesis = task, resolve_seed(seed), synthesis
+        self.episodes = 0
+        self.runs: list[Trajectory] = []
+        self.posterior = Posterior.from_prior(task)
+        self.memory: dict[str, Array] = {}
+        self._episode: Episode | None = None
+
+    @abstractmethod
+    def policy(self, rng: np.random.Generator) -> Policy:
+        """`policy(state, step, energy_left) -> input` for one episode. Draw only on `rng`."""
+
+    def explore(self, env: Any, episodes: int) -> None:
+        """Play exactly `episodes` more episodes."""
+        count = whole_number("episodes", episodes, 0, MAX_EPISODES)
+        self._require_between_episodes("explore")
+        for _ in range(count):
+            seed = child_seed(self.seed, Stream.ENV, self.episodes)
+            self._finish(play(env, self.task, self._next_policy(), seed))
+
+    def fit(self) -> Array:
+        """The least-squares estimate of `A`, dx × dφ."""
+        if not self.posterior.count:
+            raise RuntimeError("the agent has no data (0 episodes): call explore() first")
+        return self.posterior.mean.copy()
+
+    def propose(self) -> Controller:
+        """The certainty-equivalent controller: the best of the task's class for the estimate."""
+        self.fit()
+        model, rng = self.posterior.model, generator(self.seed, Stream.PROPOSAL, self.episodes)
+        if self._synthesis == "softmin":
+            return softmin_controller(self.task, model, rng)
+        return self.task.controller.optimise(self.task, model, rng)
+
+    def predicted_excess(self) -> float:
+        """The excess cost to expect of `propose()`, from the agent's own estimate alone.
+
+        It is inf while the data leave open something that the controller needs.
+        """
+        posterior, rng = self.posterior, generator(self.seed, Stream.HESSIAN, self.episodes)
+        hessian = self.task.controller.hessian(self.propose(), posterior.model, rng)
+        blocks = row_blocks(hessian, self.task.state_dim)
+        return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
+
+    def ask(self, state: ArrayLike) -> Array:
+        """The input to apply at `state`. Starts an episode if none is under way."""
+        checked = finite_array("state", state, (self.task.state_dim,))
+        if self._episode is None:
+            self._episode = Episode(self.task, self._next_policy(), checked)
+        elif not np.array_equal(checked, self._episode.states[-1]):
+            raise InputError(
+                f"state is {brief(checked)}, not the one last told: "
+                "tell() each result, or call end_episode() before a new run"
+            )
+        return self._episode.ask()
+
+    def tell(self, state: ArrayLike, applied: ArrayLike | None = None, valid: bool = True) -> bool:
+        """Report the next state, and return whether that ends the episode.
+
+        Give `applied` if the rig did not apply the input asked for, and `valid=False` to keep a
+        transition, such as one that hit an end stop, out of the data.
+        """
+        if self._episode is None:
+            raise RuntimeError("tell() was called before ask(): call ask(state) first")
+        if applied is not None:
+            applied = finite_array("applied", applied, (self.task.input_dim,))
+        self._episode.tell(finite_array("state", state, (self.task.state_dim,)), applied, valid)
+        is_over = self._episode.is_over
+        if is_over:
+            self.end_episode()
+        return is_over
+
+    def end_episode(self) -> None:
+        """End an ask-and-tell episode before its horizon, keeping its data."""
+        episode, self._episode = self._episode, None
+        if episode is not None and episode.inputs:
+            self._finish(episode)
+
+    def observe(self, runs: Iterable[Trajectory]) -> None:
+        """Learn from runs that were recorded elsewhere. They do not count as episodes."""
+        runs = [runs] if isinstance(runs, Trajectory) else list(runs)
+        for run in runs:
+            self.task.check_fits(run)
+        self.posterior = self.posterior.updated(*runs)
+        self.runs += runs
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the agent to one .npz file, without pickle."""
+        self._require_between_episodes("save")
+        save_file(Path(path), saving.to_bytes(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], task: Task, **options: Any) -> Self:
+        """A saved agent of this class. Code is not saved: pass again options that were objects."""
+        return saving.read(path, task, lambda _: cls, options)
+
+    def _next_policy(self) -> Policy:
+        return self.policy(generator(self.seed, Stream.POLICY, self.episodes))
+
+    def _finish(self, episode: Episode) -> None:
+        self.observe(episode.runs(f"episode {self.episodes}"))
+        self.episodes += 1
+
+    def _require_between_episodes(self, action: str) -> None:
+        if self._episode is not None:
+            raise RuntimeError(f"cannot {action} in mid-episode: call end_episode() first")

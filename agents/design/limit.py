@@ -1,0 +1,78 @@
+"""The information limit: after T episodes, no explorer's predicted excess is below c / T.
+
+c is the least predicted excess of one episode's expected covariates, over all mixtures of policies
+that keep the budget in expectation. The certificate is Cauchy-Schwarz: with Φ(Λ) = tr(H̄ Λ⁻¹) and
+M = −∇Φ(Λ) at any Λ, every feasible Λ' has Φ(Λ') ≥ Φ(Λ)² / tr(M Λ').
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.design.limit_affine import affine_design
+from agents.design.limit_scalar import scalar_design
+from agents.design.objectives import WeightedTrace
+from agents.episode import play
+from agents.planning import AscentPlanner
+from agents.seeding import Stream, child_seed, generator
+from gym_taskexp.checks import Array, InputError
+from gym_taskexp.control.exact import has_grid
+from gym_taskexp.control.structure import affine_features
+from gym_taskexp.envs.env import TaskEnv
+from gym_taskexp.information import Uncertainty
+from gym_taskexp.scoring import Scorer
+
+_SEARCH_EPISODES = 600
+
+
+class Limit(NamedTuple):
+    """`constant` is reached by the design `covariates`. No design beats `lower_bound`, if given."""
+
+    constant: float
+    lower_bound: float | None
+    method: str
+    covariates: Array
+
+
+def information_limit(env: Any) -> Limit:
+    """The limit of an env's true system. It allows for known entries, but for no other prior."""
+    scorer: Scorer = env.unwrapped.scorer
+    task, model = scorer.task, scorer.model
+    if task.power is None and task.limits.peak_power == np.inf:
+        raise InputError("the env's power is None: the limit needs a budget, or input bounds")
+    if not np.isfinite(scorer.hessian).all():
+        raise InputError("the true system's optimal controller diverges: check true_matrix")
+    belief = task.belief._replace(precision=np.zeros(task.shape))
+    objective = WeightedTrace(scorer.hessian / 2, Uncertainty(model.noise_var, belief))
+    if not (model.noise_var.any() and scorer.hessian.any()):
+        return Limit(0.0, 0.0, "nothing to learn", np.zeros((task.feature_dim,) * 2))
+    found = None
+    if task.power is not None and not task.limits.is_bounded:
+        if affine_features(task) is not None:
+            method, found = "semidefinite program", affine_design(task, model, objective)
+        elif has_grid(task, model) and task.input_dim == 1:
+            method, found = "dynamic programming on a grid", scalar_design(task, model, objective)
+    if found is None:
+        covariates = _best_planned_design(scorer, objective)
+        return Limit(objective.value(covariates), None, "best design found", covariates)
+    covariates, lower_bound = found
+    return Limit(objective.value(covariates), lower_bound, method, covariates)
+
+
+def _best_planned_design(scorer: Scorer, objective: WeightedTrace) -> Array:
+    """Frank-Wolfe with the ascent planner, which here knows the true model and Hessian."""
+    task, model = scorer.task, scorer.model
+    env = TaskEnv(task, model.matrix, noise_var=model.noise_var)
+    planner = AscentPlanner(iterations=4)
+    total, kept = np.zeros((2, task.feature_dim, task.feature_dim))
+    for episode in range(_SEARCH_EPISODES):
+        rng = generator(0, Stream.POLICY, episode)
+        policy = planner.policy(task, model, -objective.gradient(total), rng)
+        (run,) = play(env, task, policy, child_seed(0, Stream.ENV, episode)).runs("")
+        features = task.features_of(run)
+        total += features.T @ features
+        if episode >= _SEARCH_EPISODES // 10:  # the first episodes chase a moving target
+            kept += features.T @ features
+    return kept / (_SEARCH_EPISODES - _SEARCH_EPISODES // 10)

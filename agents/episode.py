@@ -1,0 +1,114 @@
+"""An episode in progress, and how one step of an env is read."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_taskexp.budget import admit
+from gym_taskexp.checks import Array, InputError, finite_array
+from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
+
+# The input for a state, the step, and the energy left. One policy serves one episode.
+Policy = Callable[[Array, int, float], ArrayLike]
+
+
+class Episode:
+    """Plays one policy within the task's limits, and records what happens."""
+
+    def __init__(self, task: Task, policy: Policy, state: Array) -> None:
+        self.task, self._policy = task, policy
+        self.states, self.energy = [state], task.budget
+        self.inputs: list[Array] = []
+        self.asked: Array | None = None
+        self._breaks: list[int] = []
+        self._energy_after_asked = task.budget
+
+    @property
+    def is_over(self) -> bool:
+        return len(self.inputs) == self.task.horizon
+
+    def ask(self) -> Array:
+        if self.asked is None:
+            action = self._policy(self.states[-1].copy(), len(self.inputs), self.energy)
+            self.asked = finite_array("the policy's input", action, (self.task.input_dim,))
+            self._energy_after_asked = admit(self.asked, *self.task.limits, self.energy)
+        return self.asked.copy()
+
+    def tell(self, state: Array, applied: Array | None, valid: bool) -> None:
+        if self.asked is None:
+            raise RuntimeError("tell() was called before ask(): call ask(state) first")
+        if applied is None or applied.tobytes() == self.asked.tobytes():
+            applied, self.energy = self.asked, self._energy_after_asked
+        else:
+            self.energy = max(self.energy - self.task.limits.energy(applied), 0.0)
+        if not valid:
+            self._breaks.append(len(self.inputs))
+        self.states.append(state)
+        self.inputs.append(applied)
+        self.asked = None
+
+    def runs(self, source: str) -> list[Trajectory]:
+        """The unbroken stretches of valid transitions."""
+        states, inputs = np.array(self.states), np.array(self.inputs)
+        edges = zip([0, *(b + 1 for b in self._breaks)], [*self._breaks, len(inputs)], strict=True)
+        return [
+            Trajectory(states[first : last + 1], inputs[first:last], source=source)
+            for first, last in edges
+            if last > first
+        ]
+
+
+def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
+    """One episode of `policy` on `env`, through `reset` and `step` alone."""
+    if hasattr(env, "num_envs"):
+        raise InputError("env is a vector env: give a single one, from gym.make")
+    episode = Episode(task, policy, _state_in(task, *env.reset(seed=seed)))
+    reported, altered, ended = [], False, False
+    while not (ended or episode.is_over):
+        action = episode.ask()
+        seen, _, terminated, truncated, info = env.step(action)
+        if "applied_action" not in info:
+            raise InputError(
+                'the env gives no info["applied_action"]: wrap it in gym_taskexp.GymAdapter'
+            )
+        applied = finite_array("the applied action", info["applied_action"], (task.input_dim,))
+        altered = altered or math.dist(applied, action) > 1e-5 * (1 + math.hypot(*action.tolist()))
+        episode.tell(_state_in(task, seen, info), applied, info.get("valid", True))
+        reported.append(info.get("features"))
+        ended = terminated or truncated
+    _check_features(episode, reported)
+    if altered:
+        warnings.warn(
+            "the env applied other inputs than the agent chose, as RescaleAction or a smaller "
+            "budget would: the estimate stays right, but the experiments are not the planned "
+            "ones, so remove the wrapper or build the agent from this env's task",
+            stacklevel=3,
+        )
+    return episode
+
+
+def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
+    """The state from `info`, which observation wrappers leave alone."""
+    if "state" in info:
+        return finite_array("the env's state", info["state"], (task.state_dim,))
+    return finite_array("the observation", observation, (task.state_dim + 2,))[:-2]
+
+
+def _check_features(episode: Episode, reported: list[Any]) -> None:
+    """Refuse data in which a step of the env was not one step of the task."""
+    if any(features is None for features in reported):
+        return
+    points = np.vstack([np.array(episode.states[:-1]).T, np.array(episode.inputs).T])
+    own, theirs = episode.task.batch_features(points).T, np.array(reported)
+    if own.shape != theirs.shape or np.abs(own - theirs).max() > 1e-4 * (1 + np.abs(own).max()):
+        raise InputError(
+            "the env's features are not the task's at the states it reported: build the agent "
+            "from env.unwrapped.task, and remove wrappers that skip steps or alter the state"
+        )

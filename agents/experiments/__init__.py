@@ -1,0 +1,1 @@
+"""Trials, sweeps, the run store, reports and the command line."""

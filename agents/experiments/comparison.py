@@ -1,0 +1,123 @@
+"""The agents of one system side by side: rescored, summarised, and set against the limit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from agents.design.limit import Limit, information_limit
+from agents.experiments.environments import make_env
+from agents.experiments.loading import Group
+from agents.experiments.settings import digest, source_file
+from agents.experiments.statistics import (
+    bootstrap,
+    episodes_to_reach,
+    interquartile_mean,
+    mean_and_error,
+)
+from gym_taskexp.checks import Array, InputError
+from gym_taskexp.scoring import Scorer
+
+Row = dict[str, Any]
+
+
+@dataclass(eq=False)
+class Comparison:
+    system: str
+    groups: list[Group]
+    scorer: Scorer | None = None
+    limit: Limit | None = None
+
+    def rescore(self) -> None:
+        """Rebuild the system, score every saved controller on it again, and find its limit."""
+        setup = self.groups[0].setup
+        file = source_file(setup.env)
+        if file and not (file.is_file() and digest(file.read_bytes()) == setup.code["env"]):
+            raise InputError(f"{file} has moved or changed since the runs")
+        env = make_env(setup.env, setup.env_options)
+        scorer, task = env.unwrapped.scorer, env.unwrapped.task
+        records = [record for group in self.groups for record in group.records]
+        for record in tqdm(records, "rescoring", unit=" trials", leave=False, delay=2):
+            controllers = (task.controller.build(task, theta) for theta in record.parameters)
+            record.metrics["excess_cost"] = np.array([scorer.score(c).excess for c in controllers])
+        self.scorer, self.limit = scorer, information_limit(env)
+
+    def rows(self, baseline: str, target: float | None) -> list[Row]:
+        """One row a group. The target defaults to the baseline's last mean excess cost."""
+        named = [group for group in self.groups if baseline in (group.name, group.setup.label)]
+        base = max(named, key=lambda group: group.setup.episodes, default=None)
+        if target is None and base is not None and base.records:
+            last = float(base.metric("excess_cost")[:, -1].mean())
+            target = last if 0 < last < math.inf else None
+        return [
+            self._counts(group) | (self._figures(group, base, target) if group.records else {})
+            for group in self.groups
+        ]
+
+    def _counts(self, group: Group) -> Row:
+        return {
+            "system": self.system,
+            "agent": group.name,
+            "episodes": group.setup.episodes,
+            "trials": len(group.records),
+            "diverged": int(np.isinf(group.metric("excess_cost")[:, -1]).sum()),
+            "failed": group.failed,
+            "unfinished": group.unfinished,
+            "damaged": group.damaged,
+        }
+
+    def _figures(self, group: Group, base: Group | None, target: float | None) -> Row:
+        curves, marks = group.metric("excess_cost"), group.setup.checkpoints
+        row: Row = {}
+        for name in ("excess_cost", "predicted_excess", "own_policy_excess"):
+            row[name], row[f"{name}_se"] = mean_and_error(group.metric(name)[:, -1])
+        row["median"] = np.median(curves[:, -1])
+        row |= _interval("iqm", bootstrap(interquartile_mean, curves[:, -1]))
+        row["seconds"] = np.median([record.seconds for record in group.records])
+        if self.limit is not None and self.limit.constant > 0:
+            row["limit"] = self.limit.constant / marks[-1]
+            row["limit_is_certified"] = self.limit.lower_bound is not None
+            row["predicted_over_limit"] = row["predicted_excess"] / row["limit"]
+        if target is not None:
+            row["target"] = target
+            row["episodes_to_target"] = episodes_to_reach(marks, curves.mean(axis=0), target)
+        if base is not None and base is not group:
+            row |= _paired(group, base, target)
+        return row
+
+
+def _paired(group: Group, base: Group, target: float | None) -> Row:
+    """Ratios to the baseline over the trials that both finished, which met the same noise."""
+    theirs = {(record.seed, record.number): record for record in base.records}
+    pairs = [
+        (record.metrics["excess_cost"], theirs[record.seed, record.number].metrics["excess_cost"])
+        for record in group.records
+        if (record.seed, record.number) in theirs
+    ]
+    row: Row = {"baseline": base.name, "pairs": len(pairs)}
+    if not pairs:
+        return row
+    own, other = (np.array(side) for side in zip(*pairs, strict=True))
+    marks, base_marks = group.setup.checkpoints, base.setup.checkpoints
+    if marks[-1] in base_marks:
+        final = own[:, -1], other[:, base_marks.index(marks[-1])]
+        row |= _interval("cost_ratio", bootstrap(lambda a, b: a.mean() / b.mean(), *final))
+    if target is not None:
+
+        def episode_ratio(a: Array, b: Array) -> Any:
+            needed = np.float64(episodes_to_reach(marks, a.mean(axis=0), target))
+            # A baseline that never gets there needs at least all its episodes.
+            return needed / min(
+                episodes_to_reach(base_marks, b.mean(axis=0), target), base_marks[-1]
+            )
+
+        row |= _interval("episode_ratio", bootstrap(episode_ratio, own, other))
+    return row
+
+
+def _interval(name: str, values: tuple[Any, Any, Any]) -> Row:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))

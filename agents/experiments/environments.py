@@ -1,0 +1,77 @@
+"""From what `--env` names to an environment or a task."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+
+from agents.references import load_module, resolve
+from gym_taskexp import systems
+from gym_taskexp.checks import InputError, brief, unknown
+from gym_taskexp.envs.base import BaseEnv
+from gym_taskexp.task import Task
+
+ENV_OPTIONS = ("power", "horizon", "noise_var", "true_matrix")
+
+
+def short_name(env: str) -> str:
+    """The short name of a built-in system, however it was written; other names as they are."""
+    bare = env.removeprefix("gym_taskexp:").lower()
+    for name, env_id in systems.ENV_IDS.items():
+        if bare in (name, env_id.lower()):
+            return name
+    return env
+
+
+def make_env(name: str, options: dict[str, Any]) -> Any:
+    found = _find(name, options)
+    if isinstance(found, Task):
+        raise InputError(
+            f"{name} is a Task, which has no true matrix to simulate: "
+            "name a TaskEnv(task, true_matrix) instead"
+        )
+    return found
+
+
+def make_task(name: str) -> Task:
+    found = _find(name, {})
+    task: Task = found if isinstance(found, Task) else found.unwrapped.task
+    return task
+
+
+def _find(name: str, options: dict[str, Any]) -> Any:
+    name = short_name(name)
+    source, _, last = name.rpartition(":")
+    if name in systems.ENV_IDS:
+        for key in options:
+            if key not in ENV_OPTIONS:
+                raise unknown("env option", key, ENV_OPTIONS)
+        return gym.make(systems.ENV_IDS[name], **options)
+    if source:
+        load_module(source)  # which may register the id
+    if last in gym.registry:
+        found = _call(name, lambda **keywords: gym.make(last, **keywords), options)
+    elif source:
+        found = resolve(name)
+        if inspect.isfunction(found) or inspect.isclass(found):
+            found = _call(name, found, options)
+        elif options:
+            raise InputError(f"{name} takes no env options: make it a function that returns an env")
+    else:
+        raise unknown("env", name, [*systems.ENV_IDS, "file.py:name"])
+    if not isinstance(getattr(found, "unwrapped", found), BaseEnv | Task):
+        raise InputError(f"{name} is {brief(found, 50)}: name a TaskEnv, a GymAdapter or a Task")
+    return found
+
+
+def _call(name: str, factory: Any, options: dict[str, Any]) -> Any:
+    try:
+        return factory(**options)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} with options {brief(options)} raised {type(error).__name__}: {error}"
+        ) from error

@@ -1,0 +1,173 @@
+"""The report's figures."""
+
+from __future__ import annotations
+
+import io
+import itertools
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from agents.experiments.comparison import Comparison
+from agents.experiments.loading import Group
+from agents.experiments.statistics import bootstrap, interquartile_mean, mean_and_error
+from agents.experiments.tables import printable
+from agents.registry import AGENTS
+from gym_taskexp.checks import Array
+from gym_taskexp.information import Uncertainty
+
+# Okabe and Ito's palette for the built-in agents, then Paul Tol's muted one.
+_BUILT_IN = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#882255", "#999933")
+_OTHERS = ("#332288", "#44AA99", "#CC6677", "#117733", "#AA4499", "#DDCC77")
+_MARKERS = "osD^vP*X"
+_LEAST_SHARE = 1e-3
+Styles = dict[Group, dict[str, Any]]
+
+
+def agent_styles(groups: list[Group]) -> Styles:
+    """One colour an agent in every figure. Its variants differ by their markers."""
+    colours = dict(zip(AGENTS, _BUILT_IN, strict=True))
+    others = sorted({group.setup.agent for group in groups} - set(AGENTS))
+    colours |= zip(others, itertools.cycle(_OTHERS))
+    markers, seen = {}, Counter[str]()
+    for agent, name in sorted({(group.setup.agent, group.name) for group in groups}):
+        markers[agent, name] = _MARKERS[seen[agent] % len(_MARKERS)]
+        seen[agent] += 1
+    return {
+        g: {"color": colours[g.setup.agent], "marker": markers[g.setup.agent, g.name], "ms": 4}
+        for g in groups
+    }
+
+
+def literal(name: str) -> str:
+    """A user's name as a label, in which Matplotlib finds no formula."""
+    return printable(name).replace("$", r"\$")
+
+
+def to_bytes(figure: Figure, file_format: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=file_format, dpi=130)
+    return buffer.getvalue()
+
+
+def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
+    """Excess cost against the episode: the mean beside its prediction, and the robust centre."""
+    groups = [group for group in comparison.groups if group.records]
+    figure = Figure(figsize=(9.5, 4.4), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True, sharey=True)
+    levels = []
+    for group in groups:
+        episodes, costs = group.setup.checkpoints, group.metric("excess_cost")
+        mean, error = mean_and_error(costs)
+        centre, low, high = bootstrap(interquartile_mean, costs)
+        predicted = _drawable(group.metric("predicted_excess").mean(axis=0))
+        _band(left, episodes, mean, mean - error, mean + error, styles[group])
+        _band(right, episodes, centre, low, high, styles[group])
+        left.plot(episodes, predicted, "--", color=styles[group]["color"], lw=1)
+        levels += [_drawable(curve) for curve in (mean, centre, predicted)]
+    extras = [Line2D([], [], ls="--", lw=1, color="gray", label="predicted")]
+    marks = np.array(sorted({mark for group in groups for mark in group.setup.checkpoints}))
+    if comparison.limit is not None and comparison.limit.constant > 0:
+        name = "limit" if comparison.limit.lower_bound is not None else "best design found"
+        levels.append(comparison.limit.constant / marks)
+        extras += left.plot(marks, levels[-1], ":", color="black", label=name)
+    for axes, title in (
+        (left, "mean ± standard error"),
+        (right, "interquartile mean, 95% interval"),
+    ):
+        axes.set(xscale="log", xlabel="episodes", ylim=_range(levels), yscale="log")
+        axes.set_title(title, fontsize=10)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(alpha=0.25)
+    left.set_ylabel("excess cost")
+    labels = [f"{group.name} ({_census(group)})" for group in groups]
+    _finish(figure, comparison.system, [styles[group] for group in groups], labels, extras)
+    return figure
+
+
+def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
+    """Where the task needs information, above where each agent put it."""
+    scorer, limit = comparison.scorer, comparison.limit
+    if scorer is None or limit is None or limit.constant == 0:
+        return None
+    groups = [group for group in comparison.groups if group.records]
+
+    def variances(covariates: Array) -> Array:
+        return np.diag(Uncertainty(np.ones(1)).inverse(covariates, ridge=1e-4)[0])
+
+    covariance = scorer.uncertainty.covariance(limit.covariates)
+    need = np.einsum("ijj,ijj->j", scorer.hessian, covariance).clip(0)
+    designs = [
+        np.mean([record.covariates for record in group.records], axis=0) / group.setup.episodes
+        for group in groups
+    ]
+    information = 1 / np.array([variances(design) for design in (*designs, limit.covariates)])
+    shares = (information / information.max(axis=0)).clip(_LEAST_SHARE)
+    figure = Figure(figsize=(9.5, 5.6), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(1, 2))
+    places = np.arange(len(need))
+    top.bar(places, 100 * need / need.sum(), color="gray")
+    top.set_title("where the task needs information", fontsize=10)
+    top.set_ylabel("% of excess cost\nat the best design")
+    offsets = np.linspace(-0.3, 0.3, len(groups) + 2)[1:-1]
+    for group, share, offset in zip(groups, shares, offsets, strict=False):
+        bottom.plot(places + offset, share, ls="", **styles[group] | {"ms": 6})
+    best = bottom.plot(places, shares[-1], "_", color="black", ms=26, label="best design")
+    bottom.set_title("where each agent put it", fontsize=10)
+    bottom.set(yscale="log", ylabel=f"information, relative to the most\n(floor {_LEAST_SHARE:g})")
+    bottom.set_xticks(places, map(literal, scorer.task.feature_names), rotation=30, ha="right")
+    bottom.grid(axis="y", which="both", alpha=0.2)
+    names = [group.name for group in groups]
+    _finish(figure, comparison.system, [styles[group] for group in groups], names, best)
+    return figure
+
+
+def _band(
+    axes: Axes, episodes: list[int], centre: Array, low: Array, high: Array, style: dict[str, Any]
+) -> None:
+    axes.plot(episodes, _drawable(centre), **style)
+    edges = np.maximum(low, 1e-300), _drawable(high)
+    axes.fill_between(episodes, *edges, color=style["color"], alpha=0.18, lw=0)
+
+
+def _drawable(values: Array) -> Array:
+    """A log axis has no place for inf, or for a mean that luck made negative."""
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _range(curves: list[Array]) -> tuple[float, float]:
+    """All the final values, without letting wild early ones flatten them."""
+    drawn = [curve[~np.isnan(curve)] for curve in curves if not np.isnan(curve).all()]
+    if not drawn:
+        return 0.1, 10.0
+    values, highest_end = np.concatenate(drawn), max(curve[-1] for curve in drawn)
+    return values.min() / 1.5, 1.5 * min(values.max(), 100 * highest_end)
+
+
+def _census(group: Group) -> str:
+    diverged = int(np.isinf(group.metric("excess_cost")).any(axis=1).sum())
+    lost = group.failed + group.unfinished + group.damaged
+    notes = [f"{diverged} ever diverged"] * bool(diverged) + [f"{lost} missing"] * bool(lost)
+    return ", ".join([f"n={len(group.records)}", *notes])
+
+
+def _finish(
+    figure: Figure, title: str, styles: list[dict[str, Any]], names: list[str], extras: list[Line2D]
+) -> None:
+    handles = [Line2D([], [], **style) for style in styles] + extras
+    labels = [*map(literal, names), *(str(extra.get_label()) for extra in extras)]
+    columns = max(1, min(4, 110 // (max(map(len, labels)) + 6)))
+    # Labels are set afterwards, since Matplotlib hides any that start with an underscore.
+    legend = figure.legend(
+        handles, ["."] * len(labels), loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, fontsize=9)
+    figure.suptitle(literal(title))

@@ -1,0 +1,96 @@
+"""`evaluate`: from a folder of runs to tables and figures."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+from agents.design.limit import Limit
+from agents.experiments import figures
+from agents.experiments.comparison import Comparison, Row
+from agents.experiments.loading import Group, load_groups
+from agents.experiments.settings import digest, slug
+from agents.experiments.statistics import interquartile_mean, mean_and_error
+from agents.experiments.tables import csv_table, number, printable, terminal_table
+from agents.files import save_file
+from gym_taskexp.checks import InputError, real_number, unknown
+
+DEFAULT_BASELINE = "gaussian"
+
+
+def write_report(
+    root: Path,
+    out: Path,
+    *,
+    baseline: str | None = None,
+    target: float | None = None,
+    file_format: str = "png",
+    rescore: bool = True,
+) -> list[Row]:
+    """Print a table for each system, write the files into `out`, and return the rows."""
+    if target is not None:
+        real_number("--target", target)
+    groups, problems = load_groups(root)
+    names = sorted({name for group in groups for name in (group.name, group.setup.label)})
+    if baseline is not None and baseline not in names:
+        raise unknown("baseline", baseline, names)
+    save_file(out / "curves.csv", b"")  # before the slow part, to fail early
+    for problem in problems:
+        print(f"warning: {problem}", file=sys.stderr)
+    styles, rows, stems = figures.agent_styles(groups), [], set()
+    for system in dict.fromkeys(group.setup.system for group in groups):
+        comparison = Comparison(system, [g for g in groups if g.setup.system == system])
+        has_results = any(group.records for group in comparison.groups)
+        if rescore and has_results:
+            try:
+                comparison.rescore()
+            except InputError as error:
+                print(f"warning: {system} keeps its recorded scores: {error}", file=sys.stderr)
+        own_rows = comparison.rows(baseline or DEFAULT_BASELINE, target)
+        print(f"\n{_heading(comparison, own_rows)}\n{terminal_table(own_rows)}", flush=True)
+        rows += own_rows
+        stem = slug(system) + (digest(system.encode()) if slug(system) in stems else "")
+        stems.add(stem)
+        drawers = {"excess": figures.excess_figure, "information": figures.information_figure}
+        for name, draw in drawers.items():
+            if has_results and (figure := draw(comparison, styles)) is not None:
+                save_file(
+                    out / f"{stem}-{name}.{file_format}", figures.to_bytes(figure, file_format)
+                )
+    save_file(out / "summary.csv", csv_table(rows))
+    save_file(out / "curves.csv", csv_table([row for g in groups for row in _curve_rows(g)]))
+    return rows
+
+
+def describe_limit(limit: Limit) -> str:
+    if limit.lower_bound is None:
+        return f"c = {limit.constant:.6g} ({limit.method}; not certified)"
+    return f"c = {limit.constant:.6g} ({limit.method}; certified at least {limit.lower_bound:.6g})"
+
+
+def _heading(comparison: Comparison, rows: list[Row]) -> str:
+    parts = [printable(comparison.system)]
+    if comparison.limit is not None:
+        parts.append(f"limit c / episodes, {describe_limit(comparison.limit)}")
+    parts += {f"baseline {printable(row['baseline'])}" for row in rows if "baseline" in row}
+    parts += {f"target {number(row['target'])}" for row in rows if "target" in row}
+    return " | ".join(parts)
+
+
+def _curve_rows(group: Group) -> list[Row]:
+    if not group.records:
+        return []
+    costs = group.metric("excess_cost")
+    mean, error = mean_and_error(costs)
+    columns = {
+        "episode": group.setup.checkpoints,
+        "excess_cost": mean,
+        "excess_cost_se": error,
+        "iqm": interquartile_mean(costs),
+        "predicted_excess": group.metric("predicted_excess").mean(axis=0),
+        "diverged": (costs == float("inf")).sum(axis=0),
+    }
+    names = {"system": group.setup.system, "agent": group.name, "trials": len(costs)}
+    return [
+        names | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+    ]

@@ -1,0 +1,85 @@
+"""A comparison's rows as a terminal table and as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Row = dict[str, Any]
+
+
+def number(value: Any) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 999.5 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def aligned(table: Sequence[Sequence[str]]) -> str:
+    """Rows of cells as text: the first column to the left, the others to the right."""
+    cells = [[printable(cell) for cell in row] for row in table]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
+        for name, *rest in cells
+    )
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def terminal_table(rows: list[Row]) -> str:
+    columns: dict[str, Callable[[Row], str]] = {
+        "agent": lambda row: row["agent"],
+        "episodes": lambda row: str(row["episodes"]),
+        "trials": lambda row: str(row["trials"]),
+        "excess cost": lambda row: _with_error(row, "excess_cost"),
+        "IQM [95%]": lambda row: _with_interval(row, "iqm"),
+        "predicted": lambda row: number(row.get("predicted_excess")),
+        "/ limit": lambda row: number(row.get("predicted_over_limit")),
+        "own policy": lambda row: _with_error(row, "own_policy_excess"),
+        "cost / baseline": lambda row: _with_interval(row, "cost_ratio"),
+        "to target": lambda row: number(row.get("episodes_to_target")).replace("inf", "never"),
+        "/ baseline": lambda row: _with_interval(row, "episode_ratio"),
+    }
+    filled = {title: [cell(row) for row in rows] for title, cell in columns.items()}
+    shown = [[title, *cells] for title, cells in filled.items() if set(cells) != {"-"}]
+    return "\n".join([aligned(list(zip(*shown, strict=True))), *_casualties(rows)])
+
+
+def csv_table(rows: list[Row]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}))
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    return text.getvalue().encode()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):  # a spreadsheet would run "=…" as a formula, and reformat "007"
+        return f"'{value}" if re.match(r"\s*[-=+@]|[\d\s.,/:eE-]+$|[\t\r]", value) else value
+    return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def _casualties(rows: list[Row]) -> list[str]:
+    kinds = ("diverged", "failed", "unfinished", "damaged")
+    lines = [
+        f"{printable(row['agent'])}: " + ", ".join(f"{row[k]} {k}" for k in kinds if row[k])
+        for row in rows
+        if any(row[kind] for kind in kinds)
+    ]
+    return lines or ["0 diverged, 0 failed, 0 unfinished"]
+
+
+def _with_error(row: Row, name: str) -> str:
+    error = number(row.get(f"{name}_se"))
+    return number(row.get(name)) + ("" if error == "-" else f" ± {error}")
+
+
+def _with_interval(row: Row, name: str) -> str:
+    low, high = (number(row.get(f"{name}_{side}")) for side in ("low", "high"))
+    return number(row.get(name)) + ("" if low == high == "-" else f" [{low}, {high}]")

@@ -1,0 +1,107 @@
+"""One trial: explore, and at each checkpoint fit, propose and score. It touches no run folder."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from agents.base import Agent
+from agents.experiments.environments import make_env
+from agents.experiments.records import trial_files
+from agents.experiments.settings import Setup, Trial, source_file
+from agents.registry import make_agent
+from agents.seeding import Stream, child_seed
+from gym_taskexp.control.base import Controller
+from gym_taskexp.scoring import Scorer
+
+
+class Result(NamedTuple):
+    """The files of a finished trial, or else the traceback of a failed one."""
+
+    trial: Trial
+    files: dict[str, bytes]
+    error: str | None = None
+
+
+def run_trial(
+    trial: Trial, sources: dict[str, bytes], on_episode: Callable[[], Any] = lambda: None
+) -> Result:
+    """`sources` holds the user's files by path, for a worker that cannot see the driver's disk."""
+    try:
+        with _local_copy(trial.setup, sources) as setup:
+            return Result(trial, _run(trial, setup, on_episode))
+    except (Exception, SystemExit):
+        return Result(trial, {}, traceback.format_exc())
+
+
+def _run(trial: Trial, setup: Setup, on_episode: Callable[[], Any]) -> dict[str, bytes]:
+    started = time.perf_counter()
+    env = make_env(setup.env, setup.env_options)
+    scorer = env.unwrapped.scorer
+    # The seed ignores the setup, so that all agents of a trial number meet the same noise.
+    seed = child_seed(trial.seed, Stream.TRIAL, trial.number)
+    agent = make_agent(setup.agent, env.unwrapped.task, seed, **setup.agent_options)
+    rows, estimates, controllers = [], [], []
+    with _one_thread():
+        for checkpoint in setup.checkpoints:
+            for _ in range(checkpoint - agent.episodes):
+                agent.explore(env, 1)
+                on_episode()
+            estimates.append(agent.fit())
+            controllers.append(agent.propose())
+            rows.append(_measure(agent, scorer, estimates[-1], controllers[-1]))
+    return trial_files(trial, agent, rows, estimates, controllers, time.perf_counter() - started)
+
+
+def _measure(
+    agent: Agent, scorer: Scorer, estimate: np.ndarray, controller: Controller
+) -> dict[str, float]:
+    score, covariates = scorer.score(controller), agent.posterior.covariates
+    row = {
+        "episode": agent.episodes,
+        "excess_cost": score.excess,
+        "excess_cost_se": score.standard_error,
+        "predicted_excess": scorer.predicted_excess(covariates),
+        "estimation_error": float(np.linalg.norm(estimate - scorer.model.matrix, ord=2)),
+        "lambda_min": max(float(np.linalg.eigvalsh(covariates)[0]), 0.0),
+        "energy_used": sum(agent.task.limits.energy(run.inputs) for run in agent.runs),
+    }
+    if hasattr(agent, "own_controller"):
+        row["own_policy_excess"] = scorer.score(agent.own_controller(), 2048).excess
+    return row
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Workers crawl without this, and a sum's rounding would depend on the machine's cores."""
+    torch = sys.modules.get("torch")
+    with threadpool_limits(1), contextlib.ExitStack() as restore:
+        if torch is not None:
+            restore.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        yield
+
+
+@contextlib.contextmanager
+def _local_copy(setup: Setup, sources: dict[str, bytes]) -> Iterator[Setup]:
+    """`setup`, pointed at copies of any files that are missing here or have been edited since."""
+    with contextlib.ExitStack() as stack:
+        changes: dict[str, Any] = {}
+        for role in setup.code:
+            reference = getattr(setup, role)
+            file = source_file(reference)
+            if file and not (file.is_file() and file.read_bytes() == sources[str(file)]):
+                copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), file.name)
+                copy.write_bytes(sources[str(file)])
+                changes[role] = f"{copy}:{reference.rpartition(':')[2]}"
+        yield dataclasses.replace(setup, **changes)

@@ -1,0 +1,234 @@
+"""Model-free baselines from Stable-Baselines3, which learn on the task's own reward.
+
+They run in our episode loop, not in `learn()`, so that they play the exact number of episodes,
+serve ask-and-tell, and resume exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.logger import Logger
+
+from agents.base import Agent
+from agents.episode import Episode, Policy
+from agents.seeding import Stream, generator
+from agents.torch_state import from_arrays, isolated_randomness, to_arrays
+from gym_taskexp.checks import Array, real_number, whole_number
+from gym_taskexp.control.rollouts import AnyController
+from gym_taskexp.envs.sb3 import SB3Controller
+from gym_taskexp.task import Task
+
+# An action of ±1 is this many times the root-mean-square input that the budget affords.
+_ACTION_RANGE = 3.0
+_CLIP = 10.0
+
+
+class _Spaces(gym.Env[Any, Any]):
+    """Stable-Baselines3 reads the spaces from an env. This one is never stepped."""
+
+    def __init__(self, task: Task) -> None:
+        self.observation_space = Box(-_CLIP, _CLIP, (task.state_dim + 2,))
+        self.action_space = Box(-1.0, 1.0, (task.input_dim,))
+
+
+class _Scales(NamedTuple):
+    """From the task's units to a network's. The first episode fixes them."""
+
+    centre: Array
+    spread: Array
+    low: Array
+    high: Array
+
+    def observation(self, raw: Array) -> Any:
+        return ((raw - self.centre) / self.spread).clip(-_CLIP, _CLIP).astype(np.float32)
+
+    def input(self, action: Array) -> Array:
+        return self.low + (self.high - self.low) * (action.clip(-1, 1) + 1) / 2
+
+
+class _OwnPolicy(NamedTuple):
+    """A frozen network behind Stable-Baselines3's `predict`, in the task's units."""
+
+    network: Any
+    scales: _Scales
+
+    def predict(self, observations: Array, deterministic: bool) -> tuple[Array, None]:
+        actions, _ = self.network.predict(self.scales.observation(observations), deterministic=True)
+        return self.scales.input(actions), None
+
+
+class ModelFreeAgent(Agent):
+    """`propose` gives the certainty-equivalent controller, and `own_controller` the network."""
+
+    def __init__(self, task: Task, *, learning_rate: float = 1e-3, **options: Any) -> None:
+        super().__init__(task, **options)
+        self._learning_rate = real_number("learning_rate", learning_rate)
+        self._model: Any = None
+        self._steps: list[Array] = []
+
+    @abstractmethod
+    def _new_model(self) -> Any: ...
+
+    @abstractmethod
+    def _optimisers(self) -> list[torch.optim.Optimizer]: ...
+
+    @abstractmethod
+    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
+        """The policy's action for standard normal `noise`."""
+
+    @abstractmethod
+    def _learn(self) -> None:
+        """Train on `memory["steps"]`, and drop from it what is not needed again."""
+
+    def own_controller(self) -> AnyController:
+        """The mean action of the learned policy, as it stands now."""
+        self._restore()
+        with isolated_randomness(generator(self.seed, Stream.LEARNING, 0)):
+            network = self._new_model().policy
+        network.load_state_dict(self._model.policy.state_dict())
+        return SB3Controller(_OwnPolicy(network, self._scales()), self.task)
+
+    def policy(self, rng: np.random.Generator) -> Policy:
+        self._restore()
+        task, scales = self.task, self._scales()
+        self._steps = []
+
+        def act(state: Array, step: int, energy: float) -> Array:
+            left = 1.0 if task.power is None else energy / task.budget
+            raw = np.append(state, [1 - step / task.horizon, left])
+            with torch.no_grad():
+                seen = torch.as_tensor(scales.observation(raw))[None]
+                action = self._sample(seen, rng.standard_normal(task.input_dim))
+            self._steps.append(np.concatenate([raw, action]))
+            return scales.input(action)
+
+        return act
+
+    def _finish(self, episode: Episode) -> None:
+        super()._finish(episode)
+        count, memory = len(episode.inputs), self.memory
+        points = np.hstack([episode.states[:-1], episode.inputs])
+        costs = [self.task.batch_cost(point[:, None], h)[0, 0] for h, point in enumerate(points)]
+        is_last = np.arange(count) == count - 1
+        rows = np.column_stack([self._steps[:count], costs, is_last])
+        if "steps" not in memory:
+            states = np.array(episode.states)
+            memory["centre"] = np.append(states.mean(axis=0), [0.5, 0.5])
+            memory["spread"] = np.append(np.maximum(2 * states.std(axis=0), 1e-6), [0.5, 0.5])
+            memory["cost_scale"] = np.array([np.mean(costs), 10 * np.std(costs) + 1e-12])
+            memory["steps"] = rows[:0]
+        memory["steps"] = np.vstack([memory["steps"], rows])
+        with isolated_randomness(generator(self.seed, Stream.LEARNING, self.episodes)):
+            self._learn()
+        memory |= to_arrays(self._optimisers(), self._model.policy)
+
+    def _transitions(self) -> tuple[Any, Array, Array, Array]:
+        """Observations, actions, rewards and episode ends, in the network's units."""
+        rows, width = self.memory["steps"], self.task.state_dim + 2
+        offset, scale = self.memory["cost_scale"]
+        observations = self._scales().observation(rows[:, :width])
+        return observations, rows[:, width:-2], (offset - rows[:, -2]) / scale, rows[:, -1]
+
+    def _scales(self) -> _Scales:
+        task, size = self.task, self.task.state_dim + 2
+        low, high, rest = task.limits
+        reach = _ACTION_RANGE * math.sqrt((task.power or math.inf) / task.input_dim)
+        return _Scales(
+            self.memory.get("centre", np.zeros(size)),
+            self.memory.get("spread", np.ones(size)),
+            np.maximum(low, rest - reach),
+            np.minimum(high, rest + reach),
+        )
+
+    def _restore(self) -> None:
+        """Build the model on first use, from `memory` if this agent was loaded."""
+        if self._model is None:
+            with isolated_randomness(generator(self.seed, Stream.LEARNING, 0)):
+                self._model = self._new_model()
+            self._model.set_logger(Logger(None, []))
+            if "steps" in self.memory:
+                from_arrays(self.memory, self._optimisers(), self._model.policy)
+
+
+class PPOAgent(ModelFreeAgent):
+    """PPO, updated after every `update_every` episodes."""
+
+    def __init__(self, task: Task, *, update_every: int = 4, **options: Any) -> None:
+        super().__init__(task, **options)
+        self._update_every = whole_number("update_every", update_every, 1)
+
+    def _new_model(self) -> PPO:
+        # The first policy spends about the budget.
+        start = {"log_std_init": -math.log(_ACTION_RANGE)}
+        env = _Spaces(self.task)
+        return PPO("MlpPolicy", env, self._learning_rate, policy_kwargs=start, device="cpu")
+
+    def _optimisers(self) -> list[torch.optim.Optimizer]:
+        return [self._model.policy.optimizer]
+
+    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
+        normal = self._model.policy.get_distribution(observation).distribution
+        return np.asarray(normal.loc[0].numpy() + normal.scale[0].numpy() * noise)
+
+    def _learn(self) -> None:
+        if self.episodes % self._update_every:
+            return
+        model, (observations, actions, rewards, ends) = self._model, self._transitions()
+        with torch.no_grad():  # the policy has not changed since it chose these actions
+            values, log_probs, _ = model.policy.evaluate_actions(
+                torch.as_tensor(observations), torch.as_tensor(actions, dtype=torch.float32)
+            )
+        buffer = model.rollout_buffer
+        buffer.buffer_size = len(ends)
+        buffer.reset()
+        for k, starts in enumerate(np.roll(ends, 1)):
+            buffer.add(observations[k], actions[k], rewards[k], starts, values[k], log_probs[k])
+        buffer.compute_returns_and_advantage(torch.zeros(1), np.ones(1))
+        model.train()
+        self.memory["steps"] = self.memory["steps"][:0]
+
+
+class SACAgent(ModelFreeAgent):
+    """SAC, with `updates_per_step` gradient steps for each step of the system."""
+
+    def __init__(self, task: Task, *, updates_per_step: float = 1.0, **options: Any) -> None:
+        super().__init__(task, **options)
+        self._updates_per_step = real_number("updates_per_step", updates_per_step)
+        self._buffered = 0
+
+    def _new_model(self) -> SAC:
+        env, sizes = _Spaces(self.task), {"net_arch": [64, 64]}
+        return SAC(
+            "MlpPolicy",
+            env,
+            self._learning_rate,
+            ent_coef="auto_0.1",
+            policy_kwargs=sizes,
+            device="cpu",
+        )
+
+    def _optimisers(self) -> list[torch.optim.Optimizer]:
+        model = self._model
+        return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
+
+    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
+        mean, log_std, _ = self._model.actor.get_action_dist_params(observation)
+        return np.tanh(mean[0].numpy() + log_std[0].exp().numpy() * noise)
+
+    def _learn(self) -> None:
+        model, (observations, actions, rewards, ends) = self._model, self._transitions()
+        for k in range(self._buffered, len(ends)):
+            following = observations[k if ends[k] else k + 1]
+            model.replay_buffer.add(
+                observations[k], following, actions[k], rewards[k], ends[k], [{}]
+            )
+        self._buffered = len(ends)
+        model.train(math.ceil(self._updates_per_step * len(self._steps)), model.batch_size)

@@ -1,0 +1,108 @@
+"""The default planner: gradient ascent over the rest of the episode, from sampled starts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.episode import Policy
+from agents.planning.adjoint import ascend
+from agents.planning.base import Planner
+from agents.planning.noise import default_samples, noise_offsets
+from agents.planning.plans import best_plans, make_problem, plan_values, project, window
+from agents.planning.shooting import MAX_CANDIDATES
+from gym_taskexp.checks import Array, whole_number
+from gym_taskexp.native import raise_pending
+from gym_taskexp.task import Model, Task
+
+_SHARP_CANDIDATES = 64
+# A restart samples plans, ascends from the best few, and keeps the winner.
+_OPENING_CANDIDATES = 32
+_STARTS = 2
+_RESTART_ITERATIONS = 6
+
+
+@dataclass(frozen=True)
+class AscentPlanner(Planner):
+    """Takes `iterations` steps of gradient ascent on the previous plan, at each step of the system.
+
+    lookahead: steps planned ahead; None plans to the end of the episode.
+    noise_samples: points over which features are averaged, to plan for their value under noise.
+    candidates: random variations of the plan tried at each step, for rewards that are flat
+        between peaks.
+
+    Left at None, the last two are switched on only if some feature is sharper than the noise.
+    """
+
+    iterations: int = 1
+    lookahead: int | None = None
+    noise_samples: int | None = None
+    candidates: int | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("iterations", self.iterations, 1, 10_000)
+        for name, low in (("lookahead", 1), ("noise_samples", 1), ("candidates", 0)):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name), low, MAX_CANDIDATES)
+
+    def policy(
+        self, task: Task, model: Model, weights: Array | None, rng: np.random.Generator
+    ) -> Policy:
+        return _AscentPolicy(self, task, model, weights, rng)
+
+
+class _AscentPolicy:
+    def __init__(
+        self,
+        settings: AscentPlanner,
+        task: Task,
+        model: Model,
+        weights: Array | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.settings, self.task, self.rng = settings, task, rng
+        samples = settings.noise_samples or default_samples(task, model, rng)
+        default_candidates = _SHARP_CANDIDATES if samples > 1 else 0
+        self.candidates = default_candidates if settings.candidates is None else settings.candidates
+        self.problem = make_problem(task, model, weights, noise_offsets(model, samples))
+        self.plan = np.tile(task.limits.rest[:, None], (task.horizon, 1, 1))
+        self.stride = 1.0
+
+    def __call__(self, state: Array, step: int, energy: float) -> Array:
+        steps, share = window(self.task, self.settings.lookahead, step, energy)
+        plan = self.plan[step : step + steps]
+        if step == 0:
+            count = _OPENING_CANDIDATES + 8 * self.candidates
+            self._restart(state, step, plan, share, count, _STARTS + self.candidates // 8)
+        elif self.candidates:
+            self._restart(state, step, plan, share, self.candidates, _STARTS)
+        _, self.stride = ascend(
+            *self.problem, state, step, plan, share, self.settings.iterations, self.stride
+        )
+        raise_pending()
+        return plan[0, :, 0]
+
+    def _restart(
+        self, state: Array, step: int, plan: Array, share: float, count: int, starts: int
+    ) -> None:
+        """Replace `plan` by the best ascent from it and from the best of `count` variations."""
+        plans = plan + self._variations(len(plan), count, share, is_fresh=step == 0)
+        project(plans, *self.task.limits, share, True)
+        chosen = best_plans(plan_values(self.problem, state, step, plans), starts, self.rng)
+        finalists = [plans[:, :, [index]].copy() for index in chosen]
+        if step > 0 or self.problem.cost:
+            finalists.insert(0, plan.copy())
+        values = [
+            ascend(*self.problem, state, step, start, share, _RESTART_ITERATIONS, 1.0)[0]
+            for start in finalists
+        ]
+        plan[:] = finalists[int(np.argmax(values))]
+
+    def _variations(self, steps: int, count: int, share: float, is_fresh: bool) -> Array:
+        """Random changes to a plan: half are white, half drift slowly, as integrators need."""
+        changes = self.rng.standard_normal((steps, self.task.input_dim, count))
+        changes[:, :, ::2] = np.cumsum(changes[::-1, :, ::2], axis=0)[::-1]
+        sizes = 1.0 if is_fresh else 0.05 ** self.rng.random(count)
+        return changes * (sizes * math.sqrt(share) / np.linalg.norm(changes, axis=(0, 1)))

@@ -1,0 +1,52 @@
+"""The paper's planner: random shooting around the previous plan."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.episode import Policy
+from agents.planning.base import Planner
+from agents.planning.plans import best_plans, make_problem, plan_values, project, window
+from gym_taskexp.checks import Array, whole_number
+from gym_taskexp.task import Model, Task
+
+MAX_CANDIDATES = 100_000
+
+
+@dataclass(frozen=True)
+class ShootingPlanner(Planner):
+    """At each step, plays the first input of the best of `candidates` random plans.
+
+    Plans look `lookahead` steps ahead (None: to the end), are centred on the previous best, and
+    are scaled to those steps' share of the energy left.
+    """
+
+    candidates: int = 500
+    lookahead: int | None = 20
+
+    def __post_init__(self) -> None:
+        whole_number("candidates", self.candidates, 1, MAX_CANDIDATES)
+        if self.lookahead is not None:
+            whole_number("lookahead", self.lookahead, 1)
+
+    def policy(
+        self, task: Task, model: Model, weights: Array | None, rng: np.random.Generator
+    ) -> Policy:
+        problem = make_problem(task, model, weights, np.zeros((task.state_dim, 1)))
+        plan = np.tile(task.limits.rest, (task.horizon, 1))
+
+        def act(state: Array, step: int, energy: float) -> Array:
+            steps, share = window(task, self.lookahead, step, energy)
+            plans = rng.standard_normal((steps, task.input_dim, self.candidates))
+            plans *= math.sqrt(share / (steps * task.input_dim))
+            plans += plan[step : step + steps, :, None]
+            # Information grows with energy, so its plans spend their share; a cost may want less.
+            project(plans, *task.limits, share, weights is not None)
+            best = best_plans(plan_values(problem, state, step, plans), 1, rng)[0]
+            plan[step : step + steps] = plans[:, :, best]
+            return plan[step]
+
+        return act

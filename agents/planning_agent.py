@@ -1,0 +1,79 @@
+"""The agents that plan: a warm-up, then a fresh model and reward for each episode."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from agents.base import Agent
+from agents.design.objectives import Objective
+from agents.episode import Policy
+from agents.gaussian import gaussian_policy
+from agents.planning import PlannerChoice, make_planner
+from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
+from gym_taskexp.task import Model, Task
+
+
+class PlanningAgent(Agent):
+    """Replans at every step, within the energy left.
+
+    planner: "ascent", "shooting", a table of settings, or a `Planner`.
+    warmup: Gaussian episodes to begin with. By default, as few as give two transitions a feature,
+        and none if the prior has a guess.
+    sample_model: plan on a draw from the posterior, as the paper does, not on its mean.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        *,
+        planner: PlannerChoice = "ascent",
+        warmup: int | None = None,
+        sample_model: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(task, **options)
+        if not isinstance(sample_model, bool):
+            raise InputError(f"sample_model is {brief(sample_model)}: give true or false")
+        self._planner, self._sample_model = make_planner(planner), sample_model
+        self._warmup = None if warmup is None else whole_number("warmup", warmup)
+
+    @abstractmethod
+    def weights(self) -> Array | None:
+        """M of the reward φᵀ M φ for the next episode, or None to minimise the task's cost."""
+
+    def policy(self, rng: np.random.Generator) -> Policy:
+        if self._is_warming_up():
+            return gaussian_policy(self.task, rng)
+        return self._plan(self.weights(), rng)
+
+    def _plan(self, weights: Array | None, rng: np.random.Generator) -> Policy:
+        matrix = self.posterior.sample(rng) if self._sample_model else self.posterior.mean
+        model = Model(matrix, self.posterior.noise_var)
+        return self._planner.policy(self.task, model, weights, rng)
+
+    def _is_warming_up(self) -> bool:
+        if self._warmup is not None:
+            return self.episodes < self._warmup
+        return self.task.prior.guess is None and self.posterior.count < 2 * self.task.feature_dim
+
+    def _descent(self, objective: Objective) -> Array:
+        """M = −∇Φ at the covariates so far: one Frank-Wolfe step an episode."""
+        covariates = self.posterior.covariates
+        gradient = objective.gradient(covariates.copy())
+        return -finite_array("the objective's gradient", gradient, covariates.shape)
+
+
+class DesignAgent(PlanningAgent):
+    """Minimises any `objective` of the covariates."""
+
+    def __init__(self, task: Task, *, objective: Objective, **options: Any) -> None:
+        super().__init__(task, **options)
+        if not isinstance(objective, Objective):
+            raise InputError(f"objective is {brief(objective)}: give an instance of Objective")
+        self._objective = objective
+
+    def weights(self) -> Array:
+        return self._descent(self._objective)

@@ -1,0 +1,111 @@
+"""`taskexp design`: the next experiment's inputs, and what they should buy."""
+
+from __future__ import annotations
+
+import bisect
+import csv
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from agents.design.objectives import LogDeterminant, Objective, WeightedTrace
+from agents.estimation import Posterior
+from agents.experiments.tables import number
+from agents.files import save_file
+from agents.gaussian import GaussianAgent
+from agents.rig.diagnostics import findings
+from agents.rig.fit import describe_data, describe_excess
+from agents.rig.open_loop import best_experiment, first_experiment
+from agents.seeding import Stream, generator
+from gym_taskexp.checks import Array, InputError, real_number
+from gym_taskexp.information import row_blocks
+from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
+
+_FORECAST_RUNS = 4
+_MOST_RUNS = 1_000_000
+
+
+def report_design(
+    task: Task, runs: list[Trajectory], out: Path, target: float | None, seed: int
+) -> None:
+    if target is not None:
+        real_number("--target", target)
+    _refuse_to_replace_a_log(task, out)
+    agent = GaussianAgent(task, seed=seed)  # it never explores: it checks the task, and fits
+    agent.observe(runs)
+    posterior = agent.posterior
+    rng = generator(agent.seed, Stream.POLICY, posterior.count)
+    print(describe_data(runs) if runs else "No logs: this is a first experiment.")
+    if not posterior.count and task.prior.guess is None:
+        _write(task, first_experiment(task, rng), out)
+        return
+    full = task.controller.design_hessian(task, posterior.model, rng)
+    blocks = row_blocks(full, task.state_dim)
+    is_task_driven = bool(np.isfinite(blocks).all() and blocks.any())
+    objective: Objective = LogDeterminant(posterior.uncertainty)
+    if is_task_driven:
+        objective = WeightedTrace(blocks, posterior.uncertainty)
+    inputs, gain = best_experiment(task, posterior.model, objective, posterior.covariates, rng)
+    _write(task, inputs, out)
+    if not is_task_driven or not np.isfinite(gain).all():
+        print("The estimate has no working controller yet, so this run excites every feature.")
+    elif posterior.count or task.known_noise is not None:
+        now, after = (_excess(posterior, blocks, extra) for extra in (0 * gain, gain))
+        print(
+            f"Predicted excess cost: {describe_excess(now)} now, {describe_excess(after)} after it"
+        )
+        if target is not None:
+            gains = [gain]
+            while len(gains) < _FORECAST_RUNS and _excess(posterior, blocks, sum(gains)) > target:
+                so_far = posterior.covariates + sum(gains)
+                gains.append(best_experiment(task, posterior.model, objective, so_far, rng)[1])
+            print(_forecast(posterior, blocks, gains, target))
+    for finding in findings(posterior, runs):
+        warnings.warn(finding, stacklevel=1)
+
+
+def _excess(posterior: Posterior, blocks: Array, extra: Array | float) -> float:
+    return posterior.uncertainty.predicted_excess(blocks, posterior.covariates + extra)
+
+
+def _forecast(posterior: Posterior, blocks: Array, gains: list[Array], target: float) -> str:
+    """Supposes that the runs designed so far are repeated in turn."""
+
+    def suffices(count: int) -> bool:
+        rounds, rest = divmod(count, len(gains))
+        return _excess(posterior, blocks, rounds * sum(gains) + sum(gains[:rest])) <= target
+
+    needed = bisect.bisect_left(range(_MOST_RUNS), True, key=suffices)
+    if needed == 0:
+        return f"The target {number(target)} is met already: you can stop."
+    amount = f"about {needed:,}" if needed < _MOST_RUNS else f"over {_MOST_RUNS:,}"
+    return (
+        f"The target {number(target)} needs {amount} more run{'s' * (needed > 1)}, with this one."
+    )
+
+
+def _header(task: Task) -> list[str]:
+    return ["step", *task.input_names]
+
+
+def _refuse_to_replace_a_log(task: Task, out: Path) -> None:
+    if out.is_file():
+        with out.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+            first_row = next(csv.reader([file.readline(100_000).replace("\0", "")]), [])
+        if first_row and first_row != _header(task):
+            raise InputError(f"{out} exists and is no earlier design: choose another --out")
+
+
+def _write(task: Task, inputs: Array, out: Path) -> None:
+    rest, spent = task.limits.rest, task.limits.energy(inputs)
+    if spent > task.budget * (1 - 1e-12):  # so that rounding cannot tip the sum over
+        inputs = rest + (inputs - rest) * (1 - 1e-12)
+    text = io.StringIO()
+    rows = ([step, *row] for step, row in enumerate(inputs.tolist()))
+    csv.writer(text, lineterminator="\n").writerows([_header(task), *rows])
+    save_file(out, text.getvalue().encode())
+    budget = "" if task.power is None else f" of {number(task.budget)}"
+    print(f"Wrote {task.horizon} steps to {out}, with energy {number(spent)}{budget}")

@@ -1,0 +1,135 @@
+"""The file format of a saved agent: one .npz with a JSON header, and no pickle."""
+
+from __future__ import annotations
+
+import inspect
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from agents.estimation import Posterior
+from agents.planning import describe_planner
+from gym_taskexp.checks import Array, InputError
+from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from agents.base import Agent
+
+FORMAT_VERSION = 1
+SomeAgent = TypeVar("SomeAgent", bound="Agent")
+
+
+def constructor_options(cls: type, args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a call to an agent's class by name, without the task and the seed."""
+    names = list(inspect.signature(cls.__init__).parameters)[1:]  # type: ignore[misc]
+    options = dict(zip(names, args, strict=False)) | named
+    return {name: value for name, value in options.items() if name not in ("task", "seed")}
+
+
+def check_version(what: str, version: Any, supported: int) -> None:
+    if not isinstance(version, int):
+        raise InputError(f"{what} has no format version: it is damaged, or not ours")
+    if version > supported:
+        raise InputError(
+            f"{what} has format version {version}, and this release reads up to {supported}: "
+            "upgrade gym-taskexp"
+        )
+
+
+def task_summary(task: Task) -> dict[str, Any]:
+    """The sizes that a saved agent's data and schedule depend on."""
+    names = ("state_dim", "input_dim", "feature_dim", "horizon", "power")
+    return {name: getattr(task, name) for name in names}
+
+
+def to_bytes(agent: Agent) -> bytes:
+    task, runs = agent.task, agent.runs
+    options, objects = {}, []
+    for name, value in agent._options.items():
+        try:
+            options[name] = json.loads(json.dumps(value, default=_plain))
+        except TypeError:
+            objects.append(name)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "class": type(agent).__name__,
+        "options": options,
+        "object_options": objects,
+        "task": task_summary(task),
+        "seed": agent.seed,
+        "episodes": agent.episodes,
+        "transitions": agent.posterior.count,
+        "runs": [[len(run), run.sample_time, run.source] for run in runs],
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "states": np.vstack([np.empty((0, task.state_dim)), *(run.states for run in runs)]),
+        "inputs": np.vstack([np.empty((0, task.input_dim)), *(run.inputs for run in runs)]),
+        "factor": agent.posterior.factor,
+    }
+    for name, value in agent.memory.items():
+        if np.asarray(value).dtype.hasobject:
+            raise InputError(f"memory[{name!r}] holds Python objects: keep only arrays of numbers")
+        arrays[f"memory.{name}"] = value
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def read(
+    path: str | os.PathLike[str],
+    task: Task,
+    class_named: Callable[[str], type[SomeAgent]],
+    overrides: dict[str, Any],
+) -> SomeAgent:
+    header, arrays = _open(path)
+    cls = class_named(header["class"])
+    if cls.__name__ != header["class"]:
+        raise InputError(f"{path} holds a {header['class']}: load it with that class")
+    for name, saved in header["task"].items():
+        if getattr(task, name) != saved:
+            raise InputError(
+                f"{path} was saved with {name} {saved}, and this task has {getattr(task, name)}: "
+                "give the task that it explored"
+            )
+    for name in header["object_options"]:
+        if name not in overrides:
+            raise InputError(f"{path} was saved with an object as {name}: pass {name}=... again")
+    agent = cls(task, seed=header["seed"], **header["options"] | overrides)
+    agent.episodes = header["episodes"]
+    agent.posterior = Posterior(task, arrays["factor"], header["transitions"])
+    agent.memory = {k.removeprefix("memory."): v for k, v in arrays.items() if "." in k}
+    first = 0
+    for index, (length, sample_time, source) in enumerate(header["runs"]):
+        states = arrays["states"][first + index : first + index + length + 1]
+        inputs = arrays["inputs"][first : first + length]
+        agent.runs.append(Trajectory(states, inputs, sample_time, source))
+        first += length
+    return agent
+
+
+def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Array]]:
+    try:
+        with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays.pop("header").tobytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}): check the path") from None
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is damaged or no saved agent: give a file from save()") from None
+    check_version(str(path), header.get("format_version"), FORMAT_VERSION)
+    return header, arrays
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return describe_planner(value)

@@ -1,0 +1,8 @@
+"""Report on saved runs: `python evaluate.py --help`. Also installed as `taskexp evaluate`."""
+
+import sys
+
+from agents.experiments.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["evaluate", *sys.argv[1:]]))

@@ -1,0 +1,16 @@
+"""Explore a rig from inside its control loop, and stop when the controller is good enough."""
+
+from oven import env as rig
+from oven import task
+
+from agents import make_agent
+
+agent = make_agent("task_driven", task, seed=0)
+while agent.episodes < 2 or agent.predicted_excess() > 2.0:
+    state, is_over = rig.reset(seed=agent.episodes)[1]["state"], False  # read the sensors
+    while not is_over:
+        heating = agent.ask(state)
+        state = rig.step(heating)[4]["state"]  # apply it, wait one period, and read them again
+        is_over = agent.tell(state)
+
+print(f"Stopped after {agent.episodes} runs, at excess cost {rig.excess_cost(agent.propose()):.2f}")

@@ -1,0 +1,132 @@
+"""Global search of a noisy cost in the unit box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gym_taskexp.checks import Array
+from gym_taskexp.control.surface import fit_surface
+
+_STARTS = 16
+_POPULATION = 12
+# Each heat: generations, rollouts a point, and the share of the starts that takes part.
+_HEATS = ((12, 16, 1.0), (8, 48, 1 / 2), (8, 128, 1 / 8))
+_WIDEST_AXIS = 0.15
+_TRUST_RADIUS = 2.0
+# Up to this many basins count as rivals, if their cost is within this share of the best.
+import os
+_RIVALS = int(os.environ.get("RV",3))
+_RIVAL_MARGIN = float(os.environ.get("RM",.03))
+
+# From points in the unit box to their rollouts' costs, all on the same scenarios.
+Sample = Callable[[Array], Array]
+
+
+def race(
+    sample: Callable[[int], Sample], size: int, effort: float, rng: np.random.Generator, heats: int
+) -> tuple[list[Descent], Array]:
+    """Successive halving of descents. Returns the last heat's, best first, and their costs.
+
+    `sample(n)` gives the cost on n fresh scenarios, so that no descent fits one draw's luck.
+    """
+    points = rng.random((round(512 * size * min(1.0, 4 * effort)) + 64, size))
+    for rollouts, kept in ((4, 1 / 10), (32, 1.0)):
+        points = points[
+            np.argsort(sample(rollouts)(points).mean(axis=1))[: int(kept * len(points))]
+        ]
+    starts = _spread_out(points, round(_STARTS * math.sqrt(effort)))
+    descents = [Descent(start, rng) for start in starts]
+    for generations, rollouts, share in _HEATS[:heats]:
+        descents = descents[: math.ceil(share * len(starts))]
+        for _ in range(generations * max(1, size // 4)):
+            scenarios = sample(rollouts)
+            for descent in descents:
+                descent.advance(scenarios)
+        costs = sample(256 + 8 * rollouts)(np.array([d.mean for d in descents])).mean(axis=1)
+        descents = [descents[index] for index in np.argsort(costs)]
+    return descents, np.sort(costs)
+
+
+def rivals(descents: list[Descent], costs: Array) -> list[Descent]:
+    """The best descent, then nearly as good ones that are farthest from those chosen."""
+    close = [
+        d
+        for d, c in zip(descents, costs, strict=True)
+        if c <= costs[0] + _RIVAL_MARGIN * abs(costs[0])
+    ]
+    chosen = descents[:1]
+    while close and len(chosen) < _RIVALS:
+        gaps = [min(np.abs(d.mean - c.mean).max() for c in chosen) for d in close]
+        if max(gaps) < 0.1:
+            break
+        chosen.append(close[int(np.argmax(gaps))])
+    return chosen
+
+
+def within(axes: Array, room: Array) -> Array:
+    """`axes`, each shortened until a difference along it stays in the box."""
+    allowed = np.clip(room / np.sqrt(2), 1e-12, _WIDEST_AXIS)
+    return axes / np.maximum(np.max(np.abs(axes) / allowed[:, None], axis=0), 1.0)
+
+
+def _spread_out(ranked: Array, count: int) -> list[Array]:
+    """The best points that are not neighbours of a better one."""
+    chosen = [ranked[0]]
+    for point in ranked[1:]:
+        if len(chosen) < count and np.abs(point - chosen).max(axis=1).min() > 0.1:
+            chosen.append(point)
+    return chosen
+
+
+class Descent:
+    """CMA-ES in the unit box, with steps small enough to stay in the basin that it starts in."""
+
+    def __init__(self, start: Array, rng: np.random.Generator) -> None:
+        from cmaes import CMA
+
+        self._size = len(start)
+        # CMA-ES needs two dimensions, so a lone parameter gets an idle partner.
+        mean = np.resize(start, max(2, self._size))
+        self._strategy = CMA(mean, 0.04, seed=int(rng.integers(2**31)), population_size=_POPULATION)
+
+    @property
+    def mean(self) -> Array:
+        return self._strategy.mean[: self._size].clip(0, 1)
+
+    def advance(self, sample: Sample) -> None:
+        points = self._draw(_POPULATION)
+        costs = sample(points[:, : self._size]).mean(axis=1).clip(max=1e30)
+        costs += np.abs(costs) * np.sum((points - points.clip(0, 1)) ** 2, axis=1)
+        self._strategy.tell(list(zip(points, costs, strict=True)))
+
+    def axes(self) -> Array:
+        """The principal axes of the search, which have adapted to the basin's shape."""
+        points = self._draw(16 * self._size)[:, : self._size]
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+        return vectors * np.sqrt(values.clip(1e-10))
+
+    def _draw(self, count: int) -> Array:
+        return np.array([self._strategy.ask() for _ in range(count)])
+
+
+def polish(samples: Iterable[Sample], centre: Array, axes: Array) -> Array:
+    """A Newton step on each sample's fitted quadratic."""
+    for sample in samples:
+        # Parameters that the box pins are differenced on one side, so they can still come loose.
+        surface = fit_surface(sample, centre, within(axes, np.ones(len(centre))))
+        if surface is None:
+            axes = axes / 4
+            continue
+        newton = -surface.inverse_curvature() @ surface.slope
+        newton /= max(1.0, float(np.linalg.norm(newton)) / _TRUST_RADIUS)
+        trials = (centre + np.outer([1.0, 0.5, 0.2, 0.0], surface.axes @ newton)).clip(0, 1)
+        costs = sample(trials).clip(max=1e100)
+        gaps = costs - costs[-1]
+        # The quadratic pools many points, so only a clear rise overrules its step.
+        harmless = gaps.mean(axis=1) <= 2 * gaps.std(axis=1) / np.sqrt(gaps.shape[1])
+        centre = trials[np.argmax(harmless & (costs.max(axis=1) < 1e100))]
+        axes = surface.level_axes()
+    return centre

@@ -1,0 +1,103 @@
+"""Explores a Gymnasium env that someone else wrote."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from gym_taskexp.budget import admit
+from gym_taskexp.checks import Array, InputError, finite_array
+from gym_taskexp.envs.base import BaseEnv, observation, true_model
+from gym_taskexp.task import Task, noise_variances
+
+
+class GymAdapter(BaseEnv):
+    """Gives `env`, which has a `Box` of actions, the budget, horizon and `info` of `task`.
+
+    state: `state(observation, previous_state) -> x`. The previous state, None after a reset, lets
+        it unwrap an angle. By default, the observation is the state.
+    valid: `valid(x, u, x_next) -> bool`. False keeps out of the data a transition that the
+        features do not describe, such as one at a speed limit.
+    sensor_var: the variance of noise added to each observed state, to rehearse a noisy rig.
+    true_matrix: if it is known, for scoring only. Scores then use the task's `noise_var`.
+
+    The reward is the task's, and the env's own is `info["env_reward"]`.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        task: Task,
+        *,
+        state: Callable[[Any, Array | None], ArrayLike] | None = None,
+        valid: Callable[[Array, Array, Array], bool] | None = None,
+        sensor_var: ArrayLike = 0.0,
+        true_matrix: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(task, None if true_matrix is None else true_model(task, true_matrix, None))
+        space = env.action_space
+        if not isinstance(space, Box) or space.low.size != task.input_dim:
+            raise InputError(
+                f"the env's actions are {space}: give a Box of {task.input_dim} inputs"
+            )
+        low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
+        if (task.limits.low < low - 1e-6).any() or (task.limits.high > high + 1e-6).any():
+            raise InputError(
+                "the task allows inputs that the env would clip: "
+                f"give the task bounds=({low.tolist()}, {high.tolist()})"
+            )
+        self.env, self._space, self._to_state, self._is_valid = env, space, state, valid
+        self.metadata, self.render_mode = env.metadata, env.render_mode
+        self._sensor_std = np.sqrt(noise_variances(sensor_var, task.state_dim))
+        self._exact = self._measured = np.zeros(task.state_dim)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        # Not `seed` itself, which would give the env the same draws as the sensor.
+        seen, info = self.env.reset(seed=int(self.np_random.integers(2**63)), options=options)
+        self._step, self._energy = 0, self.task.budget
+        return self._observe(seen, None), {**info, "state": self._measured.copy()}
+
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        step, task = self._current_step(), self.task
+        applied = finite_array("the action", action, (task.input_dim,))
+        self._energy = admit(applied, *task.limits, self._energy)
+        sent = applied.astype(self._space.dtype).reshape(self._space.shape)
+        seen, reward, terminated, truncated, info = self.env.step(sent)
+        applied, before = sent.ravel().astype(float), self._exact
+        point = np.concatenate([self._measured, applied])[:, None]
+        self._step = step + 1
+        result = self._observe(seen, before)
+        is_valid = self._is_valid is None or bool(self._is_valid(before, applied, self._exact))
+        info = {
+            **info,
+            "state": self._measured.copy(),
+            "applied_action": applied,
+            "features": task.batch_features(point)[:, 0],
+            "valid": is_valid,
+            "env_reward": reward,
+        }
+        terminated = bool(terminated) or self._step == task.horizon
+        if terminated or truncated:
+            self._step = task.horizon
+        cost = float(task.batch_cost(point, step)[0, 0])
+        return result, -cost, terminated, bool(truncated) and not terminated, info
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _observe(self, seen: Any, previous: Array | None) -> Array:
+        state = seen if self._to_state is None else self._to_state(seen, previous)
+        self._exact = finite_array("the env's state (see `state`)", state, (self.task.state_dim,))
+        self._measured = self.np_random.normal(self._exact, self._sensor_std)
+        return observation(self.task, self._measured, self._step or 0, self._energy)
