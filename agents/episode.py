@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -70,7 +69,7 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
     if hasattr(env, "num_envs"):
         raise InputError("env is a vector env: give a single one, from gym.make")
     episode = Episode(task, policy, _state_in(task, *env.reset(seed=seed)))
-    reported, altered, ended = [], False, False
+    reported, sent, ended = [], [], False
     while not (ended or episode.is_over):
         action = episode.ask()
         seen, _, terminated, truncated, info = env.step(action)
@@ -79,12 +78,12 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
                 'the env gives no info["applied_action"]: wrap it in gym_taskexp.GymAdapter'
             )
         applied = finite_array("the applied action", info["applied_action"], (task.input_dim,))
-        altered = altered or math.dist(applied, action) > 1e-5 * (1 + math.hypot(*action.tolist()))
+        sent.append(action)
         episode.tell(_state_in(task, seen, info), applied, info.get("valid", True))
         reported.append(info.get("features"))
         ended = terminated or truncated
     _check_features(episode, reported)
-    if altered:
+    if not np.allclose(episode.inputs, sent, rtol=1e-5, atol=1e-5):
         warnings.warn(
             "the env applied other inputs than the agent chose, as RescaleAction or a smaller "
             "budget would: the estimate stays right, but the experiments are not the planned "

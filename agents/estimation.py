@@ -90,6 +90,32 @@ class Posterior:
         draws = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
         return self.mean + np.einsum("iab,ib->ia", vectors, draws) * self.task.belief.free
 
+    def pruned(self) -> Array:
+        """The estimate, with entries that the data cannot tell from the guess set back to it.
+
+        Backward elimination by the Bayesian information criterion. It moves an entry by a few
+        standard errors at most, and removes the noise of features that the system does not use.
+        """
+        guess, threshold = self.task.belief.mean, np.log(max(self.count, 1))
+        offsets = self.mean - guess
+        for offset, spread, free in zip(
+            offsets,
+            self.uncertainty.covariance(self.covariates),
+            self.task.belief.free,
+            strict=True,
+        ):
+            kept = list(np.flatnonzero(free))
+            while kept:
+                evidence = offset[kept] ** 2 / np.diag(spread)[kept].clip(1e-300)
+                if evidence.min() >= threshold:
+                    break
+                j = kept.pop(int(evidence.argmin()))
+                # Conditioning a Gaussian on one entry being zero.
+                gain = spread[j] / spread[j, j]
+                offset -= gain * offset[j]
+                spread -= np.outer(gain, spread[j])
+        return guess + offsets
+
     def _solve(self, ridge: Array) -> Array:
         """Minimises the residuals plus Σ ridge · (A − guess)² over the entries that are free."""
         belief = self.task.belief

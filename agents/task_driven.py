@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,12 @@ from gym_taskexp.control.softmin import law_class, outer_product_hessian
 from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Task
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
 # Sampled Hessians get full effort from this many episodes on. Earlier ones serve few episodes, at
 # an estimate whose own error is larger than their noise.
-_FULL_EFFORT_EPISODES = E("FE", 256)
-_LEAST_EFFORT = E("LE", 0.125)
+_FULL_EFFORT_EPISODES = 256
+_LEAST_EFFORT = 1 / 16
+# The weight of the old Hessians beside a fresh one, which may have landed in the wrong basin.
+_MEMORY = 0.5
 _OPENING_SHARE = 0.2
 
 
@@ -30,7 +30,8 @@ class TaskDrivenAgent(PlanningAgent):
     """Minimises tr(H̄ Λ⁻¹), the excess cost to expect, with H̄ taken at its own estimate.
 
     hessian: "exact", "outer" for the paper's G Gᵀ through a softmin, or a fixed H̄ (dφ × dφ).
-    epoch: episodes between fresh Hessians. By default, one is taken whenever the data double.
+    epoch: episodes between fresh Hessians, as in the paper. By default, one is taken whenever the
+        data double, at the pruned estimate, and blended with the last.
     epoch_opening: "uniform" or "gaussian" explores the first fifth of each epoch that way.
     """
 
@@ -77,28 +78,36 @@ class TaskDrivenAgent(PlanningAgent):
 
     def _current_hessian(self) -> Array | None:
         """The blocks of 𝓗 at the estimate, refreshed on schedule. A failure keeps the last."""
+        last = self.memory.get("hessian_stamp")
         if self._epoch is None:
             stamp = self.posterior.count
-            is_due = stamp >= max(E("GR", 2.0) * self.memory.get("hessian_stamp", 0), 1)
+            is_due = last is None or stamp >= max(2 * int(last), 1)
         else:
             stamp = (self.episodes - (self._warmup or 0)) // self._epoch
-            is_due = stamp != self.memory.get("hessian_stamp")
-        if is_due or "hessian_stamp" not in self.memory:
-            blocks = self._estimate_hessian()
+            is_due = last is None or stamp != last
+        if is_due:
+            blocks = row_blocks(self._estimate_hessian(), self.task.state_dim)
             self.memory["hessian_stamp"] = np.array(stamp)
             if np.isfinite(blocks).all() and blocks.any():
-                if "hessian" in self.memory and E("MIX", 0.0):
-                    C = self.posterior.uncertainty.covariance(self.posterior.covariates)
-                    old = self.memory["hessian"]
-                    blocks = blocks / np.sum(blocks * C) + E("MIX", 0.0) * old / np.sum(old * C)
-                self.memory["hessian"] = blocks
+                self.memory["hessian"] = self._blended(blocks)
         return self.memory.get("hessian")
 
     def _estimate_hessian(self) -> Array:
         task, model = self.task, self.posterior.model
         rng = generator(self.seed, Stream.HESSIAN, self.episodes)
         if self._hessian == "outer":
-            return row_blocks(outer_product_hessian(task, model, rng), task.state_dim)
+            return outer_product_hessian(task, model, rng)
+        if self._epoch is None:
+            # Errors in idle entries can move the best controller, and so 𝓗, to another basin.
+            model = model._replace(matrix=self.posterior.pruned())
         episodes = self.posterior.count / task.horizon
         effort = float(np.clip(episodes / _FULL_EFFORT_EPISODES, _LEAST_EFFORT, 1.0))
-        return row_blocks(task.controller.design_hessian(task, model, rng, effort), task.state_dim)
+        return task.controller.design_hessian(task, model, rng, effort)
+
+    def _blended(self, fresh: Array) -> Array:
+        """`fresh` plus the old Hessian, each scaled by the excess that it predicts now."""
+        if self._epoch is not None or "hessian" not in self.memory:
+            return fresh
+        covariance = self.posterior.uncertainty.covariance(self.posterior.covariates)
+        new, old = (h / (np.sum(h * covariance) + 1e-300) for h in (fresh, self.memory["hessian"]))
+        return np.asarray(new + _MEMORY * old)

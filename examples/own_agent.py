@@ -49,7 +49,9 @@ class Greedy(Planner):
 
         def act(state, step, energy):
             actions = rng.standard_normal((8, task.input_dim))
-            actions *= np.sqrt(energy / (task.horizon - step) / np.sum(actions**2, 1, keepdims=True))
+            actions *= np.sqrt(
+                energy / (task.horizon - step) / np.sum(actions**2, 1, keepdims=True)
+            )
             return max(actions, key=lambda action: reward(state, action))
 
         return act

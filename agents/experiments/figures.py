@@ -115,7 +115,7 @@ def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
     places = np.arange(len(need))
     top.bar(places, 100 * need / need.sum(), color="gray")
     top.set_title("where the task needs information", fontsize=10)
-    top.set_ylabel("% of excess cost\nat the best design")
+    top.set_ylabel("% of Hessian × variance,\nat the best design")
     offsets = np.linspace(-0.3, 0.3, len(groups) + 2)[1:-1]
     for group, share, offset in zip(groups, shares, offsets, strict=False):
         bottom.plot(places + offset, share, ls="", **styles[group] | {"ms": 6})

@@ -34,8 +34,9 @@ def ascend(
     """Improve `plan` (steps × du × 1) in place. Returns its value, and the stride to try next."""
     steps, du, _ = plan.shape
     dim, blur = len(state) + du, offsets.shape[1]
+    # Constants are cast, since Numba would compile a second copy of a kernel for a literal.
     trace = make_trace(stacked, dim, steps, blur)
-    probes = make_trace(stacked, dim, 1, dim * blur)
+    probes = make_trace(stacked, dim, np.intp(1), dim * blur)
     slope, trial, result = np.empty_like(plan), np.empty_like(plan), np.empty(1)
     scratch = np.empty((3, max(dim, len(stacked))))
     project(plan, low, high, rest, energy, cost == 0)
@@ -52,7 +53,7 @@ def ascend(
                 for i in range(du):
                     move = stride * math.sqrt(energy) * slope[t, i, 0] / length
                     trial[t, i, 0] = plan[t, i, 0] + move
-            project(trial, low, high, rest, energy, False)
+            project(trial, low, high, rest, energy, np.bool_(False))
             roll_out(features, cost, stacked, offsets, state, step, trial, trace, result)
             improved = result[0] >= value
             if improved:

@@ -63,7 +63,7 @@ class _AscentPolicy:
         rng: np.random.Generator,
     ) -> None:
         self.settings, self.task, self.rng = settings, task, rng
-        samples = settings.noise_samples or default_samples(task, model, rng)
+        samples = settings.noise_samples or default_samples(task, model)
         default_candidates = _SHARP_CANDIDATES if samples > 1 else 0
         self.candidates = default_candidates if settings.candidates is None else settings.candidates
         self.problem = make_problem(task, model, weights, noise_offsets(model, samples))

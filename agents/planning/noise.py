@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task
 
-_PROBES = 512
+_PROBES = 1024
 # Features count as sharp if this share of some feature's variation happens within the noise.
 _SHARP = 0.1
 _SHARP_SAMPLES = 24
@@ -30,9 +30,14 @@ def _quantiles(dim: int, count: int) -> Array:
     return np.hstack([rows, np.zeros((dim, count % 2)), -np.flip(rows, axis=1)])
 
 
-def default_samples(task: Task, model: Model, rng: np.random.Generator) -> int:
+def default_samples(task: Task, model: Model) -> int:
     """1, unless some feature bends within one step's noise, so that the mean path misleads."""
-    sigma = np.sqrt(model.noise_var)[:, None]
+    return _samples_at(task, tuple(model.noise_var.tolist()))
+
+
+@functools.lru_cache(maxsize=32)
+def _samples_at(task: Task, noise_var: tuple[float, ...]) -> int:
+    sigma, rng = np.sqrt(noise_var)[:, None], np.random.default_rng(0)
     start = task.draw_starts(rng, 1)
     states = start + 10 * sigma * rng.standard_normal((task.state_dim, _PROBES))
     spread = np.sqrt(min(task.power or np.inf, task.limits.peak_power))

@@ -56,6 +56,9 @@ def window(task: Task, lookahead: int | None, step: int, energy: float) -> tuple
 
 def best_plans(values: Array, count: int, rng: np.random.Generator) -> Array:
     """Indices of the highest values. Ties go by lot, so that they favour no candidate."""
+    if count == 1:
+        tied = np.flatnonzero(values == values.max())
+        return tied if len(tied) == 1 else rng.choice(tied, 1)
     order = rng.permutation(len(values))
     return order[np.argsort(-values[order], kind="stable")[:count]]
 
@@ -80,7 +83,7 @@ def _plan_values(
             for i in range(du):
                 for c in range(count):
                     chunk[t, i, c] = plans[t, i, first + c]
-        trace = make_trace(stacked, len(state) + du, 1, count * offsets.shape[1])
+        trace = make_trace(stacked, len(state) + du, np.intp(1), count * offsets.shape[1])
         roll_out(features, cost, stacked, offsets, state, step, chunk, trace, values[first:])
     return values
 
@@ -174,9 +177,36 @@ def _quadratic_form(phi: Array, weighted: Array, out: Array) -> None:
 
 
 @inner_kernel
+def _is_unbounded(low: Array, high: Array) -> bool:
+    bounded = 0
+    for i in range(len(low)):
+        bounded += math.isfinite(low[i]) or math.isfinite(high[i])
+    return bounded == 0
+
+
+@kernel
+def _scale_columns(columns: Array, energy: float, fill: bool) -> None:
+    """`project` without bounds, in an order that vectorises across candidates."""
+    rows, count = columns.shape
+    scales = np.zeros(count)
+    for i in range(rows):
+        for c in range(count):
+            scales[c] += columns[i, c] ** 2
+    for c in range(count):
+        wanted = math.sqrt(energy / scales[c]) if scales[c] > 0 else 1.0
+        scales[c] = wanted if fill else min(wanted, 1.0)
+    for i in range(rows):
+        for c in range(count):
+            columns[i, c] *= scales[c]
+
+
+@kernel
 def project(plans: Array, low: Array, high: Array, rest: Array, energy: float, fill: bool) -> None:
     """Scale and clip each plan in place, to at most `energy` or, with `fill`, to all of it."""
     steps, du, count = plans.shape
+    if count > 1 and _is_unbounded(low, high):
+        _scale_columns(plans.reshape(steps * du, count), energy, fill)
+        return
     for c in range(count):
         # Newton's method on the squared scale: the energy is concave and piecewise linear in it.
         scale = 0.0

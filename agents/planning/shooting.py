@@ -37,11 +37,17 @@ class ShootingPlanner(Planner):
     ) -> Policy:
         problem = make_problem(task, model, weights, np.zeros((task.state_dim, 1)))
         plan = np.tile(task.limits.rest, (task.horizon, 1))
+        # Drawing normals would cost more than the rollouts, so each step reads its candidates from
+        # a random place in one pool. They are still independent of each other.
+        longest = window(task, self.lookahead, 0, task.budget)[0]
+        pool = rng.standard_normal(2 * longest * task.input_dim * self.candidates + 1024)
 
         def act(state: Array, step: int, energy: float) -> Array:
             steps, share = window(task, self.lookahead, step, energy)
-            plans = rng.standard_normal((steps, task.input_dim, self.candidates))
-            plans *= math.sqrt(share / (steps * task.input_dim))
+            size = steps * task.input_dim * self.candidates
+            first = rng.integers(len(pool) - size)
+            plans = pool[first : first + size].reshape(steps, task.input_dim, -1)
+            plans = plans * math.sqrt(share / (steps * task.input_dim))
             plans += plan[step : step + steps, :, None]
             # Information grows with energy, so its plans spend their share; a cost may want less.
             project(plans, *task.limits, share, weights is not None)

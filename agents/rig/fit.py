@@ -127,9 +127,10 @@ def _plot(task: Task, matrix: Array, runs: list[Trajectory], check: Validation) 
             axes.plot(
                 range(1, len(run) + 1), one_step[:, i], color="#E69F00", lw=0.9, label="one step"
             )
-            margin = 0.5 * np.ptp(run.states[:, i]) + 1e-9  # a diverging free run leaves the frame
-            axes.set_ylim(run.states[:, i].min() - margin, run.states[:, i].max() + margin)
-            axes.plot(simulation[:, i].clip(-1e30, 1e30), "--", color="#0072B2", label="free run")
+            measured = run.states[:, i]
+            is_near = np.abs(simulation[:, i] - measured) <= 20 * np.ptp(measured)  # else diverged
+            free = np.where(is_near, simulation[:, i], np.nan)
+            axes.plot(free, "--", color="#0072B2", label="free run")
         column[0].set_title(literal(Path(run.source).name[-40:]), fontsize=9)
         column[-1].set_xlabel("step")
     for axes, name in zip(grid[:, 0], task.state_names, strict=True):

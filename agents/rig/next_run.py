@@ -102,7 +102,8 @@ def _refuse_to_replace_a_log(task: Task, out: Path) -> None:
 def _write(task: Task, inputs: Array, out: Path) -> None:
     rest, spent = task.limits.rest, task.limits.energy(inputs)
     if spent > task.budget * (1 - 1e-12):  # so that rounding cannot tip the sum over
-        inputs = rest + (inputs - rest) * (1 - 1e-12)
+        is_at_bound = (inputs == task.limits.low) | (inputs == task.limits.high)
+        inputs = np.where(is_at_bound, inputs, rest + (inputs - rest) * (1 - 1e-9))
     text = io.StringIO()
     rows = ([step, *row] for step, row in enumerate(inputs.tolist()))
     csv.writer(text, lineterminator="\n").writerows([_header(task), *rows])

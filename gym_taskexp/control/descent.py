@@ -16,10 +16,6 @@ _POPULATION = 12
 _HEATS = ((12, 16, 1.0), (8, 48, 1 / 2), (8, 128, 1 / 8))
 _WIDEST_AXIS = 0.15
 _TRUST_RADIUS = 2.0
-# Up to this many basins count as rivals, if their cost is within this share of the best.
-import os
-_RIVALS = int(os.environ.get("RV",3))
-_RIVAL_MARGIN = float(os.environ.get("RM",.03))
 
 # From points in the unit box to their rollouts' costs, all on the same scenarios.
 Sample = Callable[[Array], Array]
@@ -27,8 +23,8 @@ Sample = Callable[[Array], Array]
 
 def race(
     sample: Callable[[int], Sample], size: int, effort: float, rng: np.random.Generator, heats: int
-) -> tuple[list[Descent], Array]:
-    """Successive halving of descents. Returns the last heat's, best first, and their costs.
+) -> Descent:
+    """The winner of a successive halving among descents from many starts.
 
     `sample(n)` gives the cost on n fresh scenarios, so that no descent fits one draw's luck.
     """
@@ -47,23 +43,7 @@ def race(
                 descent.advance(scenarios)
         costs = sample(256 + 8 * rollouts)(np.array([d.mean for d in descents])).mean(axis=1)
         descents = [descents[index] for index in np.argsort(costs)]
-    return descents, np.sort(costs)
-
-
-def rivals(descents: list[Descent], costs: Array) -> list[Descent]:
-    """The best descent, then nearly as good ones that are farthest from those chosen."""
-    close = [
-        d
-        for d, c in zip(descents, costs, strict=True)
-        if c <= costs[0] + _RIVAL_MARGIN * abs(costs[0])
-    ]
-    chosen = descents[:1]
-    while close and len(chosen) < _RIVALS:
-        gaps = [min(np.abs(d.mean - c.mean).max() for c in chosen) for d in close]
-        if max(gaps) < 0.1:
-            break
-        chosen.append(close[int(np.argmax(gaps))])
-    return chosen
+    return descents[0]
 
 
 def within(axes: Array, room: Array) -> Array:

@@ -48,7 +48,9 @@ def _cost_by_moments(task: Task, model: Model, controller: AnyController) -> flo
     if gains is None:
         return None
     dynamics = transition(model.matrix, lift)
-    return float(np.sum(weights * second_moments(dynamics, gains, start_moment(task), model.noise_var)))
+    return float(
+        np.sum(weights * second_moments(dynamics, gains, start_moment(task), model.noise_var))
+    )
 
 
 def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array | None:

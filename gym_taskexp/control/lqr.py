@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dposv
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array
 from gym_taskexp.control.base import Controller, ControllerClass
@@ -68,30 +69,29 @@ class LQR(ControllerClass):
     ) -> Array:
         """2 Σₕ DKₕᵀ (Mₕ ⊗ Sₕ) DKₕ, with DKₕ from the differentiated Riccati recursion."""
         task, lift = best.task, self._lift(best.task)
-        dynamics, size, count = (
-            transition(model.matrix, lift),
-            task.state_dim + 1,
-            model.matrix.size,
-        )
+        dynamics, size = transition(model.matrix, lift), task.state_dim + 1
+        count = model.matrix.size
         gains, curvatures, values = riccati(dynamics, _weights(task))
-        moments = second_moments(dynamics, gains, start_moment(task), model.noise_var)
-        d_dynamics = np.zeros((count, *dynamics.shape))
-        d_dynamics[:, :-1] = np.eye(count).reshape(count, *task.shape) @ lift
-        d_dynamics_t = d_dynamics.transpose(0, 2, 1).copy()
-        d_value, hessian = np.zeros((count, size, size)), np.zeros((count, count))
         if not np.isfinite(gains).all():
-            return hessian + np.nan
+            return np.full((count, count), np.nan)
+        moments = second_moments(dynamics, gains, start_moment(task), model.noise_var)
+        # Derivatives are stacked as rows × entries of A × columns, so each product is one call.
+        d_dynamics = np.zeros((size, count, dynamics.shape[1]))
+        d_dynamics[:-1] = (np.eye(count).reshape(count, *task.shape) @ lift).swapaxes(0, 1)
+        d_dynamics_t = d_dynamics.transpose(2, 1, 0).copy()
+        d_value, hessian = np.zeros((size, count, size)), np.zeros((count, count))
+        policy, inverses = np.eye(dynamics.shape[1], size), np.linalg.inv(curvatures)
         with np.errstate(all="ignore"):
             for h in reversed(range(task.horizon)):
-                policy = np.vstack([np.eye(size), gains[h]])
+                policy[size:] = gains[h]
                 closed, ahead = dynamics @ policy, values[h + 1]
-                change = d_dynamics_t @ (ahead @ closed) + dynamics.T @ (
-                    ahead @ (d_dynamics @ policy) + d_value @ closed
-                )
-                d_value = policy.T @ change
-                pull = change[:, size:]  # −Mₕ dKₕ
-                weighted = np.linalg.inv(curvatures[h]) @ pull @ moments[h, :size, :size]
-                hessian += weighted.reshape(count, -1) @ pull.reshape(count, -1).T
+                inner = _left(ahead, _right(d_dynamics, policy)) + _right(d_value, closed)
+                change = _right(d_dynamics_t, ahead @ closed) + _left(dynamics.T, inner)
+                d_value = _left(policy.T, change)
+                pull = change[size:]  # −Mₕ dKₕ
+                weighted = _left(inverses[h], _right(pull, moments[h, :size, :size]))
+                first, second = (x.swapaxes(0, 1).reshape(count, -1) for x in (weighted, pull))
+                hessian += first @ second.T
             return hessian + hessian.T
 
     def _lift(self, task: Task) -> Array:
@@ -108,6 +108,14 @@ class LQR(ControllerClass):
                 "linearise them with LQR(about=(x, u)), or use ParametricLaw"
             )
         return lift
+
+
+def _left(matrix: Array, stack: Array) -> Array:
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
+
+
+def _right(stack: Array, matrix: Array) -> Array:
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:2], -1)
 
 
 def _weights(task: Task) -> Array:
@@ -134,11 +142,10 @@ def riccati(dynamics: Array, weights: Array) -> tuple[Array, Array, Array]:
         for h in reversed(range(horizon)):
             total = weights[h] + dynamics.T @ values[h + 1] @ dynamics
             curvatures[h] = total[size:, size:]
-            try:
-                root = np.linalg.inv(np.linalg.cholesky(curvatures[h]))
-            except np.linalg.LinAlgError:
+            _, solution, is_indefinite = dposv(curvatures[h], total[size:, :size])
+            if is_indefinite:
                 break
-            gains[h] = -root.T @ (root @ total[size:, :size])
+            gains[h] = -solution
             value = total[:size, :size] + total[:size, size:] @ gains[h]
             values[h] = (value + value.T) / 2
     return gains, curvatures, values

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.descent import Sample, polish, race, rivals, within
+from gym_taskexp.control.descent import Sample, polish, race, within
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios
 from gym_taskexp.control.surface import fit_surface, sensitivities
@@ -52,7 +52,7 @@ class ParametricLaw(LawClass):
     ) -> Controller:
         """Scan the box, race descents from many of its best points, and polish the winner."""
         sample = functools.partial(self._sample, task, model, rng, effort)
-        winner = race(sample, len(self.low), effort, rng, heats=3)[0][0]
+        winner = race(sample, len(self.low), effort, rng, heats=3)
         best = polish(map(sample, (512, 1024, 2048)), winner.mean, 1.5 * winner.axes())
         return self.build(task, self.low + self.width * best)
 
@@ -66,15 +66,10 @@ class ParametricLaw(LawClass):
     def design_hessian(
         self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Array:
-        """The mean Hessian over rival basins, since an estimate may rank them wrongly."""
+        """Skips the last heat and the polish: a design needs only the right basin."""
         sample = functools.partial(self._sample, task, model, rng, effort)
-        basins = rivals(*race(sample, len(self.low), effort, rng, heats=2))
-        hessians = [
-            self._hessian_at(task, model, basin.mean, basin.axes(), rng, min(effort, 0.3))
-            for basin in basins
-        ]
-        usable = [hessian for hessian in hessians if np.isfinite(hessian).all()] or hessians
-        return np.mean(usable, axis=0)
+        winner = race(sample, len(self.low), effort, rng, heats=2)
+        return self._hessian_at(task, model, winner.mean, winner.axes(), rng, effort)
 
     def _hessian_at(
         self,
