@@ -14,6 +14,7 @@ import numpy as np
 from agents.base import Agent
 from agents.registry import make_agent
 from gym_taskexp.checks import Array, whole_number
+from gym_taskexp.control.base import Controller
 from gym_taskexp.systems import DEFAULT, ENV_IDS
 
 
@@ -79,6 +80,8 @@ def check_agent(
         )
     if np.shape(learner.fit()) != task.shape:
         broken.append(f"fit: it returned shape {np.shape(learner.fit())}, not {task.shape}")
+    if not isinstance(learner.propose(), Controller):
+        broken.append("propose: a run can only save a controller of the task's own class")
     if not repeats(0, total):
         broken.append("seeding: one seed gave two results; draw only from the `rng` of `policy`")
     elif not repeats(0, *halves, between=propose):

@@ -159,17 +159,22 @@ class ModelFreeAgent(Agent):
 
 
 class PPOAgent(ModelFreeAgent):
-    """PPO, updated after every `update_every` episodes."""
+    """PPO, updated after every `update_every` episodes; by default, about every 200 steps."""
 
-    def __init__(self, task: Task, *, update_every: int = 4, **options: Any) -> None:
+    def __init__(self, task: Task, *, update_every: int | None = None, **options: Any) -> None:
         super().__init__(task, **options)
-        self._update_every = whole_number("update_every", update_every, 1)
+        every = math.ceil(200 / task.horizon) if update_every is None else update_every
+        self._update_every = whole_number("update_every", every, 1)
 
     def _new_model(self) -> PPO:
-        # The first policy spends about the budget.
-        start = {"log_std_init": -math.log(_ACTION_RANGE)}
-        env = _Spaces(self.task)
-        return PPO("MlpPolicy", env, self._learning_rate, policy_kwargs=start, device="cpu")
+        return PPO(
+            "MlpPolicy",
+            _Spaces(self.task),
+            self._learning_rate,
+            target_kl=0.03,  # batches this small would otherwise throw the policy about
+            policy_kwargs={"log_std_init": -math.log(_ACTION_RANGE)},  # spends about the budget
+            device="cpu",
+        )
 
     def _optimisers(self) -> list[torch.optim.Optimizer]:
         return [self._model.policy.optimizer]

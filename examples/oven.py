@@ -40,8 +40,10 @@ env = TaskEnv(task, [[0.9, 0.06, 0.05, 0.0, 0.8], [0.06, 0.92, 0.0, 0.04, 0.4]],
 def run_rig(inputs_file, log_file, seed=None):
     """Apply the inputs in one file, and log the run in another."""
     inputs = np.loadtxt(inputs_file, delimiter=",", skiprows=1)[:, 1:]
-    states = [env.reset(seed=seed)[1]["state"]] + [env.step(u)[4]["state"] for u in inputs]
-    table = np.column_stack([range(len(states)), states, np.vstack([inputs, [0, 0]])])
+    readings = [env.reset(seed=seed)[1]] + [env.step(u)[4] for u in inputs]
+    states = [reading["state"] for reading in readings]
+    applied = [reading["applied_action"] for reading in readings[1:]]
+    table = np.column_stack([range(len(states)), states, [*applied, [0, 0]]])
     np.savetxt(log_file, table, "%.4f", ",", header="time,front,back,heater1,heater2", comments="")
 
 

@@ -13,6 +13,7 @@ import ctypes
 import functools
 import inspect
 import re
+import sys
 import warnings
 import zlib
 from collections.abc import Callable
@@ -41,10 +42,23 @@ _pending: list[BaseException] = []
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`numba.njit`, cached on disk wherever some cache folder is writable."""
+    function.__qualname__ += f"_{_version(function.__module__):x}"
     try:
         return numba.njit(function, cache=True, error_model="numpy", **options)
     except RuntimeError:
         return numba.njit(function, error_model="numpy", **options)
+
+
+@functools.cache
+def _version(module: str) -> int:
+    """A checksum of a module and of those whose kernels it imports, to name its cache files.
+
+    Numba would notice a change to a kernel's own file, but not to the file of a kernel it calls.
+    """
+    names = vars(sys.modules[module])
+    called = {v.__module__ for v in names.values() if numba.extending.is_jitted(v)} | {__name__}
+    others = [_version(name) for name in sorted(called - {module})]
+    return zlib.crc32(Path(names["__file__"]).read_bytes() + repr(others).encode())
 
 
 # For kernels that allocate nothing: counting references would cost more than their arithmetic.
@@ -231,7 +245,7 @@ def _compile(spec: PointFunction) -> Any:
     # Only our own systems are cached: a user's function may read globals that have changed since.
     if function.__module__.startswith("gym_taskexp.systems."):
         # One cache file for each version of each function, so that parallel workers share no index.
-        version = zlib.crc32(Path(function.__code__.co_filename).read_bytes())
+        version = _version(function.__module__)
         batch.__qualname__ = f"{function.__module__}.{function.__name__}_{version:x}"
         with contextlib.suppress(RuntimeError):
             return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")(batch)

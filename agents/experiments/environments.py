@@ -52,11 +52,11 @@ def _find(name: str, options: dict[str, Any]) -> Any:
     if source:
         load_module(source)  # which may register the id
     if last in gym.registry:
-        found = _call(name, lambda **keywords: gym.make(last, **keywords), options)
+        found = try_call(name, lambda **keywords: gym.make(last, **keywords), options)
     elif source:
         found = resolve(name)
         if inspect.isfunction(found) or inspect.isclass(found):
-            found = _call(name, found, options)
+            found = try_call(name, found, options)
         elif options:
             raise InputError(f"{name} takes no env options: make it a function that returns an env")
     else:
@@ -66,7 +66,8 @@ def _find(name: str, options: dict[str, Any]) -> Any:
     return found
 
 
-def _call(name: str, factory: Any, options: dict[str, Any]) -> Any:
+def try_call(name: str, factory: Any, options: dict[str, Any]) -> Any:
+    """Call a user's constructor, and put whatever it raises in one line."""
     try:
         return factory(**options)
     except InputError:

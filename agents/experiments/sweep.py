@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import dataclasses
+import functools
 import itertools
 import math
 import tomllib
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import MAX_EPISODES
-from agents.experiments.environments import make_env, short_name
+from agents.experiments.environments import make_env, short_name, try_call
 from agents.experiments.presets import PRESETS, paper_options
 from agents.experiments.settings import Setup, Trial, digest, source_file
 from agents.registry import agent_class, make_agent, option_names
@@ -98,7 +99,7 @@ class Sweep:
                     for options in (preset_options, self.shared_options)
                 )
                 for chosen in _crossed(table | shared):
-                    make_agent(agent, task, 0, **base | chosen)
+                    try_call(agent, functools.partial(make_agent, agent, task, 0), base | chosen)
                     is_renamed = name != agent and not _varies(table | shared)
                     label = _label(name, preset if base else "", {} if is_renamed else chosen)
                     yield from self._lengths(env, env_options, agent, base | chosen, label)

@@ -67,5 +67,5 @@ def system() -> System:
         true_matrix=np.array([[0.8, 1.0] + [-3.0] * len(CENTRES)]),
         episodes=110,
         paper=PaperSettings(30, 20, 10, hessian="outer", epoch_opening="uniform"),
-        view=View(goal=(GOAL,), landmarks=CENTRES, span=16.0),
+        view=View(goal=(GOAL,), landmarks=CENTRES, span=19.0),
     )

@@ -1,0 +1,26 @@
+"""Agents that go wrong on purpose, for the tests of sweeps."""
+
+import os
+from pathlib import Path
+
+from agents import GaussianAgent
+
+
+class Raises(GaussianAgent):
+    def policy(self, rng):
+        raise ZeroDivisionError("on purpose")
+
+
+class Dies(GaussianAgent):
+    """Kills its worker: always, or only until the file `once` exists."""
+
+    def __init__(self, task, *, seed=None, once=None):
+        super().__init__(task, seed=seed)
+        self.once = once and Path(once)
+
+    def policy(self, rng):
+        if not (self.once and self.once.exists()):
+            if self.once:
+                self.once.touch()
+            os._exit(1)
+        return super().policy(rng)
