@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, SYSTEMS, cart_env, cart_task, explored, make, rng
+from scipy.optimize import minimize
 
-from gym_taskexp import ParametricLaw, TaskEnv
+from gym_taskexp import LQR, ParametricLaw, TaskEnv
 from gym_taskexp.control.exact import exact_cost
 from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs, simulate
 from gym_taskexp.control.softmin import outer_product_hessian, softmin, softmin_slope
@@ -132,6 +133,28 @@ def test_the_search_and_its_hessian_match_riccati_where_the_classes_agree():
     searched = cart_env(controller=ParametricLaw(law, [-4] * 4, 4), **shared).scorer
     assert exact.score(searched.optimal_controller).excess < 1e-3
     np.testing.assert_allclose(searched.hessian, exact.hessian, atol=0.1 * exact.hessian.max())
+
+
+def test_the_hessian_of_a_pd_law_matches_exact_reoptimisation():
+    """Under a linear law the features are collinear, which must not blow the differences up."""
+
+    def pd_law(x, gains):
+        return gains[0] * x[0] + gains[1] * x[1] + gains[2]
+
+    scorer = cart_env(controller=ParametricLaw(pd_law, [-8, -6, -5], [0, 0, 8])).scorer
+    task, start = scorer.task, scorer.optimal_controller.parameters
+
+    def cost(gains, matrix=CART_MATRIX):
+        affine = LQR().build(task, np.tile(gains, (task.horizon, 1, 1)))
+        return exact_cost(task, scorer.model._replace(matrix=matrix), affine)
+
+    def excess(shift):
+        best = minimize(cost, start, (CART_MATRIX + shift,), jac="3-point", tol=1e-9).x
+        return cost(best)
+
+    shifts, centre = 1e-3 * np.eye(8).reshape(8, 2, 4), excess(0.0)
+    expected = [(excess(shift) + excess(-shift) - 2 * centre) / 1e-6 for shift in shifts]
+    np.testing.assert_allclose(np.einsum("ijj->ij", scorer.hessian).ravel(), expected, rtol=0.3)
 
 
 def test_the_search_stops_at_the_box_and_handles_one_parameter():

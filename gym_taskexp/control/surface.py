@@ -13,7 +13,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.law import LawController
-from gym_taskexp.control.rollouts import draw_scenarios, expected_covariates
+from gym_taskexp.control.rollouts import Scenarios, draw_scenarios, simulate
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model
@@ -24,7 +24,10 @@ _RISE = (1e-4, 6e-3)
 # Differences in A move each step by about this many standard deviations of the noise. Smaller
 # ones drown in it; larger ones destabilise a lightly damped loop.
 _SHAKE = 0.3
+# A shake that sends some rollout far beyond the usual costs is tried again at these shares.
+_BACK_OFF = (1.0, 1 / 4, 1 / 16, 1 / 64)
 _ROLLOUTS_PER_SHAKE = 16
+_DITHER = 0.3  # of each input's standard deviation
 
 
 class Surface(NamedTuple):
@@ -82,9 +85,11 @@ def sensitivities(
     """
     task, size = controller.task, model.matrix.size
     pilot = draw_scenarios(task, model, rng, 64)
-    covariates = expected_covariates(task, model.matrix, controller, pilot)
-    if not np.isfinite(covariates).all():
+    covariates = _dithered_covariates(controller, model, pilot, rng)
+    usual = controller.costs_at(candidates, model.matrix, pilot)
+    if not (np.isfinite(covariates).all() and np.isfinite(usual).all()):
         return np.full((len(contrasts), size), np.nan)
+    ceiling = usual.max() + 10 * usual.std() + abs(usual.mean())
     scale = np.sqrt(np.diag(covariates))
     scale = np.where(scale > 0, scale, np.inf)
     values, vectors = np.linalg.eigh(covariates / np.outer(scale, scale))
@@ -98,10 +103,14 @@ def sensitivities(
     def response(direction: Array) -> Array:
         shake = reach * direction.reshape(task.shape) @ whiten
         luck = draw_scenarios(task, model, rng, count)
-        above, below = (
-            controller.costs_at(candidates, model.matrix + sign * shake, luck) for sign in (1, -1)
-        )
-        return contrasts @ (above - below).mean(axis=1) / 2
+        for share in _BACK_OFF:
+            above, below = (
+                controller.costs_at(candidates, model.matrix + side * shake, luck)
+                for side in (share, -share)
+            )
+            if max(above.max(), below.max()) <= ceiling:
+                break
+        return contrasts @ (above - below).mean(axis=1) / (2 * share)
 
     rounds = max(1, round(rollouts / (size * _ROLLOUTS_PER_SHAKE)))
     count = max(4, rollouts // (size * rounds))
@@ -113,3 +122,20 @@ def sensitivities(
             total += basis.T @ np.array([response(direction) for direction in basis])
         whitened = total.T.reshape(-1, *task.shape) / rounds
         return (whitened / reach @ colour).reshape(-1, size)
+
+
+def _dithered_covariates(
+    controller: LawController, model: Model, scenarios: Scenarios, rng: np.random.Generator
+) -> Array:
+    """One episode's Λ at the states that `controller` meets, with noise added to its inputs.
+
+    Without the noise, a linear law makes the features collinear, and a shake too big for any other
+    law would pass for harmless.
+    """
+    task = controller.task
+    with np.errstate(all="ignore"):
+        points = np.hstack([p for p, _ in simulate(task, model.matrix, controller, scenarios)])
+        inputs = points[task.state_dim :].T
+        inputs[:] = task.limits.clip(rng.normal(inputs, _DITHER * inputs.std(axis=0)))
+        features = task.batch_features(points)
+        return features @ features.T * task.horizon / points.shape[1]
