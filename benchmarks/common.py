@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import sys
 import time
 
 import numpy as np
@@ -28,6 +29,15 @@ def trial(seed, env, agent, episodes, env_options=None, agent_options=None):
     seconds = timed(learner.explore, env, episodes)
     predicted = env.unwrapped.scorer.predicted_excess(learner.posterior.covariates)
     return predicted, env.unwrapped.excess_cost(learner.propose()), seconds
+
+
+def run_parts(*parts):
+    """The parts named on the command line, or else all of them."""
+    named = {part.__name__: part for part in parts}
+    if not set(sys.argv[1:]) <= set(named):
+        sys.exit(f"unknown part in {sys.argv[1:]}: choose from {', '.join(named)}")
+    for name in sys.argv[1:] or named:
+        named[name]()
 
 
 def timed(function, *arguments):

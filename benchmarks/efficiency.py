@@ -1,7 +1,7 @@
 """How near the default task-driven agent comes to the limit, and whether excess cost follows."""
 
 import numpy as np
-from common import over_seeds, row, summary, trial
+from common import over_seeds, row, run_parts, summary, trial
 
 from agents.design import information_limit
 from agents.experiments.environments import make_env
@@ -24,13 +24,23 @@ def report(label, env, agent, episodes, trials, **options):
     return predicted
 
 
-if __name__ == "__main__":
-    row("system", "agent", "episodes", "trials", "predicted", "/ limit", "realised", "median")
+def drone():
     report("drone", "drone", "task_driven", 20, 500)
     report("drone", "drone", "task_driven", 50, 500)
     for name, matrix in other_drones().items():
         report(f"drone, {name}", "drone", "task_driven", 50, 100, true_matrix=matrix)
     report("drone", "drone", "gaussian", 500, 400)
+
+
+def bump():
     report("bump", "bump", "task_driven", 110, 200)
+
+
+def car():
     ours, gaussian = (report("car", "car", name, 600, 60) for name in ("task_driven", "gaussian"))
     print(f"car, task_driven / gaussian: {summary(ours / gaussian)}")
+
+
+if __name__ == "__main__":
+    row("system", "agent", "episodes", "trials", "predicted", "/ limit", "realised", "median")
+    run_parts(drone, bump, car)

@@ -10,7 +10,7 @@ import tracemalloc
 
 import numpy as np
 import peer
-from common import FIRST_SEED, row, timed
+from common import FIRST_SEED, row, run_parts, timed
 from threadpoolctl import threadpool_limits
 
 from agents import AscentPlanner, make_agent
@@ -36,12 +36,13 @@ def seconds(env, episodes, repeats=3, **options):
 
 def against_the_peer():
     row("trial", "ours, s", "pytorch-mppi, s", "ratio")
-    for name, episodes, repeats in (("drone", 50, 15), ("car", 600, 3)):
-        peer.plan_seconds(name, 1)
-        ours, theirs = (
-            seconds(make_env(name, {}), episodes, repeats),
-            peer.plan_seconds(name, episodes),
-        )
+    # The two take turns, so that a shared machine's changing speed meets both alike.
+    for name, episodes, turns, share in (("drone", 50, 50, 4), ("car", 600, 4, 150)):
+        env, ours, theirs = make_env(name, {}), 0.0, 0.0
+        whole_trial(env, 3), peer.plan_seconds(name, 1)
+        for turn in range(turns):
+            ours += timed(whole_trial, env, episodes, "task_driven", FIRST_SEED + turn) / turns
+            theirs += peer.plan_seconds(name, share) * episodes / share / turns
         row(name, f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.1f}")
 
 
@@ -88,17 +89,17 @@ def padded_drone(extra):
 def scaling():
     row("ten times the", "seconds before", "seconds after", "ratio")
 
-    def compare(label, before, after):
+    def compare(label, small, large, **options):
+        turns = [(seconds(*small, **options), seconds(*large, 1, **options)) for _ in range(5)]
+        before, after = np.mean(turns, axis=0)
         row(label, f"{before:.3f}", f"{after:.2f}", f"{after / before:.1f}")
 
     drone, long = make_env("drone", {}), make_env("drone", {"horizon": 500})
-    base = seconds(drone, 50, 9)
-    compare("episodes", base, seconds(drone, 500))
-    compare("horizon", base, seconds(long, 50))
-    near = {"planner": AscentPlanner(lookahead=50)}
-    compare("horizon, lookahead 50", base, seconds(long, 50, **near))
-    plain = {"planner": AscentPlanner(noise_samples=1)}
-    compare("features", *(seconds(padded_drone(extra), 50, **plain) for extra in (1, 100)))
+    compare("episodes", (drone, 50), (drone, 500))
+    compare("horizon", (drone, 50), (long, 50))
+    compare("horizon, lookahead 50", (drone, 50), (long, 50), planner=AscentPlanner(lookahead=50))
+    narrow, wide = ((padded_drone(extra), 50) for extra in (1, 100))
+    compare("features", narrow, wide, planner=AscentPlanner(noise_samples=1))
     peak, data = (peak_bytes(drone, 500) - peak_bytes(drone, 50)) / 1e6
     print(f"From 50 to 500 episodes, peak memory grows {peak:.2f} MB and the data {data:.2f} MB")
 
@@ -131,8 +132,5 @@ def first_output():
 
 
 if __name__ == "__main__":
-    parts = against_the_peer, planning_steps, scaling, every_pair, first_output
     with threadpool_limits(1):
-        for part in parts:
-            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                part()
+        run_parts(against_the_peer, planning_steps, scaling, every_pair, first_output)

@@ -14,11 +14,13 @@ def run(*arguments):
 
 with tempfile.TemporaryDirectory() as folder:
     run("train.py", "--out", f"{folder}/warm")
-    one, two = (
-        run("train.py", "--trials", 300, "--jobs", jobs, "--out", f"{folder}/jobs{jobs}")
-        for jobs in (1, 2)
+    # In the order 1, 2, 2, 1, a drift in the machine's speed meets both alike.
+    first, second, third, fourth = (
+        run("train.py", "--trials", 400, "--jobs", jobs, "--out", f"{folder}/turn{turn}")
+        for turn, jobs in enumerate((1, 2, 2, 1))
     )
-    row("300 drone trials", f"1 worker {one:.1f} s", f"2 workers {two:.1f} s", f"{one / two:.2f}")
+    one, two = (first + fourth) / 2, (second + third) / 2
+    row("400 drone trials", f"1 worker {one:.1f} s", f"2 workers {two:.1f} s", f"{one / two:.2f}")
 
     times = []
     for trials in (200, 2000):

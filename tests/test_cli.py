@@ -36,7 +36,7 @@ EXAMPLES = ROOT / "examples"
         ("train --config missing.toml", "cannot read missing.toml"),
         ("evaluate missing", "no folder missing"),
         ("evaluate .", "holds no readable runs"),
-        (f"evaluate {ROOT}/tests/fixtures --baseline ppp", "did you mean 'ppo'"),
+        (f"evaluate {ROOT}/tests/fixtures --baseline task", "choose from ppo"),
         (f"evaluate {ROOT}/tests/fixtures --out broken.py", "cannot write"),
         ("fit drone missing.csv", "cannot read missing.csv"),
         ("design drone --out broken.py", "no earlier design"),

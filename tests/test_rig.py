@@ -78,7 +78,10 @@ def test_fit_gives_textbook_errors_and_a_controller_that_needs_no_library(cli):
             saved["gain"][h] @ x + saved["offset"][h], saved["clip_low"], saved["clip_high"]
         )
 
-    assert oven.env.score(controller, 64).excess < 15
+    agent = make_agent("gaussian", oven.task)
+    agent.observe(read_logs(logs, oven.task.state_names, oven.task.input_names))
+    expected = oven.env.score(agent.propose(), 64).excess
+    assert oven.env.score(controller, 64).excess == pytest.approx(expected)
     assert Path("fit/validation.png").read_bytes()[1:4] == b"PNG"
 
 

@@ -96,13 +96,16 @@ def test_more_trials_and_other_settings_leave_earlier_runs_untouched(cli):
 
 
 def test_a_sweep_killed_at_many_moments_ends_like_an_unbroken_one(cli):
+    def finished():
+        return len(list(Path().glob("runs/drone*/*/seed*")))
+
     arguments = [*PAIR, "--trials", 40]
     cli("train", *arguments, "--out", "unbroken")
     plan = [(signal.SIGKILL, 1)] * 5 + [(signal.SIGINT, 1), (signal.SIGKILL, 2), (signal.SIGINT, 2)]
     for moment, (how, jobs) in enumerate(plan):
-        done = len(list(Path().glob("runs/*/*/seed*")))
+        done = finished()
         with start(*arguments, "--jobs", jobs) as process:
-            wait_until(lambda done=done: len(list(Path().glob("runs/*/*/seed*"))) > done + 1)
+            wait_until(lambda done=done: finished() > done + 1)
             if moment % 2:  # in the middle of a write
                 wait_until(lambda: Path("runs/.partial").exists() or process.poll() is not None)
             time.sleep(0.003 * (moment // 2))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import fnmatch
+import os
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -40,11 +42,10 @@ def load_groups(root: Path) -> tuple[list[Group], list[str]]:
         raise InputError(f"there is no folder {root}: give the --out folder of a training run")
     problems: list[str] = []
     is_one_trial = root.resolve().match(TRIALS)
-    folders = {path.parent for pattern in (PLAN, TRIALS) for path in root.rglob(pattern)}
     found = (
         [_load_group(None, [root], problems)]
         if is_one_trial
-        else [_load_group(f, sorted(f.glob(TRIALS)), problems) for f in sorted(folders)]
+        else [_load_group(f, sorted(f.glob(TRIALS)), problems) for f in _setup_folders(root)]
     )
     groups = [group for group in found if group is not None]
     if not groups:
@@ -52,6 +53,15 @@ def load_groups(root: Path) -> tuple[list[Group], list[str]]:
         raise InputError(f"{root} holds no readable runs{reason}: run train.py --out {root} first")
     _name_apart(groups)
     return groups, problems
+
+
+def _setup_folders(root: Path) -> list[Path]:
+    # Unlike rglob, os.walk survives a folder that a running sweep removes meanwhile.
+    return sorted(
+        Path(folder)
+        for folder, children, files in os.walk(root)
+        if PLAN in files or fnmatch.filter(children, TRIALS)
+    )
 
 
 def _load_group(folder: Path | None, trials: list[Path], problems: list[str]) -> Group | None:

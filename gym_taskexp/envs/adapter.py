@@ -68,10 +68,12 @@ class GymAdapter(BaseEnv):
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         step, task = self._current_step(), self.task
         applied = finite_array("the action", action, (task.input_dim,))
-        self._energy = admit(applied, *task.limits, self._energy)
+        admit(applied, *task.limits, self._energy)
         sent = applied.astype(self._space.dtype).reshape(self._space.shape)
         seen, reward, terminated, truncated, info = self.env.step(sent)
         applied, before = sent.ravel().astype(float), self._exact
+        # Charged after rounding to the env's type, as an agent counts it.
+        self._energy = max(self._energy - task.limits.energy(applied), 0.0)
         point = np.concatenate([self._measured, applied])[:, None]
         self._step = step + 1
         result = self._observe(seen, before)
