@@ -8,7 +8,7 @@ run: $(READY)
 	$(BIN)/python train.py --agent task_driven
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -44,7 +44,9 @@ def terminal_table(rows: list[Row]) -> str:
         "own policy": lambda row: _with_error(row, "own_policy_excess"),
         "cost / baseline": lambda row: _with_interval(row, "cost_ratio"),
         "to target": lambda row: number(row.get("episodes_to_target")).replace("inf", "never"),
-        "/ baseline": lambda row: _with_interval(row, "episode_ratio"),
+        "/ baseline": lambda row: _with_interval(row, "episode_ratio").replace(
+            "inf [inf, inf]", "-"
+        ),
     }
     filled = {title: [cell(row) for row in rows] for title, cell in columns.items()}
     shown = [[title, *cells] for title, cells in filled.items() if set(cells) != {"-"}]
