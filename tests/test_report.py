@@ -79,6 +79,13 @@ def test_diverged_damaged_newer_and_unfinished_trials_are_counted_in_the_open(cl
     assert (summary()["gaussian"]["trials"], summary()["gaussian"]["excess_cost"]) == ("3", "inf")
 
 
+def test_a_report_with_no_point_to_draw_still_comes_out(cli):
+    cli(*SWEEP, "--env-option", "noise_var=0")
+    for flags in ([], ["--recorded"]):
+        assert cli("evaluate", *flags)[0] == 0
+    assert float(summary()["task_driven"]["excess_cost"]) == pytest.approx(0, abs=1e-9)
+
+
 def test_users_names_stay_text(cli):
     names = ["=1+1", "../../out", "_$\\frac$", "007"]
     tables = "".join(f"[agent_options.'{name}']\nagent = 'gaussian'\n" for name in names)

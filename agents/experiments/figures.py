@@ -80,7 +80,9 @@ def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
         (left, "mean ± standard error"),
         (right, "interquartile mean, 95% interval"),
     ):
-        axes.set(xscale="log", xlabel="episodes", ylim=_range(levels), yscale="log")
+        # Both ranges are given, since there may be no point to take them from.
+        axes.set(xlim=(marks[0] / 1.15, marks[-1] * 1.15), ylim=_range(levels))
+        axes.set(xscale="log", yscale="log", xlabel="episodes")
         axes.set_title(title, fontsize=10)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
