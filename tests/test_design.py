@@ -145,6 +145,8 @@ def test_limits_are_certified_at_the_reference_values(name, options, constant, t
     limit = information_limit(make(name, **options))
     assert limit.constant == pytest.approx(constant, rel=tolerance)
     assert limit.lower_bound == pytest.approx(limit.constant, rel=tolerance)
+    assert limit.is_certified
+    assert not limit._replace(lower_bound=constant / 2).is_certified
 
 
 def test_the_two_certified_methods_agree_on_a_scalar_linear_system():

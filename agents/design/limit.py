@@ -35,6 +35,11 @@ class Limit(NamedTuple):
     method: str
     covariates: Array
 
+    @property
+    def is_certified(self) -> bool:
+        """Whether the bound is within 1%. Rounding can open a gap on a very unstable system."""
+        return self.lower_bound is not None and self.lower_bound >= 0.99 * self.constant
+
 
 def information_limit(env: Any) -> Limit:
     """The limit of an env's true system. It allows for known entries, but for no other prior."""

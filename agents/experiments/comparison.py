@@ -80,7 +80,7 @@ class Comparison:
         row["seconds"] = np.median([record.seconds for record in group.records])
         if self.limit is not None and self.limit.constant > 0:
             row["limit"] = self.limit.constant / marks[-1]
-            row["limit_is_certified"] = self.limit.lower_bound is not None
+            row["limit_is_certified"] = self.limit.is_certified
             row["predicted_over_limit"] = row["predicted_excess"] / row["limit"]
         if target is not None:
             row["target"] = target

@@ -73,7 +73,7 @@ def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
     extras = [Line2D([], [], ls="--", lw=1, color="gray", label="predicted")]
     marks = np.array(sorted({mark for group in groups for mark in group.setup.checkpoints}))
     if comparison.limit is not None and comparison.limit.constant > 0:
-        name = "limit" if comparison.limit.lower_bound is not None else "best design found"
+        name = "limit" if comparison.limit.is_certified else "best design found"
         levels.append(comparison.limit.constant / marks)
         extras += left.plot(marks, levels[-1], ":", color="black", label=name)
     for axes, title in (

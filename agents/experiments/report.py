@@ -63,7 +63,7 @@ def write_report(
 
 
 def describe_limit(limit: Limit) -> str:
-    if limit.lower_bound is None:
+    if not limit.is_certified:
         return f"c = {limit.constant:.6g} ({limit.method}; not certified)"
     return f"c = {limit.constant:.6g} ({limit.method}; certified at least {limit.lower_bound:.6g})"
 
