@@ -51,7 +51,7 @@ class Comparison:
         named = [group for group in self.groups if baseline in (group.name, group.setup.label)]
         base = max(named, key=lambda group: group.setup.episodes, default=None)
         if target is None and base is not None and base.records:
-            last = float(base.metric("excess_cost")[:, -1].mean())
+            last = float(base.metric("excess_cost").mean(axis=0)[-1])
             target = last if 0 < last < math.inf else None
         return [
             self._counts(group) | (self._figures(group, base, target) if group.records else {})
