@@ -41,6 +41,11 @@ def car():
     print(f"car, task_driven / gaussian: {summary(ours / gaussian)}")
 
 
+def long_car():
+    """With more data, the estimate's optimum should stay in the true one's basin."""
+    report("car", "car", "gaussian", 3000, 60)
+
+
 if __name__ == "__main__":
     row("system", "agent", "episodes", "trials", "predicted", "/ limit", "realised", "median")
-    run_parts(drone, bump, car)
+    run_parts(drone, bump, car, long_car)

@@ -9,6 +9,7 @@ import pytest
 from conftest import ROOT, rng
 from scipy import stats
 
+from agents.experiments.information_figure import task_directions
 from agents.experiments.statistics import bootstrap, episodes_to_reach, interquartile_mean
 
 SWEEP = ["train", "--episodes", 12, "--checkpoints", 3, "--env-option", "horizon=8"]
@@ -43,6 +44,13 @@ def test_episodes_to_reach_interpolates_a_power_law_and_wants_it_to_last():
     assert episodes_to_reach([1, 10, 100], np.array([100, 10, 1.0]), 4) == pytest.approx(25)
     assert episodes_to_reach([1, 2, 3], np.array([1, np.inf, 1]), 4) == 3
     assert episodes_to_reach([1, 2], np.array([1, 5.0]), 4) == math.inf
+
+
+def test_the_tasks_directions_split_any_designs_predicted_excess():
+    hessian, best, other = (root @ root.T + np.eye(3) for root in rng().normal(size=(3, 3, 3)))
+    weights, need, _ = task_directions(hessian, best, "abc")
+    ratio = np.trace(hessian @ other) / np.trace(hessian @ best)
+    assert need @ np.diag(weights @ other @ weights.T) == pytest.approx(ratio)
 
 
 def test_the_report_agrees_with_the_trials_files(cli):

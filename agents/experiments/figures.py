@@ -1,4 +1,4 @@
-"""The report's figures."""
+"""The figure of excess cost, and the style that all figures share."""
 
 from __future__ import annotations
 
@@ -19,13 +19,11 @@ from agents.experiments.statistics import bootstrap, interquartile_mean, mean_an
 from agents.experiments.tables import printable
 from agents.registry import AGENTS
 from gym_taskexp.checks import Array
-from gym_taskexp.information import Uncertainty
 
 # Okabe and Ito's palette for the built-in agents, then Paul Tol's muted one.
 _BUILT_IN = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#882255", "#999933")
 _OTHERS = ("#332288", "#44AA99", "#CC6677", "#117733", "#AA4499", "#DDCC77")
 _MARKERS = "osD^vP*X"
-_LEAST_SHARE = 1e-3
 Styles = dict[Group, dict[str, Any]]
 
 
@@ -90,44 +88,7 @@ def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
         axes.grid(alpha=0.25)
     left.set_ylabel("excess cost")
     labels = [f"{group.name} ({_census(group)})" for group in groups]
-    _finish(figure, comparison.system, [styles[group] for group in groups], labels, extras)
-    return figure
-
-
-def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
-    """Where the task needs information, above where each agent put it."""
-    scorer, limit = comparison.scorer, comparison.limit
-    if scorer is None or limit is None or limit.constant == 0:
-        return None
-    groups = [group for group in comparison.groups if group.records]
-
-    def variances(covariates: Array) -> Array:
-        return np.diag(Uncertainty(np.ones(1)).inverse(covariates, ridge=1e-4)[0])
-
-    covariance = scorer.uncertainty.covariance(limit.covariates)
-    need = np.einsum("ijj,ijj->j", scorer.hessian, covariance).clip(0)
-    designs = [
-        np.mean([record.covariates for record in group.records], axis=0) / group.setup.episodes
-        for group in groups
-    ]
-    information = 1 / np.array([variances(design) for design in (*designs, limit.covariates)])
-    shares = (information / information.max(axis=0)).clip(_LEAST_SHARE)
-    figure = Figure(figsize=(9.5, 5.6), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(1, 2))
-    places = np.arange(len(need))
-    top.bar(places, 100 * need / need.sum(), color="gray")
-    top.set_title("where the task needs information", fontsize=10)
-    top.set_ylabel("% of Hessian × variance,\nat the best design")
-    offsets = np.linspace(-0.3, 0.3, len(groups) + 2)[1:-1]
-    for group, share, offset in zip(groups, shares, offsets, strict=False):
-        bottom.plot(places + offset, share, ls="", **styles[group] | {"ms": 6})
-    best = bottom.plot(places, shares[-1], "_", color="black", ms=26, label="best design")
-    bottom.set_title("where each agent put it", fontsize=10)
-    bottom.set(yscale="log", ylabel=f"information, relative to the most\n(floor {_LEAST_SHARE:g})")
-    bottom.set_xticks(places, map(literal, scorer.task.feature_names), rotation=30, ha="right")
-    bottom.grid(axis="y", which="both", alpha=0.2)
-    names = [group.name for group in groups]
-    _finish(figure, comparison.system, [styles[group] for group in groups], names, best)
+    finish(figure, comparison.system, [styles[group] for group in groups], labels, extras)
     return figure
 
 
@@ -160,9 +121,10 @@ def _census(group: Group) -> str:
     return ", ".join([f"n={len(group.records)}", *notes])
 
 
-def _finish(
+def finish(
     figure: Figure, title: str, styles: list[dict[str, Any]], names: list[str], extras: list[Line2D]
 ) -> None:
+    """Add the title and the legend."""
     handles = [Line2D([], [], **style) for style in styles] + extras
     labels = [*map(literal, names), *(str(extra.get_label()) for extra in extras)]
     columns = max(1, min(4, 110 // (max(map(len, labels)) + 6)))

@@ -8,6 +8,7 @@ from pathlib import Path
 from agents.design.limit import Limit
 from agents.experiments import figures
 from agents.experiments.comparison import Comparison, Row
+from agents.experiments.information_figure import information_figure
 from agents.experiments.loading import Group, load_groups
 from agents.experiments.settings import digest, slug
 from agents.experiments.statistics import interquartile_mean, mean_and_error
@@ -51,7 +52,7 @@ def write_report(
         rows += own_rows
         stem = slug(system) + (digest(system.encode()) if slug(system) in stems else "")
         stems.add(stem)
-        drawers = {"excess": figures.excess_figure, "information": figures.information_figure}
+        drawers = {"excess": figures.excess_figure, "information": information_figure}
         for name, draw in drawers.items():
             if has_results and (figure := draw(comparison, styles)) is not None:
                 save_file(
