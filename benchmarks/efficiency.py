@@ -42,7 +42,7 @@ def car():
 
 
 def long_car():
-    """With more data, the estimate's optimum should stay in the true one's basin."""
+    """Whether the heavy tail of the car's excess cost goes away with more data."""
     report("car", "car", "gaussian", 3000, 60)
 
 

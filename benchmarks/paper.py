@@ -9,7 +9,7 @@ COMPARED = ["task_driven", "uniform", "gaussian"]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", default="runs/paper")
 parser.add_argument("--jobs", default="2")
-parser.add_argument("--car-trials", default="100", help="each takes about a minute of one core")
+parser.add_argument("--car-trials", default="100", help="each takes over a minute of one core")
 arguments = parser.parse_args()
 
 
