@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -47,6 +48,13 @@ def literal(name: str) -> str:
     return printable(name).replace("$", r"\$")
 
 
+def plain_log_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:
+    """Label these multiples of each power of ten, as plain numbers."""
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def to_bytes(figure: Figure, file_format: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=file_format, dpi=130)
@@ -82,9 +90,7 @@ def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
         axes.set(xlim=(marks[0] / 1.15, marks[-1] * 1.15), ylim=_range(levels))
         axes.set(xscale="log", yscale="log", xlabel="episodes")
         axes.set_title(title, fontsize=10)
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(axes.xaxis, (1, 2, 5))
         axes.grid(alpha=0.25)
     left.set_ylabel("excess cost")
     labels = [f"{group.name} ({_census(group)})" for group in groups]

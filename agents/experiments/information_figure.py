@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from agents.experiments.comparison import Comparison
-from agents.experiments.figures import Styles, finish, literal
+from agents.experiments.figures import Styles, finish, literal, plain_log_ticks
 from gym_taskexp.checks import Array
 from gym_taskexp.information import Uncertainty
 
@@ -85,7 +84,5 @@ def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
 
 def _log_axis(axes: Axes, lowest: float) -> None:
     axes.set_yscale("log")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if lowest > 0.02 else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(axes.yaxis, (1, 2, 5) if lowest > 0.02 else (1,))
     axes.grid(axis="y", which="both", alpha=0.2)
