@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from gym_taskexp.checks import Array, InputError, float_array
 class Trajectory:
     """`states` (n+1 × dx) and the `inputs` (n × du) that led from each to the next.
 
-    `sample_time` and `source` (the file, and the episode in it) are set for logs. A run that a
-    gap splits gives several trajectories with one `source`.
+    `sample_time`, `source` (the file, and the episode in it) and `lines` (each row's line in that
+    file) are set for logs. A run that a gap splits gives several trajectories with one `source`.
     """
 
     states: Array
     inputs: Array
     sample_time: float | None = None
     source: str = ""
+    lines: Array | None = None
 
     def __post_init__(self) -> None:
         states, inputs = float_array("states", self.states), float_array("inputs", self.inputs)
@@ -31,8 +32,23 @@ class Trajectory:
             )
         if not (np.isfinite(states).all() and np.isfinite(inputs).all()):
             raise InputError("a trajectory holds NaN or inf: split it there, or drop those rows")
+        if self.lines is not None and np.shape(self.lines) != (len(states),):
+            raise InputError(f"lines has shape {np.shape(self.lines)}: give one for each state")
         object.__setattr__(self, "states", states)
         object.__setattr__(self, "inputs", inputs)
 
     def __len__(self) -> int:
         return len(self.inputs)
+
+
+def part(run: Trajectory, start: int, stop: int) -> Trajectory:
+    """The steps of `run` from `start` up to `stop`."""
+    rows = slice(start, stop + 1)
+    lines = None if run.lines is None else run.lines[rows]
+    return replace(run, states=run.states[rows], inputs=run.inputs[start:stop], lines=lines)
+
+
+def place(run: Trajectory, row: int) -> str:
+    """Where a row of `run` came from, for a message."""
+    position = f"step {row}" if run.lines is None else f"line {run.lines[row]}"
+    return f"{run.source or 'a run'}, {position}"
