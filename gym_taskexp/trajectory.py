@@ -15,6 +15,7 @@ class Trajectory:
 
     `sample_time`, `source` (the file, and the episode in it) and `lines` (each row's line in that
     file) are set for logs. A run that a gap splits gives several trajectories with one `source`.
+    A state is NaN where its reading is missing.
     """
 
     states: Array
@@ -30,8 +31,11 @@ class Trajectory:
                 f"states have shape {states.shape} and inputs {inputs.shape}: "
                 "give (n+1, dx) states and (n, du) inputs"
             )
-        if not (np.isfinite(states).all() and np.isfinite(inputs).all()):
-            raise InputError("a trajectory holds NaN or inf: split it there, or drop those rows")
+        if np.isinf(states).any() or not np.isfinite(inputs).all():
+            raise InputError(
+                "a trajectory holds NaN or inf in its inputs, or inf in its states: "
+                "split it there, or drop those rows"
+            )
         if self.lines is not None and np.shape(self.lines) != (len(states),):
             raise InputError(f"lines has shape {np.shape(self.lines)}: give one for each state")
         object.__setattr__(self, "states", states)

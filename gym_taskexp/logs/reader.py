@@ -27,6 +27,7 @@ def read_logs(
     sample_time: float | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    keep_missing: bool = False,
 ) -> list[Trajectory]:
     """Read measured runs from CSV, TSV, text, .npy and .npz files, or from folders of them.
 
@@ -43,22 +44,19 @@ def read_logs(
         sample_time: Resample every run to this step, in the unit of `time`.
         encoding: The text's encoding, where it is not found by itself.
         decimal: "." or ",", where the numbers leave it open.
+        keep_missing: Keep a missing state reading as NaN, and split nothing there. Up to three
+            lost rows in a timed log become rows of NaN, with the input held.
 
     Raises:
         InputError: The logs are wrong or ambiguous. The message gives the place and the fix.
     """
-    columns = [*_keys("states", states), *_keys("inputs", inputs)]
-    if time is not None:
-        columns.append(_key("time", time))
-    if episode is not None:
-        columns.append(_key("episode", episode))
+    request = checked_request(states, inputs, encoding, decimal, time=time, episode=episode)
     if sample_time is not None:
         sample_time = real_number("sample_time", sample_time)
         if time is None:
             raise InputError(f"resampling needs the column of times: set {option('time')}")
-    request = Request(columns, checked_encoding(encoding), _checked_decimal(decimal))
 
-    runs = _read_runs(_checked_paths(paths), request)
+    runs = _read_runs(checked_paths(paths), request)
     clocks = [measure_clock(run) for run in runs]
     may_resample = sample_time is not None
     if measured := [clock for clock in clocks if clock]:
@@ -71,7 +69,9 @@ def read_logs(
     trajectories = [
         piece
         for run, clock in zip(runs, clocks, strict=True)
-        for piece in cut(run, clock, sample_time, losses, may_resample=may_resample)
+        for piece in cut(
+            run, clock, sample_time, losses, may_resample=may_resample, keep_missing=keep_missing
+        )
     ]
     if not trajectories:
         raise InputError(
@@ -81,6 +81,17 @@ def read_logs(
     if losses:
         warnings.warn(str(losses), stacklevel=2)
     return trajectories
+
+
+def checked_request(
+    states: Any, inputs: Any, encoding: Any, decimal: Any, time: Any = None, episode: Any = None
+) -> Request:
+    columns = [*_keys("states", states), *_keys("inputs", inputs)]
+    if time is not None:
+        columns.append(_key("time", time))
+    if episode is not None:
+        columns.append(_key("episode", episode))
+    return Request(columns, _checked_encoding(encoding), _checked_decimal(decimal))
 
 
 def _read_runs(paths: Iterable[Path], request: Request) -> list[Run]:
@@ -96,20 +107,20 @@ def _read_runs(paths: Iterable[Path], request: Request) -> list[Run]:
     return runs
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     is_several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
     return list(value) if is_several else [value]
 
 
-def _checked_paths(paths: Any) -> list[Path]:
-    listed = _as_list(paths)
+def checked_paths(paths: Any) -> list[Path]:
+    listed = as_list(paths)
     if not listed or not all(isinstance(path, str | os.PathLike) and path for path in listed):
         raise InputError(f"paths is {brief(listed)}: give one or more files or folders")
     return [Path(path) for path in listed]
 
 
 def _keys(role: Role, value: Any) -> list[tuple[Role, Key]]:
-    listed = _as_list(value)
+    listed = as_list(value)
     if not listed or isinstance(value, set | frozenset):
         raise InputError(f"{role} is {brief(value)}: give a list of one or more columns")
     return [_key(role, key) for key in listed]
@@ -126,7 +137,7 @@ def _key(role: Role, key: Any) -> tuple[Role, Key]:
         ) from None
 
 
-def checked_encoding(encoding: str | None) -> str | None:
+def _checked_encoding(encoding: str | None) -> str | None:
     try:
         if encoding is not None:
             "0".encode(encoding)

@@ -27,17 +27,24 @@ class Run:
     rows: Rows
     columns: Sequence[Column]
 
-    def complete_steps(self) -> Mask:
-        """Which steps have both of their states and their input."""
-        has_state = np.isnan(self.states).sum(axis=1) == 0
+    @property
+    def lines(self) -> Rows:
+        lines = self.columns[0].lines
+        return self.rows if lines is None else lines[self.rows]
+
+    def complete_steps(self, keep_missing: bool) -> Mask:
+        """Which steps have their input and, unless they may be missing, both of their states."""
+        has_state = (np.isnan(self.states).sum(axis=1) == 0) | keep_missing
         return has_state[:-1] & has_state[1:] & ~np.isnan(self.inputs[:-1]).any(axis=1)
 
-    def why_unusable(self, step: int) -> str:
+    def why_unusable(self, step: int, keep_missing: bool) -> str:
         """Where `step` breaks, and what breaks it."""
         before, after = self.rows[step : step + 2]
         for row in (before, after):
             for column in self.columns:
-                is_needed = row == before or column.role != "inputs"
+                is_needed = {"inputs": row == before, "states": not keep_missing}.get(
+                    column.role, True
+                )
                 if is_needed and np.isnan(column.values[row]):
                     return f"{column.place(row)}: a missing value"
         time = next(column for column in self.columns if column.role == "time")

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.logs.runs import Mask, Run
-from gym_taskexp.logs.tables import option
+from gym_taskexp.logs.tables import Rows, option
 
 # As shares of the sample time:
 JITTER = 0.5  # a step further off than this is nearer to a lost or an extra sample
 RATE_TOLERANCE = 0.01  # how far a run's mean step may be from the common one
 DRIFT = 0.1  # how far the mean step of a stretch may be from the run's
 
+MAX_LOST_ROWS = 3  # in a row; past that, to hold the input is to invent it
 STRETCH_STEPS = 25
 MAX_IRREGULAR_SHARE = 0.25
 
@@ -92,20 +93,53 @@ def gapless_steps(times: Array, clock: Clock, resampled_to: float | None) -> Mas
     return steps <= (1 + JITTER) * (clock.step if clock.is_even else resampled_to)
 
 
-def resample(times: Array, states: Array, inputs: Array, step: float) -> tuple[Array, Array]:
-    """States interpolated on a grid, and the held inputs averaged between its points."""
+def fill_lost_rows(run: Run, clock: Clock) -> Run:
+    """`run` with a row for each sample of its short gaps: no readings, and the input held."""
+    if run.times is None or not clock.is_even:
+        return run
+    steps = np.diff(run.times, append=run.times[-1])
+    counts = np.rint(steps / clock.step)
+    is_short_gap = (counts > 1) & (counts <= MAX_LOST_ROWS + 1)
+    counts = np.where(is_short_gap, counts, 1).astype(int)
+    before = np.repeat(np.arange(len(counts)), counts)
+    since = np.arange(len(before)) - np.searchsorted(before, before)
+    times = run.times[before] + np.where(since, since * (steps / counts)[before], 0)
+    states = np.where(since[:, None], np.nan, run.states[before])
+    return replace(
+        run, states=states, inputs=run.inputs[before], times=times, rows=run.rows[before]
+    )
+
+
+def resample(times: Array, states: Array, inputs: Array, step: float) -> tuple[Array, Array, Rows]:
+    """States interpolated on a grid, held inputs averaged between its points, and the nearest rows.
+
+    A state is NaN at the points that are not near a reading of it.
+    """
     times = times - times[0]
     intervals = int(times[-1] / step + RATE_TOLERANCE)
     grid = np.minimum(step * np.arange(intervals + 1), times[-1])
 
+    def interpolated(signal: Array) -> Array:
+        is_read = ~np.isnan(signal)
+        if is_read.all() or not is_read.any():
+            return np.interp(grid, times, signal)
+        read_at = times[is_read]
+        is_near = abs(read_at[_nearest(read_at, grid)] - grid) <= step / 2
+        return np.where(is_near, np.interp(grid, read_at, signal[is_read]), np.nan)
+
     def on_grid(signals: Array) -> Array:
-        return np.column_stack([np.interp(grid, times, signal) for signal in signals.T])
+        return np.column_stack([interpolated(signal) for signal in signals.T])
 
     integral = np.cumsum(inputs * np.diff(times)[:, None], axis=0)
     integral = np.vstack([np.zeros(inputs.shape[1]), integral])
     means = np.diff(on_grid(integral), axis=0) / np.diff(grid)[:, None]
     # Rounding must not make a constant input vary, nor push a saturated one past its bound.
-    return on_grid(states), means.clip(inputs.min(axis=0), inputs.max(axis=0))
+    means = means.clip(inputs.min(axis=0), inputs.max(axis=0))
+    return on_grid(states), means, _nearest(times, grid)
+
+
+def _nearest(times: Array, moments: Array) -> Rows:
+    return np.searchsorted((times[:-1] + times[1:]) / 2, moments)
 
 
 def _is_regular(steps: Array, sample_time: float) -> Mask:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gym_taskexp.checks import InputError
-from gym_taskexp.logs import read_logs
+from gym_taskexp.logs import read_logs, read_with_usual_columns
 
 
 @pytest.fixture(scope="module")
@@ -170,3 +170,38 @@ def test_the_transitions_are_exactly_those_that_nothing_breaks(save, faults, sec
         and faults.get(row + 1) not in ("x", "t")
         and row + 1 not in {*gaps, second_run}
     ]
+
+
+def test_each_row_knows_its_line(save):
+    with pytest.warns(match="dropped 1 row"):
+        pieces = read_logs(save(x=[0, 1, "", 3, 4, 5]), "x", "u")
+    assert [piece.lines.tolist() for piece in pieces] == [[2, 3], [5, 6, 7]]
+    (run,) = read_logs(save(t=range(8)), "x", "u", time="t", sample_time=2.3)
+    assert run.lines.tolist() == [2, 4, 7, 9]
+
+
+def test_the_usual_columns_are_used_unasked(save):
+    runs = read_with_usual_columns(save(**{"Time (s)": [0, 2, 0, 2], "Run": "aabb"}), "x", "u")
+    assert states_of(runs) == [[0, 1], [2, 3]]
+    assert runs[0].sample_time == 2
+    assert read_with_usual_columns(save(T=[5, 3, 4]), "T", "u")[0].sample_time is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_missing_readings_can_be_kept(save):
+    path = save(t=range(5), y=[5, "", 7, "", 9])
+    (run,) = read_logs(path, ["x", "y"], "u", time="t", keep_missing=True)
+    np.testing.assert_array_equal(run.states.T, [range(5), [5, np.nan, 7, np.nan, 9]])
+    path = save(t=range(9), y=[0, "", "", "", 4, "", "", "", 8])
+    (run,) = read_logs(path, ["x", "y"], "u", time="t", sample_time=2, keep_missing=True)
+    np.testing.assert_array_equal(run.states.T, [[0, 2, 4, 6, 8], [0, np.nan, 4, np.nan, 8]])
+
+
+def test_a_short_gap_is_filled_but_a_long_one_or_a_missing_input_splits(save):
+    path = save(t=[0, 1, 4, 5, 20, 21, 22, 23], u=[1, 2, 3, 4, 5, "", 7, 8])
+    with pytest.warns(match="split 1 run.*line 6.*filled 2 lost row") as caught:
+        first, *rest = read_logs(path, "x", "u", time="t", keep_missing=True)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(first.states[:, 0], [0, 1, np.nan, np.nan, 2, 3])
+    assert first.inputs[:, 0].tolist() == [1, 2, 2, 2, 3]
+    assert states_of(rest) == [[4, 5], [6, 7]]

@@ -8,7 +8,7 @@ import pytest
 from gym_taskexp.checks import InputError
 from gym_taskexp.logs import read_logs, tables
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+DATA = Path(__file__).parents[3] / "shared" / "data"
 TABLE = np.array([[0.0, 1, 2, 3], [0.5, 4, 5, 6], [1.0, 7, 8, 9]])
 
 real_data = pytest.mark.skipif(not DATA.is_dir(), reason="the measured logs are absent")
