@@ -1,7 +1,7 @@
 """Task-driven exploration: the learners, behind `explore / fit / propose`."""
 
 from agents.base import Agent
-from agents.conformance import check_agent
+from agents.testing.conformance import check_agent
 from agents.cost_minimization import CostMinimizationAgent
 from agents.design.objectives import Objective
 from agents.gaussian import GaussianAgent

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from agents.base import Agent
-from agents.episode import Policy
+from agents.running.episode import Policy
 from agents.planning.plans import project
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Task

@@ -18,9 +18,9 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
 from agents.base import Agent
-from agents.episode import Episode, Policy
-from agents.seeding import Stream, generator
-from agents.torch_state import from_arrays, isolated_randomness, to_arrays
+from agents.running.episode import Episode, Policy
+from agents.running.seeding import Stream, generator
+from agents.running.torch_state import from_arrays, isolated_randomness, to_arrays
 from gym_taskexp.checks import Array, real_number, whole_number
 from gym_taskexp.control.rollouts import AnyController
 from gym_taskexp.envs.sb3 import SB3Controller

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.base import Agent
 from agents.design.objectives import Objective
-from agents.episode import Policy
+from agents.running.episode import Policy
 from agents.gaussian import gaussian_policy
 from agents.planning import PlannerChoice, make_planner
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number

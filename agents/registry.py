@@ -6,11 +6,11 @@ import inspect
 import os
 from typing import Any
 
-from agents import saving
+from agents.storage import saving
 from agents.base import Agent
 from agents.design.objectives import Objective
 from agents.planning.base import Planner
-from agents.references import resolve
+from agents.lookup.references import resolve
 from gym_taskexp.checks import InputError, brief, unknown
 from gym_taskexp.task import Task
 

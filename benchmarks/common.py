@@ -7,9 +7,9 @@ import numpy as np
 from joblib import Parallel, delayed, parallel_config
 
 from agents import make_agent
-from agents.experiments.environments import make_env
-from agents.experiments.statistics import mean_and_error
-from agents.experiments.tables import number
+from agents.lookup.environments import make_env
+from agents.reports.statistics import mean_and_error
+from agents.reports.tables import number
 
 # No default was tuned on these seeds.
 FIRST_SEED = 50_000

@@ -4,7 +4,7 @@ import numpy as np
 from common import over_seeds, row, run_parts, summary, trial
 
 from agents.design import information_limit
-from agents.experiments.environments import make_env
+from agents.lookup.environments import make_env
 from gym_taskexp import systems
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from agents.experiments.cli import main
+from agents.cli.main import main
 
 COMPARED = ["task_driven", "uniform", "gaussian"]
 

@@ -10,10 +10,10 @@ from common import over_seeds, row, summary, trial
 from scipy.signal import max_len_seq
 
 from agents import make_agent
-from agents.experiments.cli import main
+from agents.cli.main import main
 from agents.gaussian import gaussian_plan
 from agents.planning.plans import project
-from agents.references import load_module
+from agents.lookup.references import load_module
 from gym_taskexp import read_logs
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -14,7 +14,7 @@ from common import FIRST_SEED, row, run_parts, timed
 from threadpoolctl import threadpool_limits
 
 from agents import AscentPlanner, make_agent
-from agents.experiments.environments import make_env
+from agents.lookup.environments import make_env
 from gym_taskexp import LQR, Task, TaskEnv, systems
 
 

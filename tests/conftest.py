@@ -8,7 +8,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from agents import make_agent
-from agents.experiments.cli import main
+from agents.cli.main import main
 from gym_taskexp import LQR, Task, TaskEnv
 from gym_taskexp.systems import ENV_IDS
 

@@ -8,7 +8,7 @@ import pytest
 from conftest import CART_MATRIX, ROOT, SYSTEMS, cart_env, explored, make, rng
 
 from agents import Agent, GaussianAgent, ShootingPlanner, check_agent, load_agent, make_agent
-from agents.experiments.presets import paper_options
+from agents.sweeps.presets import paper_options
 from agents.registry import AGENTS
 from gym_taskexp import InputError, Prior
 

@@ -10,7 +10,7 @@ import pytest
 from conftest import ROOT, explored, rng
 
 from agents import make_agent
-from agents.references import load_module
+from agents.lookup.references import load_module
 from gym_taskexp import read_logs
 
 OVEN = f"{ROOT}/examples/oven.py"

@@ -8,7 +8,7 @@ import pytest
 from conftest import CART_MATRIX, ROOT, cart_env, cart_task, explored, rng
 from scipy.special import expit
 
-from agents.references import resolve
+from agents.lookup.references import resolve
 from gym_taskexp import GymAdapter, InputError, ParametricLaw, Prior
 
 

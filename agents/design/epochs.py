@@ -9,7 +9,7 @@ import numpy as np
 from agents.design.policies import learn_exploration_policies, rerun
 from agents.design.regret import RegretMinimiser
 from agents.estimation import Posterior
-from agents.seeding import Stream, generator
+from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.control.base import Controller
 from gym_taskexp.information import row_blocks

@@ -9,16 +9,16 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from agents.experiments.environments import make_env, make_task
-from agents.experiments.sweep import Sweep, read_sweep
+from agents.lookup.environments import make_env, make_task
+from agents.sweeps.sweep import Sweep, read_sweep
 
 _SHOWN_FAILURES = 5
 
 
 def train(arguments: Namespace) -> int:
     """Explore, fit and score agents, and log their excess cost."""
-    from agents.experiments.runner import run_sweep
-    from agents.experiments.store import Store
+    from agents.sweeps.runner import run_sweep
+    from agents.storage.store import Store
 
     flags = {f.name: getattr(arguments, f.name, None) for f in dataclasses.fields(Sweep)}
     settings = read_sweep(arguments.config) if arguments.config else {}
@@ -45,7 +45,7 @@ def train(arguments: Namespace) -> int:
 
 def evaluate(arguments: Namespace) -> int:
     """Rescore saved runs, and report them as tables and figures."""
-    from agents.experiments.report import write_report
+    from agents.reports.report import write_report
 
     root = Path(arguments.runs)
     out = Path(arguments.out or root / "report")
@@ -64,7 +64,7 @@ def evaluate(arguments: Namespace) -> int:
 def limit(arguments: Namespace) -> int:
     """Compute the constant c: after T episodes, no explorer's predicted excess is below c / T."""
     from agents.design.limit import information_limit
-    from agents.experiments.report import describe_limit
+    from agents.reports.report import describe_limit
 
     envs = {name: make_env(name, dict(arguments.env_option)) for name in arguments.env}
     for name, env in envs.items():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.episode import Policy
+from agents.running.episode import Policy
 from agents.planning.adjoint import ascend
 from agents.planning.base import Planner
 from agents.planning.noise import default_samples, noise_offsets

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from agents.episode import Policy
+from agents.running.episode import Policy
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task
 

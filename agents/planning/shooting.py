@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.episode import Policy
+from agents.running.episode import Policy
 from agents.planning.base import Planner
 from agents.planning.plans import best_plans, make_problem, plan_values, project, window
 from gym_taskexp.checks import Array, whole_number

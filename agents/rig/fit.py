@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.estimation import Posterior
-from agents.experiments.figures import literal, to_bytes
-from agents.experiments.tables import aligned, csv_table, number
-from agents.files import save_file
+from agents.reports.figures import literal, to_bytes
+from agents.reports.tables import aligned, csv_table, number
+from agents.storage.files import save_file
 from agents.gaussian import GaussianAgent
 from agents.rig.diagnostics import findings, standard_errors
 from agents.rig.validation import Validation, residuals, split, validate

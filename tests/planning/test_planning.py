@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from agents import AscentPlanner, ShootingPlanner
-from agents.episode import play
+from agents.running.episode import play
 from agents.planning.noise import default_samples, noise_offsets
 from agents.planning.plans import best_plans, make_problem, plan_values, project
 from gym_taskexp import TaskEnv

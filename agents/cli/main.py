@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from agents.experiments import commands
-from agents.experiments.presets import PRESETS
-from agents.experiments.sweep import BACKENDS
+from agents.sweeps.presets import PRESETS
+from agents.sweeps.sweep import BACKENDS
 from agents.registry import AGENTS
 from gym_taskexp.checks import InputError
 from gym_taskexp.systems import DEFAULT, ENV_IDS

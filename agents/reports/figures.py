@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from agents.experiments.comparison import Comparison
-from agents.experiments.loading import Group
-from agents.experiments.statistics import bootstrap, interquartile_mean, mean_and_error
-from agents.experiments.tables import printable
+from agents.reports.comparison import Comparison
+from agents.storage.loading import Group
+from agents.reports.statistics import bootstrap, interquartile_mean, mean_and_error
+from agents.reports.tables import printable
 from agents.registry import AGENTS
 from gym_taskexp.checks import Array
 

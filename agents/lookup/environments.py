@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from agents.references import load_module, resolve
+from agents.lookup.references import load_module, resolve
 from gym_taskexp import systems
 from gym_taskexp.checks import InputError, brief, unknown
 from gym_taskexp.envs.base import BaseEnv

@@ -14,9 +14,9 @@ from conftest import ROOT, make
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from agents import load_agent
-from agents.experiments import store
-from agents.experiments.sweep import Sweep, read_sweep
-from agents.experiments.trial import run_trial
+from agents.storage import store
+from agents.sweeps.sweep import Sweep, read_sweep
+from agents.sweeps.trial import run_trial
 
 SHORT = ["--episodes", "4", "--checkpoints", "3", "--env-option", "horizon=10"]
 PAIR = [*SHORT, "--agent", "task_driven", "gaussian"]
@@ -166,7 +166,7 @@ def test_a_worker_needs_none_of_the_drivers_files(tmp_path):
 
 JOIN_OWN_CLUSTER = """
 import subprocess, sys
-from agents.experiments.ray_backend import local_cluster
+from agents.sweeps.ray_backend import local_cluster
 with local_cluster(2) as ray:
     address = ray.get_runtime_context().gcs_address
     assert address.startswith("127.0.0.1:"), address

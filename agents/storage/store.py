@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from agents.experiments.events import event_file
-from agents.experiments.records import FORMAT_VERSION, read_json, read_metrics
-from agents.experiments.settings import Setup, Trial
-from agents.experiments.trial import Result
-from agents.files import write_durably
+from agents.reports.tensorboard import event_file
+from agents.storage.records import FORMAT_VERSION, read_json, read_metrics
+from agents.storage.settings import Setup, Trial
+from agents.sweeps.trial import Result
+from agents.storage.files import write_durably
 from gym_taskexp.checks import InputError
 
 TRIALS = "seed*-trial*[0-9]"

@@ -55,7 +55,7 @@ def test_neither_help_nor_a_default_trial_loads_torch(tmp_path):
     program = (
         "import sys, contextlib, gym_taskexp\n"
         "assert 'agents' not in sys.modules\n"
-        "from agents.experiments.cli import main\n"
+        "from agents.cli.main import main\n"
         "with contextlib.suppress(SystemExit): main(['train', '--help'])\n"
         "main(['train', '--episodes', '2'])\n"
         "assert not {'torch', 'stable_baselines3', 'ray'} & set(sys.modules)"

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from agents.experiments.backends import WORKER_DIED
-from agents.experiments.settings import Trial
-from agents.experiments.trial import Result, run_trial
+from agents.sweeps.backends import WORKER_DIED
+from agents.storage.settings import Trial
+from agents.sweeps.trial import Result, run_trial
 from gym_taskexp.checks import InputError
 
 _RETRIES = 2

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agents.experiments.comparison import Comparison
-from agents.experiments.figures import Styles, finish, literal, plain_log_ticks
+from agents.reports.comparison import Comparison
+from agents.reports.figures import Styles, finish, literal, plain_log_ticks
 from gym_taskexp.checks import Array
 from gym_taskexp.information import Uncertainty
 

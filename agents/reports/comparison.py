@@ -10,10 +10,10 @@ import numpy as np
 from tqdm import tqdm
 
 from agents.design.limit import Limit, information_limit
-from agents.experiments.environments import make_env
-from agents.experiments.loading import Group
-from agents.experiments.settings import digest, source_file
-from agents.experiments.statistics import (
+from agents.lookup.environments import make_env
+from agents.storage.loading import Group
+from agents.storage.settings import digest, source_file
+from agents.reports.statistics import (
     bootstrap,
     episodes_to_reach,
     interquartile_mean,

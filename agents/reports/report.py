@@ -6,14 +6,14 @@ import sys
 from pathlib import Path
 
 from agents.design.limit import Limit
-from agents.experiments import figures
-from agents.experiments.comparison import Comparison, Row
-from agents.experiments.information_figure import information_figure
-from agents.experiments.loading import Group, load_groups
-from agents.experiments.settings import digest, slug
-from agents.experiments.statistics import interquartile_mean, mean_and_error
-from agents.experiments.tables import csv_table, number, printable, terminal_table
-from agents.files import save_file
+from agents.reports import figures
+from agents.reports.comparison import Comparison, Row
+from agents.reports.information_figure import information_figure
+from agents.storage.loading import Group, load_groups
+from agents.storage.settings import digest, slug
+from agents.reports.statistics import interquartile_mean, mean_and_error
+from agents.reports.tables import csv_table, number, printable, terminal_table
+from agents.storage.files import save_file
 from gym_taskexp.checks import InputError, real_number, unknown
 
 DEFAULT_BASELINE = "gaussian"

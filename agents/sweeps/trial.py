@@ -16,11 +16,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from agents.base import Agent
-from agents.experiments.environments import make_env
-from agents.experiments.records import trial_files
-from agents.experiments.settings import Setup, Trial, source_file
+from agents.lookup.environments import make_env
+from agents.storage.records import trial_files
+from agents.storage.settings import Setup, Trial, source_file
 from agents.registry import make_agent
-from agents.seeding import Stream, child_seed
+from agents.running.seeding import Stream, child_seed
 from gym_taskexp.control.base import Controller
 from gym_taskexp.scoring import Scorer
 

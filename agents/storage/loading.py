@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.experiments.records import Record, read_json, read_record
-from agents.experiments.settings import Setup
-from agents.experiments.store import FAILURE_SUFFIX, PLAN, TRIALS
+from agents.storage.records import Record, read_json, read_record
+from agents.storage.settings import Setup
+from agents.storage.store import FAILURE_SUFFIX, PLAN, TRIALS
 from gym_taskexp.checks import Array, InputError
 
 

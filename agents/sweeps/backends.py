@@ -9,8 +9,8 @@ import time
 import warnings
 from collections.abc import Generator
 
-from agents.experiments.settings import Trial
-from agents.experiments.trial import Result, run_trial
+from agents.storage.settings import Trial
+from agents.sweeps.trial import Result, run_trial
 
 WORKER_DIED = "The worker process died while it ran this trial, perhaps for lack of memory.\n"
 

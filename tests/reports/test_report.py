@@ -9,8 +9,8 @@ import pytest
 from conftest import ROOT, rng
 from scipy import stats
 
-from agents.experiments.information_figure import task_directions
-from agents.experiments.statistics import bootstrap, episodes_to_reach, interquartile_mean
+from agents.reports.information_figure import task_directions
+from agents.reports.statistics import bootstrap, episodes_to_reach, interquartile_mean
 
 SWEEP = ["train", "--episodes", 12, "--checkpoints", 3, "--env-option", "horizon=8"]
 

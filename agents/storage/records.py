@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents import saving
+from agents.storage import saving
 from agents.base import Agent
-from agents.experiments.events import event_file
-from agents.experiments.settings import Trial
+from agents.reports.tensorboard import event_file
+from agents.storage.settings import Trial
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from agents.experiments.backends import on_joblib
-from agents.experiments.ray_backend import on_ray, require_ray
-from agents.experiments.settings import Trial, source_file
-from agents.experiments.store import Store
-from agents.experiments.sweep import Sweep
-from agents.experiments.trial import Result, run_trial
+from agents.sweeps.backends import on_joblib
+from agents.sweeps.ray_backend import on_ray, require_ray
+from agents.storage.settings import Trial, source_file
+from agents.storage.store import Store
+from agents.sweeps.sweep import Sweep
+from agents.sweeps.trial import Result, run_trial
 
 _DASHBOARD_SECONDS = 20.0
 

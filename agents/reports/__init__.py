@@ -1,0 +1,1 @@
+"""From saved runs to statistics, tables, figures and TensorBoard."""

@@ -1,0 +1,1 @@
+"""What every agent needs to play: episodes, and their randomness."""
