@@ -1,7 +1,6 @@
 """Task-driven exploration: the learners, behind `explore / fit / propose`."""
 
 from agents.base import Agent
-from agents.testing.conformance import check_agent
 from agents.cost_minimization import CostMinimizationAgent
 from agents.design.objectives import Objective
 from agents.gaussian import GaussianAgent
@@ -9,6 +8,7 @@ from agents.planning import AscentPlanner, Planner, ShootingPlanner
 from agents.planning_agent import DesignAgent
 from agents.registry import load_agent, make_agent
 from agents.task_driven import TaskDrivenAgent
+from agents.testing.conformance import check_agent
 from agents.uniform import UniformAgent
 
 __all__ = [

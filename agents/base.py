@@ -11,11 +11,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.storage import saving
-from agents.running.episode import Episode, Policy, play
 from agents.estimation import Posterior
-from agents.storage.files import save_file
+from agents.running.episode import Episode, Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
+from agents.storage import saving
+from agents.storage.files import save_file
 from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, whole_number
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.softmin import law_class, softmin_controller

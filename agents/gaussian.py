@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from agents.base import Agent
-from agents.running.episode import Policy
 from agents.planning.plans import project
+from agents.running.episode import Policy
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Task
 

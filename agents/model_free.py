@@ -1,4 +1,4 @@
-"""Model-free baselines from Stable-Baselines3, which learn on the task's own reward.
+"""What the Stable-Baselines3 baselines share. They learn on the task's own reward.
 
 They run in our episode loop, not in `learn()`, so that they play the exact number of episodes,
 serve ask-and-tell, and resume exactly.
@@ -14,24 +14,23 @@ import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium.spaces import Box
-from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
 from agents.base import Agent
 from agents.running.episode import Episode, Policy
 from agents.running.seeding import Stream, generator
 from agents.running.torch_state import from_arrays, isolated_randomness, to_arrays
-from gym_taskexp.checks import Array, real_number, whole_number
+from gym_taskexp.checks import Array, real_number
 from gym_taskexp.control.rollouts import AnyController
 from gym_taskexp.envs.sb3 import SB3Controller
 from gym_taskexp.task import Task
 
 # An action of ±1 is this many times the root-mean-square input that the budget affords.
-_ACTION_RANGE = 3.0
+ACTION_RANGE = 3.0
 _CLIP = 10.0
 
 
-class _Spaces(gym.Env[Any, Any]):
+class Spaces(gym.Env[Any, Any]):
     """Stable-Baselines3 reads the spaces from an env. This one is never stepped."""
 
     def __init__(self, task: Task) -> None:
@@ -140,7 +139,7 @@ class ModelFreeAgent(Agent):
     def _scales(self) -> _Scales:
         task, size = self.task, self.task.state_dim + 2
         low, high, rest = task.limits
-        reach = _ACTION_RANGE * math.sqrt((task.power or math.inf) / task.input_dim)
+        reach = ACTION_RANGE * math.sqrt((task.power or math.inf) / task.input_dim)
         return _Scales(
             self.memory.get("centre", np.zeros(size)),
             self.memory.get("spread", np.ones(size)),
@@ -156,84 +155,3 @@ class ModelFreeAgent(Agent):
             self._model.set_logger(Logger(None, []))
             if "steps" in self.memory:
                 from_arrays(self.memory, self._optimisers(), self._model.policy)
-
-
-class PPOAgent(ModelFreeAgent):
-    """PPO, updated after every `update_every` episodes; by default, about every 200 steps."""
-
-    def __init__(self, task: Task, *, update_every: int | None = None, **options: Any) -> None:
-        super().__init__(task, **options)
-        every = math.ceil(200 / task.horizon) if update_every is None else update_every
-        self._update_every = whole_number("update_every", every, 1)
-
-    def _new_model(self) -> PPO:
-        return PPO(
-            "MlpPolicy",
-            _Spaces(self.task),
-            self._learning_rate,
-            target_kl=0.03,  # batches this small would otherwise throw the policy about
-            policy_kwargs={"log_std_init": -math.log(_ACTION_RANGE)},  # spends about the budget
-            device="cpu",
-        )
-
-    def _optimisers(self) -> list[torch.optim.Optimizer]:
-        return [self._model.policy.optimizer]
-
-    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
-        normal = self._model.policy.get_distribution(observation).distribution
-        return np.asarray(normal.loc[0].numpy() + normal.scale[0].numpy() * noise)
-
-    def _learn(self) -> None:
-        if self.episodes % self._update_every:
-            return
-        model, (observations, actions, rewards, ends) = self._model, self._transitions()
-        with torch.no_grad():  # the policy has not changed since it chose these actions
-            values, log_probs, _ = model.policy.evaluate_actions(
-                torch.as_tensor(observations), torch.as_tensor(actions, dtype=torch.float32)
-            )
-        buffer = model.rollout_buffer
-        buffer.buffer_size = len(ends)
-        buffer.reset()
-        for k, starts in enumerate(np.roll(ends, 1)):
-            buffer.add(observations[k], actions[k], rewards[k], starts, values[k], log_probs[k])
-        buffer.compute_returns_and_advantage(torch.zeros(1), np.ones(1))
-        model.train()
-        self.memory["steps"] = self.memory["steps"][:0]
-
-
-class SACAgent(ModelFreeAgent):
-    """SAC, with `updates_per_step` gradient steps for each step of the system."""
-
-    def __init__(self, task: Task, *, updates_per_step: float = 1.0, **options: Any) -> None:
-        super().__init__(task, **options)
-        self._updates_per_step = real_number("updates_per_step", updates_per_step)
-        self._buffered = 0
-
-    def _new_model(self) -> SAC:
-        env, sizes = _Spaces(self.task), {"net_arch": [64, 64]}
-        return SAC(
-            "MlpPolicy",
-            env,
-            self._learning_rate,
-            ent_coef="auto_0.1",
-            policy_kwargs=sizes,
-            device="cpu",
-        )
-
-    def _optimisers(self) -> list[torch.optim.Optimizer]:
-        model = self._model
-        return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
-
-    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
-        mean, log_std, _ = self._model.actor.get_action_dist_params(observation)
-        return np.tanh(mean[0].numpy() + log_std[0].exp().numpy() * noise)
-
-    def _learn(self) -> None:
-        model, (observations, actions, rewards, ends) = self._model, self._transitions()
-        for k in range(self._buffered, len(ends)):
-            following = observations[k if ends[k] else k + 1]
-            model.replay_buffer.add(
-                observations[k], following, actions[k], rewards[k], ends[k], [{}]
-            )
-        self._buffered = len(ends)
-        model.train(math.ceil(self._updates_per_step * len(self._steps)), model.batch_size)

@@ -6,11 +6,11 @@ import inspect
 import os
 from typing import Any
 
-from agents.storage import saving
 from agents.base import Agent
 from agents.design.objectives import Objective
-from agents.planning.base import Planner
 from agents.lookup.references import resolve
+from agents.planning.base import Planner
+from agents.storage import saving
 from gym_taskexp.checks import InputError, brief, unknown
 from gym_taskexp.task import Task
 
@@ -20,10 +20,10 @@ AGENTS = {
     "uniform": "agents.uniform:UniformAgent",
     "gaussian": "agents.gaussian:GaussianAgent",
     "cost_minimization": "agents.cost_minimization:CostMinimizationAgent",
-    "a_optimal": "agents.classical:AOptimalAgent",
-    "d_optimal": "agents.classical:DOptimalAgent",
-    "ppo": "agents.model_free:PPOAgent",
-    "sac": "agents.model_free:SACAgent",
+    "a_optimal": "agents.a_optimal:AOptimalAgent",
+    "d_optimal": "agents.d_optimal:DOptimalAgent",
+    "ppo": "agents.ppo:PPOAgent",
+    "sac": "agents.sac:SACAgent",
 }
 _DESIGN_AGENT = "agents.planning_agent:DesignAgent"
 

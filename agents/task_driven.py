@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.design.objectives import LogDeterminant, SmallestEigenvalue, WeightedTrace
-from agents.running.episode import Policy
 from agents.gaussian import gaussian_policy
 from agents.planning_agent import PlanningAgent
+from agents.running.episode import Policy
 from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, InputError, finite_array, unknown, whole_number
 from gym_taskexp.control.softmin import law_class, outer_product_hessian

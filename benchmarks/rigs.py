@@ -12,8 +12,8 @@ from scipy.signal import max_len_seq
 from agents import make_agent
 from agents.cli.main import main
 from agents.gaussian import gaussian_plan
-from agents.planning.plans import project
 from agents.lookup.references import load_module
+from agents.planning.plans import project
 from gym_taskexp import read_logs
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -8,8 +8,8 @@ import pytest
 from conftest import CART_MATRIX, ROOT, SYSTEMS, cart_env, explored, make, rng
 
 from agents import Agent, GaussianAgent, ShootingPlanner, check_agent, load_agent, make_agent
-from agents.sweeps.presets import paper_options
 from agents.registry import AGENTS
+from agents.sweeps.presets import paper_options
 from gym_taskexp import InputError, Prior
 
 PAPERS_AGENTS = ["task_driven", "uniform", "gaussian", "cost_minimization"]

@@ -9,8 +9,8 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from agents.design.regret import RegretMinimiser, Strategy
-from agents.running.episode import Policy
 from agents.gaussian import gaussian_policy
+from agents.running.episode import Policy
 from agents.running.torch_state import isolated_randomness
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.envs.base import observation

@@ -14,8 +14,8 @@ import numpy as np
 from agents.design.limit_affine import affine_design
 from agents.design.limit_scalar import scalar_design
 from agents.design.objectives import WeightedTrace
-from agents.running.episode import play
 from agents.planning import AscentPlanner
+from agents.running.episode import play
 from agents.running.seeding import Stream, child_seed, generator
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.exact import has_grid

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.running.episode import Policy, play
 from agents.estimation import Posterior
 from agents.planning import PlannerChoice, make_planner
+from agents.running.episode import Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task

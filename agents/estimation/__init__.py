@@ -1,5 +1,5 @@
 """From runs to a posterior."""
 
-from agents.estimation.least_squares import RANK_TOLERANCE, Posterior
+from agents.estimation.least_squares import Posterior
 
-__all__ = ["RANK_TOLERANCE", "Posterior"]
+__all__ = ["Posterior"]

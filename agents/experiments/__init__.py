@@ -1,1 +1,1 @@
-"""Trials, sweeps, the run store, reports and the command line."""
+"""Keeps `taskexp` scripts working that an earlier release installed."""

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.running.episode import Policy
 from agents.planning.adjoint import ascend
 from agents.planning.base import Planner
 from agents.planning.noise import default_samples, noise_offsets
 from agents.planning.plans import best_plans, make_problem, plan_values, project, window
 from agents.planning.shooting import MAX_CANDIDATES
+from agents.running.episode import Policy
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.native import raise_pending
 from gym_taskexp.task import Model, Task

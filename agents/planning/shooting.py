@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.running.episode import Policy
 from agents.planning.base import Planner
 from agents.planning.plans import best_plans, make_problem, plan_values, project, window
+from agents.running.episode import Policy
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.task import Model, Task
 

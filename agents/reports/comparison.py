@@ -7,18 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from agents.design.limit import Limit, information_limit
 from agents.lookup.environments import make_env
-from agents.storage.loading import Group
-from agents.storage.settings import digest, source_file
 from agents.reports.statistics import (
     bootstrap,
     episodes_to_reach,
     interquartile_mean,
     mean_and_error,
 )
+from agents.running.progress import Progress
+from agents.storage.loading import Group
+from agents.storage.settings import digest, source_file
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.scoring import Scorer
 
@@ -32,7 +32,7 @@ class Comparison:
     scorer: Scorer | None = None
     limit: Limit | None = None
 
-    def rescore(self) -> None:
+    def rescore(self, progress: Progress) -> None:
         """Rebuild the system, score every saved controller on it again, and find its limit."""
         setup = self.groups[0].setup
         file = source_file(setup.env)
@@ -41,7 +41,8 @@ class Comparison:
         env = make_env(setup.env, setup.env_options)
         scorer, task = env.unwrapped.scorer, env.unwrapped.task
         records = [record for group in self.groups for record in group.records]
-        for record in tqdm(records, "rescoring", unit=" trials", leave=False, delay=2):
+        for done, record in enumerate(records):
+            progress(done, len(records), self.system)
             controllers = (task.controller.build(task, theta) for theta in record.parameters)
             record.metrics["excess_cost"] = np.array([scorer.score(c).excess for c in controllers])
         self.scorer, self.limit = scorer, information_limit(env)

@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from agents.registry import AGENTS
 from agents.reports.comparison import Comparison
-from agents.storage.loading import Group
 from agents.reports.statistics import bootstrap, interquartile_mean, mean_and_error
 from agents.reports.tables import printable
-from agents.registry import AGENTS
+from agents.storage.loading import Group
 from gym_taskexp.checks import Array
 
 # Okabe and Ito's palette for the built-in agents, then Paul Tol's muted one.

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import sys
+import warnings
 from pathlib import Path
 
-from agents.design.limit import Limit
 from agents.reports import figures
 from agents.reports.comparison import Comparison, Row
 from agents.reports.information_figure import information_figure
+from agents.reports.statistics import interquartile_mean, mean_and_error
+from agents.reports.tables import csv_table, describe_limit, number, printable, terminal_table
+from agents.running.progress import Progress, unwatched
+from agents.storage.files import save_file
 from agents.storage.loading import Group, load_groups
 from agents.storage.settings import digest, slug
-from agents.reports.statistics import interquartile_mean, mean_and_error
-from agents.reports.tables import csv_table, number, printable, terminal_table
-from agents.storage.files import save_file
 from gym_taskexp.checks import InputError, real_number, unknown
 
 DEFAULT_BASELINE = "gaussian"
@@ -27,8 +27,9 @@ def write_report(
     target: float | None = None,
     file_format: str = "png",
     rescore: bool = True,
-) -> list[Row]:
-    """Print a table for each system, write the files into `out`, and return the rows."""
+    progress: Progress = unwatched,
+) -> list[str]:
+    """Write the files into `out`, and return a table for each system."""
     if target is not None:
         real_number("--target", target)
     groups, problems = load_groups(root)
@@ -37,18 +38,18 @@ def write_report(
         raise unknown("baseline", baseline, names)
     save_file(out / "curves.csv", b"")  # before the slow part, to fail early
     for problem in problems:
-        print(f"warning: {problem}", file=sys.stderr)
-    styles, rows, stems = figures.agent_styles(groups), [], set()
+        warnings.warn(problem, stacklevel=2)
+    styles, rows, tables, stems = figures.agent_styles(groups), [], [], set()
     for system in dict.fromkeys(group.setup.system for group in groups):
         comparison = Comparison(system, [g for g in groups if g.setup.system == system])
         has_results = any(group.records for group in comparison.groups)
         if rescore and has_results:
             try:
-                comparison.rescore()
+                comparison.rescore(progress)
             except InputError as error:
-                print(f"warning: {system} keeps its recorded scores: {error}", file=sys.stderr)
+                warnings.warn(f"{system} keeps its recorded scores: {error}", stacklevel=2)
         own_rows = comparison.rows(baseline or DEFAULT_BASELINE, target)
-        print(f"\n{_heading(comparison, own_rows)}\n{terminal_table(own_rows)}", flush=True)
+        tables.append(f"{_heading(comparison, own_rows)}\n{terminal_table(own_rows)}")
         rows += own_rows
         stem = slug(system) + (digest(system.encode()) if slug(system) in stems else "")
         stems.add(stem)
@@ -60,13 +61,7 @@ def write_report(
                 )
     save_file(out / "summary.csv", csv_table(rows))
     save_file(out / "curves.csv", csv_table([row for g in groups for row in _curve_rows(g)]))
-    return rows
-
-
-def describe_limit(limit: Limit) -> str:
-    if not limit.is_certified:
-        return f"c = {limit.constant:.6g} ({limit.method}; not certified)"
-    return f"c = {limit.constant:.6g} ({limit.method}; certified at least {limit.lower_bound:.6g})"
+    return tables
 
 
 def _heading(comparison: Comparison, rows: list[Row]) -> str:

@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from agents.design.limit import Limit
+
 Row = dict[str, Any]
 
 
@@ -85,3 +87,9 @@ def _with_error(row: Row, name: str) -> str:
 def _with_interval(row: Row, name: str) -> str:
     low, high = (number(row.get(f"{name}_{side}")) for side in ("low", "high"))
     return number(row.get(name)) + ("" if low == high == "-" else f" [{low}, {high}]")
+
+
+def describe_limit(limit: Limit) -> str:
+    if not limit.is_certified:
+        return f"c = {limit.constant:.6g} ({limit.method}; not certified)"
+    return f"c = {limit.constant:.6g} ({limit.method}; certified at least {limit.lower_bound:.6g})"

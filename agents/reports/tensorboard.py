@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import time
 from typing import Any
 
+import numpy as np
+
+from agents.storage.records import read_metrics
+from agents.storage.settings import Setup
+from agents.storage.store import TRIALS, Store, place
 from gym_taskexp.checks import Array
 
 _HPARAMS_METRICS = ("excess_cost", "predicted_excess", "estimation_error")
@@ -39,3 +45,28 @@ def event_file(
     for event in events:
         writer.write(event.SerializeToString())
     return f"events.out.tfevents.{now:.6f}.taskexp", buffer.getvalue()
+
+
+def refresh_dashboard(store: Store, setup: Setup) -> None:
+    """Rewrite the setup's mean curves from its `metrics.csv` files."""
+    with store.staging() as staging:
+        trials = []
+        for folder in sorted((store.root / setup.folder).glob(TRIALS)):
+            with contextlib.suppress(OSError, ValueError):  # `evaluate` names damaged trials
+                trials.append(read_metrics(folder, setup.checkpoints))
+        if not trials:
+            return
+        keys = [key for key in trials[0] if all(key in trial for trial in trials)]
+        means = {key: np.mean([trial[key] for trial in trials], axis=0) for key in keys}
+        hparams = {
+            "system": setup.system,
+            "agent": setup.label,
+            "episodes": setup.episodes,
+            "trials": len(trials),
+            "run": setup.folder.as_posix(),
+        }
+        name, content = event_file(means, hparams)
+        folder = store.dashboard / setup.folder
+        for stale in folder.glob("events.out.tfevents.*"):
+            stale.unlink()
+        place(staging, folder / name, content)

@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.estimation import Posterior
+from agents.gaussian import GaussianAgent
 from agents.reports.figures import literal, to_bytes
 from agents.reports.tables import aligned, csv_table, number
-from agents.storage.files import save_file
-from agents.gaussian import GaussianAgent
 from agents.rig.diagnostics import findings, standard_errors
 from agents.rig.validation import Validation, residuals, split, validate
+from agents.storage.files import save_file
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
 from gym_taskexp.task import Task

@@ -12,13 +12,13 @@ import numpy as np
 
 from agents.design.objectives import LogDeterminant, Objective, WeightedTrace
 from agents.estimation import Posterior
-from agents.reports.tables import number
-from agents.storage.files import save_file
 from agents.gaussian import GaussianAgent
+from agents.reports.tables import number
 from agents.rig.diagnostics import findings
 from agents.rig.fit import describe_data, describe_excess
 from agents.rig.open_loop import best_experiment, first_experiment
 from agents.running.seeding import Stream, generator
+from agents.storage.files import save_file
 from gym_taskexp.checks import Array, InputError, real_number
 from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Task

@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,24 @@ from gym_taskexp.checks import Array, InputError
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
-if TYPE_CHECKING:
-    from agents.base import Agent
-
 FORMAT_VERSION = 1
-SomeAgent = TypeVar("SomeAgent", bound="Agent")
+
+
+class Savable(Protocol):
+    """What a file holds of an agent."""
+
+    task: Task
+    seed: int
+    episodes: int
+    runs: list[Trajectory]
+    posterior: Posterior
+    memory: dict[str, Array]
+    _options: dict[str, Any]
+
+    def __init__(self, task: Task, **options: Any) -> None: ...
+
+
+SomeAgent = TypeVar("SomeAgent", bound=Savable)
 
 
 def constructor_options(cls: type, args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +63,7 @@ def task_summary(task: Task) -> dict[str, Any]:
     return {name: getattr(task, name) for name in names}
 
 
-def to_bytes(agent: Agent) -> bytes:
+def to_bytes(agent: Savable) -> bytes:
     task, runs = agent.task, agent.runs
     options, objects = {}, []
     for name, value in agent._options.items():

@@ -9,14 +9,11 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 from filelock import FileLock
 
-from agents.reports.tensorboard import event_file
-from agents.storage.records import FORMAT_VERSION, read_json, read_metrics
-from agents.storage.settings import Setup, Trial
-from agents.sweeps.trial import Result
 from agents.storage.files import write_durably
+from agents.storage.records import FORMAT_VERSION, Result, read_json
+from agents.storage.settings import Setup, Trial
 from gym_taskexp.checks import InputError
 
 TRIALS = "seed*-trial*[0-9]"
@@ -31,13 +28,13 @@ class Store:
 
     def plan(self, setup: Setup, seed: int, trials: int) -> None:
         """Note what was asked for, so that a report can count the trials that never finished."""
-        with self._staging() as staging:
+        with self.staging() as staging:
             path, counts = self.root / setup.folder / PLAN, {}
             with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, UnicodeError):
                 counts = read_json(path)["trials"]
             counts[str(seed)] = max(trials, counts.get(str(seed), 0))
             plan = {"format_version": FORMAT_VERSION, **dataclasses.asdict(setup), "trials": counts}
-            _place(staging, path, json.dumps(plan, indent=2).encode())
+            place(staging, path, json.dumps(plan, indent=2).encode())
 
     def is_finished(self, trial: Trial) -> bool:
         return (self.root / trial.folder).is_dir()
@@ -46,11 +43,11 @@ class Store:
         return self.root / f"{trial.folder}{FAILURE_SUFFIX}"
 
     def add(self, result: Result) -> None:
-        with self._staging() as staging:
+        with self.staging() as staging:
             if self.is_finished(result.trial):  # another command got there first
                 return
             if result.error is not None:
-                _place(
+                place(
                     staging, self.failure_path(result.trial), result.error.encode(errors="replace")
                 )
                 return
@@ -59,32 +56,8 @@ class Store:
             staging.rename(self.root / result.trial.folder)
             self.failure_path(result.trial).unlink(missing_ok=True)
 
-    def refresh_dashboard(self, setup: Setup) -> None:
-        """Rewrite the setup's mean curves from its `metrics.csv` files."""
-        with self._staging() as staging:
-            trials = []
-            for folder in sorted((self.root / setup.folder).glob(TRIALS)):
-                with contextlib.suppress(OSError, ValueError):  # `evaluate` names damaged trials
-                    trials.append(read_metrics(folder, setup.checkpoints))
-            if not trials:
-                return
-            keys = [key for key in trials[0] if all(key in trial for trial in trials)]
-            means = {key: np.mean([trial[key] for trial in trials], axis=0) for key in keys}
-            hparams = {
-                "system": setup.system,
-                "agent": setup.label,
-                "episodes": setup.episodes,
-                "trials": len(trials),
-                "run": setup.folder.as_posix(),
-            }
-            name, content = event_file(means, hparams)
-            folder = self.dashboard / setup.folder
-            for stale in folder.glob("events.out.tfevents.*"):
-                stale.unlink()
-            _place(staging, folder / name, content)
-
     @contextlib.contextmanager
-    def _staging(self) -> Iterator[Path]:
+    def staging(self) -> Iterator[Path]:
         """An empty folder, under the store's lock. Whatever a killed command left there goes."""
         staging = self.root / ".partial"
         try:
@@ -103,7 +76,7 @@ class Store:
             ) from None
 
 
-def _place(staging: Path, path: Path, content: bytes) -> None:
+def place(staging: Path, path: Path, content: bytes) -> None:
     write_durably(staging / "file", content)
     path.parent.mkdir(parents=True, exist_ok=True)
     (staging / "file").replace(path)

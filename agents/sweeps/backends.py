@@ -9,8 +9,9 @@ import time
 import warnings
 from collections.abc import Generator
 
+from agents.storage.records import Result
 from agents.storage.settings import Trial
-from agents.sweeps.trial import Result, run_trial
+from agents.sweeps.trial import run_trial
 
 WORKER_DIED = "The worker process died while it ran this trial, perhaps for lack of memory.\n"
 

@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from agents.sweeps.backends import WORKER_DIED
+from agents.storage.records import Result
 from agents.storage.settings import Trial
-from agents.sweeps.trial import Result, run_trial
+from agents.sweeps.backends import WORKER_DIED
+from agents.sweeps.trial import run_trial
 from gym_taskexp.checks import InputError
 
 _RETRIES = 2

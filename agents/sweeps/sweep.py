@@ -17,9 +17,9 @@ import numpy as np
 
 from agents.base import MAX_EPISODES
 from agents.lookup.environments import make_env, short_name, try_call
-from agents.sweeps.presets import PRESETS, paper_options
-from agents.storage.settings import Setup, Trial, digest, source_file
 from agents.registry import agent_class, make_agent, option_names
+from agents.storage.settings import Setup, Trial, digest, source_file
+from agents.sweeps.presets import PRESETS, paper_options
 from gym_taskexp import systems
 from gym_taskexp.checks import InputError, brief, unknown, whole_number
 

@@ -10,27 +10,20 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from agents.base import Agent
 from agents.lookup.environments import make_env
-from agents.storage.records import trial_files
-from agents.storage.settings import Setup, Trial, source_file
 from agents.registry import make_agent
 from agents.running.seeding import Stream, child_seed
+from agents.storage.records import Result
+from agents.storage.settings import Setup, Trial, source_file
+from agents.sweeps.trial_files import trial_files
 from gym_taskexp.control.base import Controller
 from gym_taskexp.scoring import Scorer
-
-
-class Result(NamedTuple):
-    """The files of a finished trial, or else the traceback of a failed one."""
-
-    trial: Trial
-    files: dict[str, bytes]
-    error: str | None = None
 
 
 def run_trial(

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from agents import AscentPlanner, ShootingPlanner
-from agents.running.episode import play
 from agents.planning.noise import default_samples, noise_offsets
 from agents.planning.plans import best_plans, make_problem, plan_values, project
+from agents.running.episode import play
 from gym_taskexp import TaskEnv
 from gym_taskexp.task import Model
 

@@ -1,10 +1,10 @@
-"""The classical designs, which know nothing of the task."""
+"""A-optimal design, which knows nothing of the task."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from agents.design.objectives import LogDeterminant, WeightedTrace
+from agents.design.objectives import WeightedTrace
 from agents.planning_agent import PlanningAgent
 from gym_taskexp.checks import Array
 
@@ -15,10 +15,3 @@ class AOptimalAgent(PlanningAgent):
     def weights(self) -> Array:
         identity = np.eye(self.task.feature_dim)
         return self._descent(WeightedTrace(identity, self.posterior.uncertainty))
-
-
-class DOptimalAgent(PlanningAgent):
-    """Maximises det Λ, which shrinks the volume of the confidence region."""
-
-    def weights(self) -> Array:
-        return self._descent(LogDeterminant(self.posterior.uncertainty))
