@@ -24,13 +24,11 @@ from gym_taskexp.checks import (
 from gym_taskexp.control.base import ControllerClass
 from gym_taskexp.native import PointFunction, takes_step
 from gym_taskexp.prior import Belief, Prior
+from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS, check_sizes
 from gym_taskexp.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from numpy.random import Generator
-
-MAX_HORIZON = 100_000
-MAX_UNKNOWNS = 10_000
 
 
 class Model(NamedTuple):
@@ -83,8 +81,7 @@ class Task:
         if len(names) != self.feature_dim:
             raise InputError(f"{len(names)} feature_names: give {self.feature_dim}, one a feature")
         object.__setattr__(self, "feature_names", names)
-        if self.state_dim * self.feature_dim > MAX_UNKNOWNS:
-            raise InputError(f"A has shape {self.shape}: use at most {MAX_UNKNOWNS:,} entries")
+        check_sizes(self.state_dim, self.input_dim, self.feature_dim, self.horizon)
         self.probe("cost", self.cost, width=1)
         _ = self.known_noise, self.belief
         for run in self.prior.data:
