@@ -15,7 +15,6 @@ from agents.estimation import Posterior
 from agents.running.episode import Episode, Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.storage import saving
-from agents.storage.files import save_file
 from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, whole_number
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.softmin import law_class, softmin_controller
@@ -139,9 +138,9 @@ class Agent(ABC):
         self.runs += runs
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the agent to one .npz file, without pickle."""
+        """Write the agent to one .npz file, without pickle. It replaces only a saved agent."""
         self._require_between_episodes("save")
-        save_file(Path(path), saving.to_bytes(self))
+        saving.save(self, Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], task: Task, **options: Any) -> Self:

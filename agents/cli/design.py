@@ -23,5 +23,5 @@ def run(arguments: argparse.Namespace) -> int:
 
     task = make_task(arguments.task)
     logs, _ = read_runs(task, arguments, [])
-    report_design(task, logs, Path(arguments.out), arguments.target, arguments.seed)
+    report_design(task, logs, Path(arguments.out), arguments.target, arguments.seed, arguments.logs)
     return 0

@@ -11,8 +11,9 @@ from agents.reports.information_figure import information_figure
 from agents.reports.statistics import interquartile_mean, mean_and_error
 from agents.reports.tables import csv_table, describe_limit, number, printable, terminal_table
 from agents.running.progress import Progress, unwatched
-from agents.storage.files import save_file
+from agents.storage import unlisted
 from agents.storage.loading import Group, load_groups
+from agents.storage.outputs import Output
 from agents.storage.settings import digest, slug
 from gym_taskexp.checks import InputError, real_number, unknown
 
@@ -29,14 +30,16 @@ def write_report(
     rescore: bool = True,
     progress: Progress = unwatched,
 ) -> list[str]:
-    """Write the files into `out`, and return a table for each system."""
+    """Replace the report in `out`, whole or not at all, and return a table for each system."""
     if target is not None:
         real_number("--target", target)
     groups, problems = load_groups(root)
     names = sorted({name for group in groups for name in (group.name, group.setup.label)})
     if baseline is not None and baseline not in names:
         raise unknown("baseline", baseline, names)
-    save_file(out / "curves.csv", b"")  # before the slow part, to fail early
+    output = Output(out, "report", unlisted.is_report)
+    output.check("summary.csv", "curves.csv")
+    files: dict[str, bytes] = {}
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
     styles, rows, tables, stems = figures.agent_styles(groups), [], [], set()
@@ -51,16 +54,15 @@ def write_report(
         own_rows = comparison.rows(baseline or DEFAULT_BASELINE, target)
         tables.append(f"{_heading(comparison, own_rows)}\n{terminal_table(own_rows)}")
         rows += own_rows
-        stem = slug(system) + (digest(system.encode()) if slug(system) in stems else "")
-        stems.add(stem)
+        stem = slug(system) + (digest(system.encode()) if slug(system).lower() in stems else "")
+        stems.add(stem.lower())  # some file systems ignore case
         drawers = {"excess": figures.excess_figure, "information": information_figure}
         for name, draw in drawers.items():
             if has_results and (figure := draw(comparison, styles)) is not None:
-                save_file(
-                    out / f"{stem}-{name}.{file_format}", figures.to_bytes(figure, file_format)
-                )
-    save_file(out / "summary.csv", csv_table(rows))
-    save_file(out / "curves.csv", csv_table([row for g in groups for row in _curve_rows(g)]))
+                files[f"{stem}-{name}.{file_format}"] = figures.to_bytes(figure, file_format)
+    files["summary.csv"] = csv_table(rows)
+    files["curves.csv"] = csv_table([row for group in groups for row in _curve_rows(group)])
+    output.write(files, whole=True)
     return tables
 
 

@@ -6,12 +6,15 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from agents.design.limit import Limit
 
 Row = dict[str, Any]
+# A spreadsheet would run "=…" as a formula, and reformat "007". Such a name gets one more
+# apostrophe than it has, so that taking one off gives the name back.
+_NOT_TEXT = re.compile(r"'*(\s*[-=+@]|(?=.*\d)[\d\s.,/:eE%+-]+$|[\t\r]|(?i:true|false)$)")
 
 
 def number(value: Any) -> str:
@@ -56,16 +59,25 @@ def terminal_table(rows: list[Row]) -> str:
 
 
 def csv_table(rows: list[Row]) -> bytes:
+    columns = list({key: None for row in rows for key in row})
+    return csv_rows([columns, *([row.get(key, "") for key in columns] for row in rows)])
+
+
+def csv_rows(rows: Iterable[Sequence[Any]]) -> bytes:
+    """CSV in which names stay text, in the header too."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}))
-    writer.writeheader()
-    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
-    return text.getvalue().encode()
+    plain = csv.writer(text, lineterminator="\n")
+    quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in rows:
+        # Other programs split cells at these too, and the csv module would leave them bare.
+        may_split = any(isinstance(cell, str) and re.search(r"[;\t\r]", cell) for cell in row)
+        (quoting if may_split else plain).writerow(map(_cell, row))
+    return text.getvalue().encode(errors="backslashreplace")
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str):  # a spreadsheet would run "=…" as a formula, and reformat "007"
-        return f"'{value}" if re.match(r"\s*[-=+@]|[\d\s.,/:eE-]+$|[\t\r]", value) else value
+    if isinstance(value, str):
+        return f"'{value}" if _NOT_TEXT.match(value) else value
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 

@@ -16,13 +16,15 @@ from agents.reports.figures import literal, to_bytes
 from agents.reports.tables import aligned, csv_table, number
 from agents.rig.diagnostics import findings, standard_errors
 from agents.rig.validation import Validation, residuals, split, validate
-from agents.storage.files import save_file
+from agents.storage import unlisted
+from agents.storage.outputs import Output
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 CONTROLLER_FORMAT_VERSION = 1
+_FILES = ("estimate.csv", "validation.png", "controller.json")
 _PLOTTED_RUNS = 3
 
 
@@ -30,11 +32,15 @@ def report_fit(
     task: Task, runs: list[Trajectory], held_out: list[Trajectory], out: Path, seed: int
 ) -> None:
     """Without `held_out`, part of `runs` is held out for the check alone; the estimate uses all."""
+    # A file that this fit does not make is removed: an earlier fit's would pass for this one's.
+    files: dict[str, bytes | None] = dict.fromkeys(_FILES)
+    output = Output(out, "fit", unlisted.is_fit)
+    output.check(*files)
     agent = GaussianAgent(task, seed=seed)  # it never explores: all agents fit and propose alike
     agent.observe(runs)
     posterior = agent.posterior
     errors = standard_errors(posterior)
-    save_file(out / "estimate.csv", _estimate_csv(task, posterior.mean, errors))
+    files["estimate.csv"] = _estimate_csv(task, posterior.mean, errors)
     print(describe_data(runs))
     print(f"\nEstimate ± standard error\n{_estimate_table(posterior, errors)}")
 
@@ -44,21 +50,17 @@ def report_fit(
         trained = Posterior.from_prior(task).updated(*early)
     if held_out:
         check = validate(task, trained.mean, held_out)
-        save_file(
-            out / "validation.png", to_bytes(_plot(task, trained.mean, held_out, check), "png")
-        )
+        files["validation.png"] = to_bytes(_plot(task, trained.mean, held_out, check), "png")
         rows = [["", *task.state_names], ["one step", *map(number, check.one_step)]]
         print(f"\nRoot-mean-square error on {sum(map(len, held_out))} held-out transitions")
         print(aligned([*rows, ["free run", *map(number, check.free_run)]]))
 
     controller = agent.propose()
     if np.isfinite(controller.parameters).all():
-        save_file(out / "controller.json", _controller_json(controller, runs[0].sample_time))
+        files["controller.json"] = _controller_json(controller, runs[0].sample_time)
     else:
-        (out / "controller.json").unlink(
-            missing_ok=True
-        )  # an earlier fit's would pass for this one
         warnings.warn("the estimate has no working controller, so none was saved", stacklevel=1)
+    output.write(files)
     print(f"\nPredicted excess cost: {describe_excess(agent.predicted_excess())}")
     print(f"Saved in {out}", flush=True)
     for finding in findings(posterior, runs):

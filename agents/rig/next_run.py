@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import bisect
-import csv
-import io
+import functools
 import warnings
 from pathlib import Path
 
@@ -13,13 +12,14 @@ import numpy as np
 from agents.design.objectives import LogDeterminant, Objective, WeightedTrace
 from agents.estimation import Posterior
 from agents.gaussian import GaussianAgent
-from agents.reports.tables import number
+from agents.reports.tables import csv_rows, number
 from agents.rig.diagnostics import findings
 from agents.rig.fit import describe_data, describe_excess
 from agents.rig.open_loop import best_experiment, first_experiment
 from agents.running.seeding import Stream, generator
-from agents.storage.files import save_file
-from gym_taskexp.checks import Array, InputError, real_number
+from agents.storage import unlisted
+from agents.storage.outputs import Output
+from gym_taskexp.checks import Array, real_number
 from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
@@ -29,18 +29,19 @@ _MOST_RUNS = 1_000_000
 
 
 def report_design(
-    task: Task, runs: list[Trajectory], out: Path, target: float | None, seed: int
+    task: Task, runs: list[Trajectory], out: Path, target: float | None, seed: int, logs: list[str]
 ) -> None:
     if target is not None:
         real_number("--target", target)
-    _refuse_to_replace_a_log(task, out)
+    output = Output(out.parent, "design", functools.partial(unlisted.is_design, task), logs)
+    output.check(out.name)
     agent = GaussianAgent(task, seed=seed)  # it never explores: it checks the task, and fits
     agent.observe(runs)
     posterior = agent.posterior
     rng = generator(agent.seed, Stream.POLICY, posterior.count)
     print(describe_data(runs) if runs else "No logs: this is a first experiment.")
     if not posterior.count and task.prior.guess is None:
-        _write(task, first_experiment(task, rng), out)
+        _write(task, first_experiment(task, rng), output, out)
         return
     full = task.controller.design_hessian(task, posterior.model, rng)
     blocks = row_blocks(full, task.state_dim)
@@ -49,7 +50,7 @@ def report_design(
     if is_task_driven:
         objective = WeightedTrace(blocks, posterior.uncertainty)
     inputs, gain = best_experiment(task, posterior.model, objective, posterior.covariates, rng)
-    _write(task, inputs, out)
+    _write(task, inputs, output, out)
     if not is_task_driven or not np.isfinite(gain).all():
         print("The estimate has no working controller yet, so this run excites every feature.")
     elif posterior.count or task.known_noise is not None:
@@ -87,26 +88,15 @@ def _forecast(posterior: Posterior, blocks: Array, gains: list[Array], target: f
     )
 
 
-def _header(task: Task) -> list[str]:
-    return ["step", *task.input_names]
-
-
-def _refuse_to_replace_a_log(task: Task, out: Path) -> None:
-    if out.is_file():
-        with out.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            first_row = next(csv.reader([file.readline(100_000).replace("\0", "")]), [])
-        if first_row and first_row != _header(task):
-            raise InputError(f"{out} exists and is no earlier design: choose another --out")
-
-
-def _write(task: Task, inputs: Array, out: Path) -> None:
+def _write(task: Task, inputs: Array, output: Output, out: Path) -> None:
     rest, spent = task.limits.rest, task.limits.energy(inputs)
     if spent > task.budget * (1 - 1e-12):  # so that rounding cannot tip the sum over
         is_at_bound = (inputs == task.limits.low) | (inputs == task.limits.high)
         inputs = np.where(is_at_bound, inputs, rest + (inputs - rest) * (1 - 1e-9))
-    text = io.StringIO()
+    counter = "step"
+    while counter in task.input_names:
+        counter += " number"
     rows = ([step, *row] for step, row in enumerate(inputs.tolist()))
-    csv.writer(text, lineterminator="\n").writerows([_header(task), *rows])
-    save_file(out, text.getvalue().encode())
+    output.write({out.name: csv_rows([[counter, *task.input_names], *rows])})
     budget = "" if task.power is None else f" of {number(task.budget)}"
     print(f"Wrote {task.horizon} steps to {out}, with energy {number(spent)}{budget}")

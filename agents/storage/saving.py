@@ -7,7 +7,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -16,11 +15,18 @@ import numpy as np
 
 from agents.estimation import Posterior
 from agents.planning import describe_planner
+from agents.storage import model_identity
+from agents.storage.files import replace_together, require_replaceable
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 FORMAT_VERSION = 1
+_HEADER = {"class", "options", "object_options", "task", "seed", "episodes", "transitions", "runs"}
+
+
+class NewerFormatError(InputError):
+    """A file that is not damaged, though this release cannot read it."""
 
 
 class Savable(Protocol):
@@ -51,7 +57,7 @@ def check_version(what: str, version: Any, supported: int) -> None:
     if not isinstance(version, int):
         raise InputError(f"{what} has no format version: it is damaged, or not ours")
     if version > supported:
-        raise InputError(
+        raise NewerFormatError(
             f"{what} has format version {version}, and this release reads up to {supported}: "
             "upgrade gym-taskexp"
         )
@@ -61,6 +67,11 @@ def task_summary(task: Task) -> dict[str, Any]:
     """The sizes that a saved agent's data and schedule depend on."""
     names = ("state_dim", "input_dim", "feature_dim", "horizon", "power")
     return {name: getattr(task, name) for name in names}
+
+
+def save(agent: Savable, path: Path) -> None:
+    require_replaceable(path, _is_saved_agent, "is no saved agent: move it, or choose another path")
+    replace_together([(path, to_bytes(agent))])
 
 
 def to_bytes(agent: Savable) -> bytes:
@@ -87,6 +98,7 @@ def to_bytes(agent: Savable) -> bytes:
         "states": np.vstack([np.empty((0, task.state_dim)), *(run.states for run in runs)]),
         "inputs": np.vstack([np.empty((0, task.input_dim)), *(run.inputs for run in runs)]),
         "factor": agent.posterior.factor,
+        **model_identity.fingerprint(task, runs),
     }
     for name, value in agent.memory.items():
         if np.asarray(value).dtype.hasobject:
@@ -103,7 +115,7 @@ def read(
     class_named: Callable[[str], type[SomeAgent]],
     overrides: dict[str, Any],
 ) -> SomeAgent:
-    header, arrays = _open(path)
+    header, arrays = open_archive(path)
     cls = class_named(header["class"])
     if cls.__name__ != header["class"]:
         raise InputError(f"{path} holds a {header['class']}: load it with that class")
@@ -113,6 +125,12 @@ def read(
                 f"{path} was saved with {name} {saved}, and this task has {getattr(task, name)}: "
                 "give the task that it explored"
             )
+    runs = _runs(header, arrays)
+    if changed := model_identity.difference(task, arrays, runs):
+        raise InputError(
+            f"{path} was saved with other {changed} than this task has: give the task that it "
+            "explored; to change the model, pass that agent's runs to a new agent's observe()"
+        )
     for name in header["object_options"]:
         if name not in overrides:
             raise InputError(f"{path} was saved with an object as {name}: pass {name}=... again")
@@ -120,26 +138,44 @@ def read(
     agent.episodes = header["episodes"]
     agent.posterior = Posterior(task, arrays["factor"], header["transitions"])
     agent.memory = {k.removeprefix("memory."): v for k, v in arrays.items() if "." in k}
-    first = 0
-    for index, (length, sample_time, source) in enumerate(header["runs"]):
-        states = arrays["states"][first + index : first + index + length + 1]
-        inputs = arrays["inputs"][first : first + length]
-        agent.runs.append(Trajectory(states, inputs, sample_time, source))
-        first += length
+    agent.runs += runs
     return agent
 
 
-def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Array]]:
+def open_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays, all read so that any damage shows."""
+    damaged = InputError(f"{path} is damaged or no saved agent: give a file from save()")
     try:
-        with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(arrays.pop("header").tobytes())
+        content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}): check the path") from None
-    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"{path} is damaged or no saved agent: give a file from save()") from None
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = dict(json.loads(arrays.pop("header").tobytes()))
+    except Exception:  # a damaged archive can raise nearly anything
+        raise damaged from None
     check_version(str(path), header.get("format_version"), FORMAT_VERSION)
+    if _HEADER - header.keys() or {"states", "inputs", "factor"} - arrays.keys():
+        raise damaged
     return header, arrays
+
+
+def _is_saved_agent(path: Path) -> bool:
+    try:
+        return zipfile.is_zipfile(path) and bool(open_archive(path))
+    except InputError:
+        return False
+
+
+def _runs(header: dict[str, Any], arrays: dict[str, Array]) -> list[Trajectory]:
+    runs, first = [], 0
+    for index, (length, sample_time, source) in enumerate(header["runs"]):
+        states = arrays["states"][first + index : first + index + length + 1]
+        inputs = arrays["inputs"][first : first + length]
+        runs.append(Trajectory(states, inputs, sample_time, source))
+        first += length
+    return runs
 
 
 def _plain(value: Any) -> Any:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -24,6 +25,30 @@ from agents.storage.settings import Setup, Trial, source_file
 from agents.sweeps.trial_files import trial_files
 from gym_taskexp.control.base import Controller
 from gym_taskexp.scoring import Scorer
+
+_METER_BATCH = 4096
+
+
+class _EnergyMeter(gym.Wrapper[Any, Any, Any, Any]):
+    """Counts what the env applied, whether or not the agent kept that step as data."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._limits, self._energy = env.unwrapped.task.limits, 0.0
+        self._applied: list[np.ndarray] = []
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self._applied.append(np.array(result[4].get("applied_action", action), float).ravel())
+        if len(self._applied) == _METER_BATCH:
+            self.read()
+        return result
+
+    def read(self) -> float:
+        if self._applied:
+            self._energy += self._limits.energy(np.array(self._applied))
+            self._applied.clear()
+        return self._energy
 
 
 def run_trial(
@@ -39,11 +64,12 @@ def run_trial(
 
 def _run(trial: Trial, setup: Setup, on_episode: Callable[[], Any]) -> dict[str, bytes]:
     started = time.perf_counter()
-    env = make_env(setup.env, setup.env_options)
-    scorer = env.unwrapped.scorer
+    env = _EnergyMeter(make_env(setup.env, setup.env_options))
+    system: Any = env.unwrapped
+    scorer = system.scorer
     # The seed ignores the setup, so that all agents of a trial number meet the same noise.
     seed = child_seed(trial.seed, Stream.TRIAL, trial.number)
-    agent = make_agent(setup.agent, env.unwrapped.task, seed, **setup.agent_options)
+    agent = make_agent(setup.agent, system.task, seed, **setup.agent_options)
     rows, estimates, controllers = [], [], []
     with _one_thread():
         for checkpoint in setup.checkpoints:
@@ -52,12 +78,12 @@ def _run(trial: Trial, setup: Setup, on_episode: Callable[[], Any]) -> dict[str,
                 on_episode()
             estimates.append(agent.fit())
             controllers.append(agent.propose())
-            rows.append(_measure(agent, scorer, estimates[-1], controllers[-1]))
+            rows.append(_measure(agent, scorer, estimates[-1], controllers[-1], env.read()))
     return trial_files(trial, agent, rows, estimates, controllers, time.perf_counter() - started)
 
 
 def _measure(
-    agent: Agent, scorer: Scorer, estimate: np.ndarray, controller: Controller
+    agent: Agent, scorer: Scorer, estimate: np.ndarray, controller: Controller, energy: float
 ) -> dict[str, float]:
     score, covariates = scorer.score(controller), agent.posterior.covariates
     row = {
@@ -67,7 +93,7 @@ def _measure(
         "predicted_excess": scorer.predicted_excess(covariates),
         "estimation_error": float(np.linalg.norm(estimate - scorer.model.matrix, ord=2)),
         "lambda_min": max(float(np.linalg.eigvalsh(covariates)[0]), 0.0),
-        "energy_used": sum(agent.task.limits.energy(run.inputs) for run in agent.runs),
+        "energy_used": energy,
     }
     if hasattr(agent, "own_controller"):
         row["own_policy_excess"] = scorer.score(agent.own_controller(), 2048).excess
