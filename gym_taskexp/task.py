@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -22,10 +24,11 @@ from gym_taskexp.checks import (
     whole_number,
 )
 from gym_taskexp.control.base import ControllerClass
-from gym_taskexp.native import PointFunction, takes_step
+from gym_taskexp.native import Argument, PointFunction, freeze, takes_step
 from gym_taskexp.prior import Belief, Prior
+from gym_taskexp.probing import clouds, near_start, value_at
 from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS, check_sizes
-from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.trajectory import Trajectory, place
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -68,6 +71,8 @@ class Task:
     feature_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        for name in ("features", "cost", "start"):
+            object.__setattr__(self, name, copy.deepcopy(freeze(getattr(self, name))))
         object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
         if self.power is not None:
             object.__setattr__(self, "power", real_number("power", self.power))
@@ -86,6 +91,8 @@ class Task:
         _ = self.known_noise, self.belief
         for run in self.prior.data:
             self.check_fits(run)
+        _ = self.batch_features, self.batch_cost
+        object.__setattr__(self, "controller", self.controller.frozen())
         self.controller.check(self)
 
     @cached_property
@@ -134,15 +141,41 @@ class Task:
 
     @cached_property
     def batch_features(self) -> PointFunction:
-        return PointFunction(self.features, self.state_dim, self.input_dim, self.feature_dim)
+        return self.compiled("features", self.features, self.feature_dim)
 
     @cached_property
     def batch_cost(self) -> PointFunction:
-        return PointFunction(self.cost, self.state_dim, self.input_dim, 1)
+        return self.compiled("cost", self.cost, 1)
+
+    def compiled(
+        self, name: str, function: Any, width: int, gains: tuple[Array, Array] | None = None
+    ) -> PointFunction:
+        """`function(x, u)` or, given the range of its `gains`, the law `function(x, gains)`."""
+        if (function, width) not in self._compiled:
+            low, high, rest = self.limits
+            start = self.draw_starts(np.random.default_rng(0), 1)[:, 0]
+            if gains is None:
+                second, gains = Argument(self.input_dim), (np.zeros(0), np.zeros(0))
+                centre = np.append(start, rest)
+                span = np.append(0 * start, np.nan_to_num(high - low, posinf=0.0))
+            else:
+                second, centre, span = Argument(len(gains[0]), True), start, 0 * start
+            probes = functools.partial(clouds, centre, span, gains, self.horizon)
+            arguments = Argument(self.state_dim), second
+            own = PointFunction.of(name, function, arguments, width, probes)
+            self._compiled[function, width] = own
+        return self._compiled[function, width]
+
+    @cached_property
+    def _compiled(self) -> dict[tuple[Any, int], PointFunction]:
+        return {}
 
     def features_of(self, run: Trajectory) -> Array:
         """φ at each transition of `run`, n × dφ."""
-        return self.batch_features(np.vstack([run.states[:-1].T, run.inputs.T])).T
+        points = np.vstack([run.states[:-1].T, run.inputs.T])
+        return self.batch_features.at_data(
+            points, functools.partial(place, run), self.feature_names
+        ).T
 
     def draw_starts(self, rng: Generator, count: int) -> Array:
         """First states, dx × count."""
@@ -169,15 +202,12 @@ class Task:
         """Try a user's function around the start, and return how many values it gives."""
         if not callable(function):
             raise InputError(f"{name} is {brief(function)}: give a function")
-        rng = np.random.default_rng(0)
-        for index, start in enumerate(self.draw_starts(rng, 8).T):
-            spread = 0.01 * index * (1 + np.abs(start))
-            x = start + spread * rng.random(self.state_dim)
-            u = self.limits.clip(0.1 * index * rng.standard_normal(self.input_dim))
+        starts = self.draw_starts(np.random.default_rng(0), 8)
+        for index, (x, u) in enumerate(near_start(starts, self.limits)):
             arguments: tuple[Any, ...] = (x, u if second is None else second.copy())
             if takes_step(function):
                 arguments += ((self.horizon - 1) * (index % 2),)
-            values = _value_at(name, function, arguments)
+            values = value_at(name, function, arguments)
             width = width or values.size
             if values.size != width or values.ndim > 1 or not width:
                 wanted = "one number" if width == 1 else f"a flat sequence of {width} numbers"
@@ -190,24 +220,6 @@ def noise_variances(value: ArrayLike, state_dim: int) -> Array:
     if not (np.isfinite(noise) & (noise >= 0)).all():
         raise InputError(f"noise_var is {brief(value)}: give finite variances of 0 or more")
     return noise
-
-
-def _value_at(name: str, function: Any, arguments: tuple[Any, ...]) -> Array:
-    def where() -> str:
-        return f"{name}({', '.join(brief(np.round(a, 3).tolist(), 40) for a in arguments)})"
-
-    try:
-        with np.errstate(all="ignore"):
-            result = function(*arguments)
-    except Exception as error:
-        raise InputError(
-            f"{where()} raised {type(error).__name__}: {error}: "
-            "check it against the task's states, inputs and horizon"
-        ) from error
-    values = float_array(f"the result of {name}", result)
-    if not np.isfinite(values).all():
-        raise InputError(f"{where()} gave {brief(values)}: make it finite, with no NaN or inf")
-    return values
 
 
 def _names(what: str, value: int | Sequence[str], prefix: str) -> tuple[str, ...]:

@@ -43,17 +43,14 @@ def test_what_numba_rejects_gives_the_same_result_with_one_warning():
 
 @pytest.mark.filterwarnings("ignore:.*runs in Python")
 def test_an_exception_in_python_features_reaches_the_caller():
-    calls = {"fail": False}
-
     def features(x, u):
-        if calls["fail"]:
+        if expit(x[0]) == 1 and x[1] == 1234:
             raise KeyboardInterrupt
         return x[0], x[1], u[0], 1.0
 
     agent = explored("uniform", cart_env(features=features), 1)
-    calls["fail"] = True
     with pytest.raises(KeyboardInterrupt):
-        agent.ask([0, 0])
+        agent.ask([50, 1234])
 
 
 @pytest.mark.parametrize(

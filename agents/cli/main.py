@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from agents.cli import design, evaluate, fit, limit, train
 from gym_taskexp.checks import InputError
+from gym_taskexp.native import origin
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -37,6 +38,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("interrupted: the same command carries on from here", file=sys.stderr)
             return _INTERRUPTED
+        except Exception as error:
+            if origin(error) is None:
+                raise
+            problem = f"{origin(error)} raised {type(error).__name__}: {error}"
+            print("error:", *problem.splitlines(), file=sys.stderr)
+            return _BAD_INPUT
 
 
 def _parser() -> argparse.ArgumentParser:

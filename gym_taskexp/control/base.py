@@ -40,6 +40,10 @@ class Controller(ABC):
 class ControllerClass(ABC):
     """A family of controllers: the best one for a model, and how model error costs it."""
 
+    def frozen(self) -> ControllerClass:
+        """This class with its functions as they stand now, which is what a task keeps."""
+        return self
+
     def check(self, task: Task) -> None:  # noqa: B027 (optional hook)
         """Raise InputError if this class cannot serve `task`."""
 

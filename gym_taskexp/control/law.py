@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller, ControllerClass
 from gym_taskexp.control.rollouts import Scenarios
-from gym_taskexp.native import PointFunction, call, kernel, multiply, raise_pending
+from gym_taskexp.native import PointFunction, call, freeze, kernel, multiply, raise_pending
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model, Task
@@ -24,11 +25,9 @@ _BLOCK = 64
 class LawController(Controller):
     """u = law(x, parameters), or law(x, parameters, h)."""
 
-    def __init__(self, task: Task, parameters: Array, law: Callable[..., Any]) -> None:
+    def __init__(self, task: Task, parameters: Array, law: PointFunction) -> None:
         super().__init__(task, parameters)
-        self.law = PointFunction(
-            law, task.state_dim, task.input_dim, task.input_dim, len(self.parameters)
-        )
+        self.law = law
 
     def unclipped(self, states: Array, h: int) -> Array:
         return self.law(states.T, h, self.parameters).T
@@ -65,8 +64,15 @@ class LawClass(ControllerClass):
 
     law: Callable[..., Any]
 
+    def frozen(self) -> ControllerClass:
+        twin = copy.copy(self)
+        vars(twin)["law"] = freeze(self.law)
+        return twin
+
     def build(self, task: Task, parameters: Array) -> LawController:
-        return LawController(task, parameters, self.law)
+        gains = np.asarray(parameters, dtype=float)
+        law = task.compiled("law", self.law, task.input_dim, (gains, gains))
+        return LawController(task, gains, law)
 
     @abstractmethod
     def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:

@@ -43,6 +43,7 @@ class ParametricLaw(LawClass):
 
     def check(self, task: Task) -> None:
         task.probe("law", self.law, task.input_dim, second=(self.low + self.high) / 2)
+        task.compiled("law", self.law, task.input_dim, (self.low, self.high))
 
     def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self.low, self.high, (count, len(self.low)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from gym_taskexp.budget import admit
@@ -32,8 +34,11 @@ class Dynamics:
         """Update `observations` and `actions` (to those applied); return features and rewards."""
         features = np.empty((len(actions), self.task.feature_dim))
         rewards = np.empty(len(actions))
-        _advance(*self._constants, observations, actions, noise, features, rewards)
+        suspect = _advance(*self._constants, observations, actions, noise, features, rewards)
         raise_pending()
+        if len(suspect):  # compiled code gives NaN where Python may raise, as for math.log(-1)
+            self.task.batch_features.in_python(suspect[:-1])
+            self.task.batch_cost.in_python(suspect[:-1], int(suspect[-1]))
         return features, rewards
 
 
@@ -53,7 +58,9 @@ def _advance(
     noise: Array,
     features: Array,
     rewards: Array,
-) -> None:
+) -> Array:
+    """Returns [x, u, h] at which a finite state first gave NaN, or else nothing."""
+    suspect = np.empty(0)
     size, dx = transposed.shape
     point, phi = np.empty((dx + len(low), 1)), np.empty((size, 1))
     mean, cost = np.empty((dx, 1)), np.empty((1, 1))
@@ -66,6 +73,8 @@ def _advance(
         call(features_at, point, low, step, phi)
         call(cost_at, point, low, min(step, horizon - 1), cost)
         multiply(transposed, phi, mean)
+        if math.isnan(mean[0, 0] + cost[0, 0]) and not len(suspect) and math.isfinite(point.sum()):
+            suspect = np.append(point, min(step, horizon - 1))
         for i in range(dx):
             row[i] = mean[i, 0] + noise_std[i] * noise[k, i]
         row[dx] = 1.0 - (step + 1) / horizon
@@ -73,3 +82,4 @@ def _advance(
         for j in range(size):
             features[k, j] = phi[j, 0]
         rewards[k] = -cost[0, 0]
+    return suspect

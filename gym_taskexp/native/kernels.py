@@ -1,0 +1,99 @@
+"""Our own compiled loops, and how they call a user's function."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from gym_taskexp.checks import Array
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`numba.njit`, cached on disk wherever some cache folder is writable."""
+    function.__qualname__ += f"_{version(function.__module__):x}"
+    try:
+        return numba.njit(function, cache=True, error_model="numpy", **options)
+    except RuntimeError:
+        return numba.njit(function, error_model="numpy", **options)
+
+
+@functools.cache
+def version(module: str) -> int:
+    """A checksum of a module and of those whose kernels it imports, to name its cache files.
+
+    Numba would notice a change to a kernel's own file, but not to the file of a kernel it calls,
+    or of a named tuple that it takes.
+    """
+    names = vars(sys.modules[module])
+    used = {v.__module__ for v in names.values() if numba.extending.is_jitted(v) or _is_record(v)}
+    others = [version(name) for name in sorted((used | {__name__}) - {module})]
+    return zlib.crc32(Path(names["__file__"]).read_bytes() + repr(others).encode())
+
+
+def _is_record(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, tuple) and hasattr(value, "_fields")
+
+
+# For kernels that allocate nothing: counting references would cost more than their arithmetic.
+inner_kernel = functools.partial(kernel, _nrt=False)
+
+
+def _call(_: Any, address: Any, points: Any, parameters: Any, step: Any, out: Any) -> Any:
+    """In a kernel: fill the columns of `out` from those of `points`. All are C-contiguous.
+
+    `parameters` is a vector, or has one column for all points or one for each. `address` points
+    at two functions: the compiled one, and the Python one that takes over if that one gives up.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source, theta, target = (
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (1, 2, 4)
+        )
+        whole = ir.IntType(64)
+        count = builder.extract_value(target.shape, 1)
+        stride = builder.extract_value(theta.shape, 1) if parameters.ndim == 2 else whole(1)
+        values = [count, source.data, theta.data, stride, args[3], target.data]
+        function_type = ir.FunctionType(whole, [value.type for value in values])
+        pair = builder.inttoptr(args[0], function_type.as_pointer().as_pointer())
+        status = builder.call(builder.load(pair), values)
+        with builder.if_then(builder.icmp_signed("!=", status, whole(0)), likely=False):
+            builder.call(builder.load(builder.gep(pair, [whole(1)])), values)
+
+    return types.void(types.int64, points, parameters, types.int64, out), generate
+
+
+call: Any = intrinsic(_call)
+
+
+@inner_kernel
+def multiply(transposed: Array, columns: Array, out: Array) -> None:
+    """out = transposedᵀ columns. At these sizes a call to BLAS costs more than the product."""
+    inner, rows = transposed.shape
+    count = columns.shape[1]
+    flat = out.reshape(rows * count)
+    for i in range(rows * count):
+        flat[i] = 0.0
+    for j in range(inner):
+        if count == 1:
+            value = columns[j, 0]
+            for i in range(rows):
+                flat[i] += transposed[j, i] * value
+        else:
+            for i in range(rows):
+                weight = transposed[j, i]
+                for k in range(count):
+                    out[i, k] += weight * columns[j, k]
+
+
+@kernel
+def evaluate(address: int, points: Array, parameters: Array, step: int, out: Array) -> None:
+    call(address, points, parameters, step, out)
