@@ -18,7 +18,6 @@ from agents.storage import saving
 from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, whole_number
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.softmin import law_class, softmin_controller
-from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -91,8 +90,7 @@ class Agent(ABC):
         It is inf while the data leave open something that the controller needs.
         """
         posterior, rng = self.posterior, generator(self.seed, Stream.HESSIAN, self.episodes)
-        hessian = self.task.controller.hessian(self.propose(), posterior.model, rng)
-        blocks = row_blocks(hessian, self.task.state_dim)
+        blocks = self.task.controller.hessian_blocks(self.propose(), posterior.model, rng)
         return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
 
     def ask(self, state: ArrayLike) -> Array:

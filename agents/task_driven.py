@@ -13,8 +13,7 @@ from agents.planning_agent import PlanningAgent
 from agents.running.episode import Policy
 from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, InputError, finite_array, unknown, whole_number
-from gym_taskexp.control.softmin import law_class, outer_product_hessian
-from gym_taskexp.information import row_blocks
+from gym_taskexp.control.softmin import law_class, outer_product_blocks
 from gym_taskexp.task import Task
 
 # Sampled Hessians get full effort from this many episodes on. Earlier ones serve few episodes, at
@@ -86,7 +85,7 @@ class TaskDrivenAgent(PlanningAgent):
             stamp = (self.episodes - (self._warmup or 0)) // self._epoch
             is_due = last is None or stamp != last
         if is_due:
-            blocks = row_blocks(self._estimate_hessian(), self.task.state_dim)
+            blocks = self._estimate_hessian()
             self.memory["hessian_stamp"] = np.array(stamp)
             if np.isfinite(blocks).all() and blocks.any():
                 self.memory["hessian"] = self._blended(blocks)
@@ -96,13 +95,13 @@ class TaskDrivenAgent(PlanningAgent):
         task, model = self.task, self.posterior.model
         rng = generator(self.seed, Stream.HESSIAN, self.episodes)
         if self._hessian == "outer":
-            return outer_product_hessian(task, model, rng)
+            return outer_product_blocks(task, model, rng)
         if self._epoch is None:
             # Errors in idle entries can move the best controller, and so 𝓗, to another basin.
             model = model._replace(matrix=self.posterior.pruned())
         episodes = self.posterior.count / task.horizon
         effort = float(np.clip(episodes / _FULL_EFFORT_EPISODES, _LEAST_EFFORT, 1.0))
-        return task.controller.design_hessian(task, model, rng, effort)
+        return task.controller.design_blocks(task, model, rng, effort)
 
     def _blended(self, fresh: Array) -> Array:
         """`fresh` plus the old Hessian, each scaled by the excess that it predicts now."""

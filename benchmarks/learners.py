@@ -7,7 +7,6 @@ from common import over_seeds, row, summary, timed, trial
 
 from agents import make_agent
 from agents.design import LC3, WeightedTrace, dynamic_oed
-from gym_taskexp.information import row_blocks
 
 NEURAL = f"{Path(__file__).parents[1]}/examples/neural_controller.py:env"
 
@@ -28,7 +27,7 @@ class AtTheEstimate(WeightedTrace):
 
     def gradient(self, covariates):
         task, model = self.learner.task, self.learner.posterior.model
-        hessian = row_blocks(task.controller.design_hessian(task, model, None), task.state_dim)
+        hessian = task.controller.design_blocks(task, model, None)
         return WeightedTrace(hessian.sum(axis=0)).gradient(covariates)
 
 

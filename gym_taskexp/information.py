@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,17 +10,32 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.prior import Belief
+from gym_taskexp.task import Task
 
 # Singular covariates get a trace of information: this share of each feature's own, and a fixed
-# amount for a feature that has always been zero.
+# amount for a feature that has always been zero. Beside a constant feature, a large offset says
+# nothing new, so the share is of the variation about the mean, and only rounding's of the whole.
 _RIDGE = 1e-10
 _UNSEEN = 1e-4
+_ROUNDING = 1e-14
 
 
 def row_blocks(hessian: Array, state_dim: int) -> Array:
     """The diagonal blocks (dx × dφ × dφ) of the model-task Hessian. Their sum is H̄."""
     size = len(hessian) // state_dim
     return np.einsum("iaib->iab", hessian.reshape(state_dim, size, state_dim, size)).copy()
+
+
+@functools.lru_cache(maxsize=32)
+def constant_feature(task: Task) -> int | None:
+    """The first feature that is the same number, and not zero, wherever it is tried."""
+    rng = np.random.default_rng(0)
+    starts = task.draw_starts(rng, 8)
+    states = starts + 0.01 * (1 + np.abs(starts)) * rng.random(starts.shape)
+    inputs = task.limits.clip(0.1 * rng.standard_normal((8, task.input_dim)))
+    values = task.batch_features(np.vstack([states, inputs.T]))
+    found = np.flatnonzero((values == values[:, :1]).all(axis=1) & (values[:, 0] != 0))
+    return int(found[0]) if len(found) else None
 
 
 def positive_part(matrix: Array) -> Array:
@@ -32,10 +48,11 @@ def positive_part(matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """How covariates turn into error, given each state's noise and the prior."""
+    """How covariates turn into error, given the noise, the prior and `constant_feature`."""
 
     noise_var: Array
     belief: Belief | None = None
+    constant: int | None = None
 
     def inverse(self, covariates: Array, ridge: float = 1.0) -> Array:
         """(Λ + σᵢ² · prior precision)⁻¹ for each row i of `A`, with zeros at known entries."""
@@ -47,7 +64,8 @@ class Uncertainty:
             free = self.belief.free[:, :, None]
             precision[:, diagonal, diagonal] += self.noise_var[:, None] * self.belief.precision
         own = precision[:, diagonal, diagonal]
-        own = np.where(own > 0, own * (1 + ridge * _RIDGE), ridge * _UNSEEN)
+        trace = ridge * _RIDGE * self._variation(own, covariates) + ridge**0.5 * _ROUNDING * own
+        own = np.where(own > 0, own + trace, ridge * _UNSEEN)
         # At unit diagonal, the features' units do not affect the accuracy.
         scale = free / np.sqrt(own)[:, :, None]
         scale = scale * scale.transpose(0, 2, 1)
@@ -66,3 +84,13 @@ class Uncertainty:
         )
         # A value that depends on the ridge rests on the ridge, not on the data.
         return fine if fine <= 1.5 * coarse else math.inf
+
+    def _variation(self, own: Array, covariates: Array) -> Array:
+        """Each feature's sum of squares about its mean, where that stands clear of rounding."""
+        j = self.constant
+        if j is None or not covariates[j, j] > 0:
+            return own
+        centred = own - (covariates[j] / math.sqrt(covariates[j, j])) ** 2
+        variation = np.where(centred > _ROUNDING * own, centred, own)
+        variation[:, j] = 0.0
+        return variation

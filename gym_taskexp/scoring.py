@@ -12,8 +12,14 @@ import numpy as np
 from gym_taskexp.checks import Array, InputError, brief, whole_number
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.exact import exact_cost
-from gym_taskexp.control.rollouts import AnyController, Scenarios, draw_scenarios, rollout_costs
-from gym_taskexp.information import Uncertainty, row_blocks
+from gym_taskexp.control.rollouts import (
+    AnyController,
+    Scenarios,
+    draw_scenarios,
+    rollout_costs,
+    scenarios_at_once,
+)
+from gym_taskexp.information import Uncertainty, constant_feature
 from gym_taskexp.task import Model, Task
 
 # A cost this many times the optimum counts as diverged, whether or not it has overflowed yet.
@@ -39,19 +45,23 @@ class Scorer:
 
     @cached_property
     def optimal_controller(self) -> Controller:
-        return self.task.controller.optimise(self.task, self.model, _stream(0), _REFERENCE_EFFORT)
+        best = self.task.controller.synthesise(self.task, self.model, _stream(0), _REFERENCE_EFFORT)
+        if best.failure:
+            raise InputError(
+                f"the true system's optimal controller diverges ({best.failure}): check true_matrix"
+            )
+        return best
 
     @cached_property
     def hessian(self) -> Array:
         """The diagonal blocks of 𝓗(A*), one a state."""
-        full = self.task.controller.hessian(
+        return self.task.controller.hessian_blocks(
             self.optimal_controller, self.model, _stream(1), 2 * _REFERENCE_EFFORT
         )
-        return row_blocks(full, self.task.state_dim)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.model.noise_var, self.task.belief)
+        return Uncertainty(self.model.noise_var, self.task.belief, constant_feature(self.task))
 
     def predicted_excess(self, covariates: Array) -> float:
         """The excess cost to expect from data with these covariates, at the true Hessian."""
@@ -62,6 +72,8 @@ class Scorer:
             raise InputError(f"the controller is {brief(controller)}: give a callable (x, h) -> u")
         if isinstance(controller, Controller):
             _check_same_problem(controller.task, self.task)
+            if controller.failure:
+                return Score(math.inf, 0.0, math.inf)
         if rollouts is None:
             rollouts = 16 * _BLOCK if hasattr(controller, "batch") else 2 * _BLOCK
         rollouts = whole_number("rollouts", rollouts, 2, 10_000_000)
@@ -81,8 +93,9 @@ class Scorer:
 
     def _paired_score(self, controller: AnyController, rollouts: int) -> tuple[Score, float]:
         own, optimal = [], []
-        for first in range(0, rollouts, _BLOCK):
-            scenarios, best = self._block(first // _BLOCK)
+        block = scenarios_at_once(self.task, _BLOCK)
+        for first in range(0, rollouts, block):
+            scenarios, best = self._block(first // block)
             costs = rollout_costs(self.task, self.model.matrix, controller, scenarios)
             own.append(costs[: rollouts - first])
             optimal.append(best[: rollouts - first])

@@ -12,7 +12,6 @@ from agents.estimation import Posterior
 from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.control.base import Controller
-from gym_taskexp.information import row_blocks
 
 
 class Outcome(NamedTuple):
@@ -53,7 +52,7 @@ def optimal_exploration(
         lengths.append(length)
         left, length = left - length, 2 * length
         if left:
-            full = task.controller.hessian(controller, posterior.model, rng)
-            if np.isfinite(full).all():
-                hessian = row_blocks(full, task.state_dim).sum(axis=0)
+            blocks = task.controller.hessian_blocks(controller, posterior.model, rng)
+            if np.isfinite(blocks).all():
+                hessian = blocks.sum(axis=0)
     return Outcome(controller, posterior.mean, lengths)

@@ -7,6 +7,7 @@ M = −∇Φ(Λ) at any Λ, every feasible Λ' has Φ(Λ') ≥ Φ(Λ)² / tr(M �
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.exact import has_grid
 from gym_taskexp.control.structure import affine_features
 from gym_taskexp.envs.env import TaskEnv
-from gym_taskexp.information import Uncertainty
 from gym_taskexp.scoring import Scorer
 
 _SEARCH_EPISODES = 600
@@ -50,7 +50,9 @@ def information_limit(env: Any) -> Limit:
     if not np.isfinite(scorer.hessian).all():
         raise InputError("the true system's optimal controller diverges: check true_matrix")
     belief = task.belief._replace(precision=np.zeros(task.shape))
-    objective = WeightedTrace(scorer.hessian / 2, Uncertainty(model.noise_var, belief))
+    objective = WeightedTrace(
+        scorer.hessian / 2, dataclasses.replace(scorer.uncertainty, belief=belief)
+    )
     if not (model.noise_var.any() and scorer.hessian.any()):
         return Limit(0.0, 0.0, "nothing to learn", np.zeros((task.feature_dim,) * 2))
     found = None

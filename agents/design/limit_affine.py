@@ -10,8 +10,8 @@ import numpy as np
 
 from agents.design.objectives import WeightedTrace
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr import riccati, second_moments, transition
-from gym_taskexp.control.structure import affine_features, start_moment
+from gym_taskexp.control.riccati import riccati, second_moments, transition
+from gym_taskexp.control.structure import affine_features, recentred, resting_point, start_moment
 from gym_taskexp.task import Model, Task
 
 _MAX_VARIABLES = 50_000
@@ -22,7 +22,9 @@ def affine_design(task: Task, model: Model, objective: WeightedTrace) -> tuple[A
     lift = affine_features(task)
     if lift is None or task.horizon * lift.shape[1] ** 2 > _MAX_VARIABLES:
         return None
-    dynamics = transition(model.matrix, lift)
+    centre = resting_point(task)
+    lift = recentred(lift, centre, task.state_dim)
+    dynamics = transition(model.matrix, lift, centre)
     covariates = _solve(task, model, objective, lift, dynamics)
     if covariates is None:
         return None
@@ -42,7 +44,7 @@ def _solve(
     units = [np.diag(np.sqrt(np.diag(moment)) + 1e-9) for moment in plain]
     constraints: list[Any] = []
     moments: list[Any] = []
-    start = start_moment(task)
+    start = start_moment(task, resting_point(task))
     values, vectors = np.linalg.eigh(start)
     # The first state's moment is singular if the start is fixed: parametrise its range alone.
     root = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-12 * values.max()]
@@ -99,7 +101,7 @@ def _white_noise_moments(task: Task, dynamics: Array, noise: Array) -> Array:
     size = len(dynamics)
     moments = np.tile(np.eye(dynamics.shape[1]), (task.horizon, 1, 1))
     moments *= task.budget / (task.horizon * task.input_dim)
-    state = start_moment(task)
+    state = start_moment(task, resting_point(task))
     for moment in moments:
         moment[:size, :size] = state
         state = dynamics @ moment @ dynamics.T + noise
@@ -109,15 +111,16 @@ def _white_noise_moments(task: Task, dynamics: Array, noise: Array) -> Array:
 def _most_reward(task: Task, model: Model, dynamics: Array, reward: Array) -> float:
     """An upper bound on E Σ zᵀ reward z within the budget: Riccati, at the best price of energy."""
     energy = np.diag((np.arange(len(reward)) >= len(dynamics)).astype(float))
-    start = start_moment(task)
+    start = start_moment(task, resting_point(task))
 
     def dual(price: float) -> tuple[float, float]:
         """The bound at this price, and the energy that the maximiser spends."""
         weights = np.broadcast_to(price * energy - reward, (task.horizon, *reward.shape))
-        gains, _, _ = riccati(dynamics, weights)
-        if not np.isfinite(gains).all():
+        solution = riccati(dynamics, weights)
+        if solution is None:
             return math.inf, math.inf
-        total = second_moments(dynamics, gains, start, model.noise_var).sum(axis=0)
+        with np.errstate(all="ignore"):
+            total = sum(second_moments(dynamics, solution.gains, start, model.noise_var))
         spent = float(np.sum(energy * total))
         return float(np.sum(reward * total)) + price * (task.budget - spent), spent
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.information import Uncertainty
+from gym_taskexp.information import Uncertainty, constant_feature
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -81,7 +81,9 @@ class Posterior:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         # Without noise every design is perfect; a trace of it keeps designs comparable.
-        return Uncertainty(np.maximum(self.noise_var, 1e-30), self.task.belief)
+        return Uncertainty(
+            np.maximum(self.noise_var, 1e-30), self.task.belief, constant_feature(self.task)
+        )
 
     def sample(self, rng: np.random.Generator) -> Array:
         """A draw of `A`. Entries that the data leave open have unit variance, as in the paper."""

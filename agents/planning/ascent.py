@@ -15,6 +15,7 @@ from agents.planning.shooting import MAX_CANDIDATES
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.native import raise_pending
+from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
 _SHARP_CANDIDATES = 64
@@ -66,7 +67,7 @@ class _AscentPolicy:
         samples = settings.noise_samples or default_samples(task, model)
         default_candidates = _SHARP_CANDIDATES if samples > 1 else 0
         self.candidates = default_candidates if settings.candidates is None else settings.candidates
-        self.problem = make_problem(task, model, weights, noise_offsets(model, samples))
+        self.problem = make_problem(task, model, weights, noise_offsets(task, model, samples))
         self.plan = np.tile(task.limits.rest[:, None], (task.horizon, 1, 1))
         self.stride = 1.0
 
@@ -88,6 +89,7 @@ class _AscentPolicy:
         self, state: Array, step: int, plan: Array, share: float, count: int, starts: int
     ) -> None:
         """Replace `plan` by the best ascent from it and from the best of `count` variations."""
+        count = affordable(count, plan.size, least=starts)
         plans = plan + self._variations(len(plan), count, share, is_fresh=step == 0)
         project(plans, *self.task.limits, share, True)
         chosen = best_plans(plan_values(self.problem, state, step, plans), starts, self.rng)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from gym_taskexp.checks import Array
+from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
 _PROBES = 1024
@@ -16,8 +17,10 @@ _SHARP = 0.1
 _SHARP_SAMPLES = 24
 
 
-def noise_offsets(model: Model, count: int) -> Array:
-    """`count` points (dx × count) that stand in for one step of noise."""
+def noise_offsets(task: Task, model: Model, count: int) -> Array:
+    """`count` points (dx × count) that stand in for one step of noise; fewer for a huge task."""
+    variables = task.state_dim + task.input_dim
+    count = affordable(count, (task.horizon + variables) * (variables + task.feature_dim))
     return np.sqrt(model.noise_var)[:, None] * _quantiles(len(model.noise_var), count)
 
 

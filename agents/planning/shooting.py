@@ -11,6 +11,7 @@ from agents.planning.base import Planner
 from agents.planning.plans import best_plans, make_problem, plan_values, project, window
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, whole_number
+from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
 MAX_CANDIDATES = 100_000
@@ -40,11 +41,12 @@ class ShootingPlanner(Planner):
         # Drawing normals would cost more than the rollouts, so each step reads its candidates from
         # a random place in one pool. They are still independent of each other.
         longest = window(task, self.lookahead, 0, task.budget)[0]
-        pool = rng.standard_normal(2 * longest * task.input_dim * self.candidates + 1024)
+        count = affordable(self.candidates, longest * task.input_dim)
+        pool = rng.standard_normal(2 * longest * task.input_dim * count + 1024)
 
         def act(state: Array, step: int, energy: float) -> Array:
             steps, share = window(task, self.lookahead, step, energy)
-            size = steps * task.input_dim * self.candidates
+            size = steps * task.input_dim * count
             first = rng.integers(len(pool) - size)
             plans = pool[first : first + size].reshape(steps, task.input_dim, -1)
             plans = plans * math.sqrt(share / (steps * task.input_dim))

@@ -43,8 +43,10 @@ class Comparison:
         records = [record for group in self.groups for record in group.records]
         for done, record in enumerate(records):
             progress(done, len(records), self.system)
-            controllers = (task.controller.build(task, theta) for theta in record.parameters)
-            record.metrics["excess_cost"] = np.array([scorer.score(c).excess for c in controllers])
+            # A diverged score stands: where the estimate had no controller, none was saved.
+            excess = record.metrics["excess_cost"]
+            for k in np.flatnonzero(np.isfinite(excess)):
+                excess[k] = scorer.score(task.controller.build(task, record.parameters[k])).excess
         self.scorer, self.limit = scorer, information_limit(env)
 
     def rows(self, baseline: str, target: float | None) -> list[Row]:

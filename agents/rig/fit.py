@@ -56,7 +56,7 @@ def report_fit(
         print(aligned([*rows, ["free run", *map(number, check.free_run)]]))
 
     controller = agent.propose()
-    if np.isfinite(controller.parameters).all():
+    if controller.failure is None:
         files["controller.json"] = _controller_json(controller, runs[0].sample_time)
     else:
         warnings.warn("the estimate has no working controller, so none was saved", stacklevel=1)

@@ -20,7 +20,6 @@ from agents.running.seeding import Stream, generator
 from agents.storage import unlisted
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, real_number
-from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -43,8 +42,7 @@ def report_design(
     if not posterior.count and task.prior.guess is None:
         _write(task, first_experiment(task, rng), output, out)
         return
-    full = task.controller.design_hessian(task, posterior.model, rng)
-    blocks = row_blocks(full, task.state_dim)
+    blocks = task.controller.design_blocks(task, posterior.model, rng)
     is_task_driven = bool(np.isfinite(blocks).all() and blocks.any())
     objective: Objective = LogDeterminant(posterior.uncertainty)
     if is_task_driven:

@@ -48,7 +48,7 @@ def best_experiment(
     """Inputs (H × du) that minimise `objective` of `covariates` plus their own, and their own."""
     scenarios = draw_scenarios(task, model, rng, _ROLLOUTS)
     start, energy = scenarios.starts.mean(axis=1), usable_energy(task, 0, task.budget)
-    offsets = noise_offsets(model, default_samples(task, model))
+    offsets = noise_offsets(task, model, default_samples(task, model))
 
     def assess(plan: Array) -> tuple[float, Array, Array]:
         own = expected_covariates(task, model.matrix, _Replay(plan), scenarios)

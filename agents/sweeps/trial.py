@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from agents.running.seeding import Stream, child_seed
 from agents.storage.records import Result
 from agents.storage.settings import Setup, Trial, source_file
 from agents.sweeps.trial_files import trial_files
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.scoring import Scorer
 
 _METER_BATCH = 4096
@@ -71,7 +72,8 @@ def _run(trial: Trial, setup: Setup, on_episode: Callable[[], Any]) -> dict[str,
     seed = child_seed(trial.seed, Stream.TRIAL, trial.number)
     agent = make_agent(setup.agent, system.task, seed, **setup.agent_options)
     rows, estimates, controllers = [], [], []
-    with _one_thread():
+    # An early estimate may have no controller. Its score says so, and the trial goes on.
+    with _one_thread(), warnings.catch_warnings(action="ignore", category=NoControllerWarning):
         for checkpoint in setup.checkpoints:
             for _ in range(checkpoint - agent.episodes):
                 agent.explore(env, 1)

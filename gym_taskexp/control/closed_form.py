@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.base import Controller, filled_blocks
 from gym_taskexp.control.exact import exact_cost
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs
-from gym_taskexp.information import positive_part
+from gym_taskexp.information import positive_part, row_blocks
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model, Task
@@ -30,24 +30,38 @@ class ClosedForm(LawClass):
     law: Callable[..., Any]
     rule: Callable[[Array], Array]
 
-    def optimise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def synthesise(
+        self, task: Task, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
-        return self.build(task, self.rule(model.matrix))
+        return self._by_rule(task, model.matrix)
+
+    def _by_rule(self, task: Task, matrix: Array) -> Controller:
+        with np.errstate(all="ignore"):
+            parameters = self.rule(matrix)
+        if np.isfinite(parameters).all():
+            return self.build(task, parameters)
+        return self.build(task, np.zeros_like(parameters)).failed("its formula is not finite")
 
     def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:
         spread = _CANDIDATE_SPREAD * np.maximum(np.abs(model.matrix), 1.0)
         return np.array([self.rule(rng.normal(model.matrix, spread)) for _ in range(count)])
 
-    def hessian(
-        self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def hessian_blocks(
+        self,
+        best: Controller,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
     ) -> Array:
         """Central differences of J(π*(A'); A), among the entries that change it at all."""
         task, steps = best.task, _STEP * np.maximum(np.abs(model.matrix).ravel(), 1.0)
         scenarios = draw_scenarios(task, model, rng, 1024)
 
         def cost(shift: Array) -> float:
-            controller = self.build(task, self.rule(model.matrix + shift.reshape(task.shape)))
+            controller = self._by_rule(task, model.matrix + shift.reshape(task.shape))
+            if controller.failure:
+                return np.nan
             exact = exact_cost(task, model, controller)
             if exact is not None:
                 return exact
@@ -60,10 +74,10 @@ class ClosedForm(LawClass):
 
         own = np.array([bend(shift) for shift in shifts])
         if not np.isfinite(own).all():
-            return np.full(shifts.shape, np.nan)
+            return filled_blocks(task, rows, np.nan)
         own[np.abs(own) < 1e-12 * abs(centre)] = 0.0
         bends = np.diag(own)
         for i, j in itertools.combinations(np.flatnonzero(own), 2):
             bends[i, j] = bends[j, i] = (bend(shifts[i] + shifts[j]) - own[i] - own[j]) / 2
         # The rule need not be the best of its class, so the curvature may be negative.
-        return positive_part(bends / np.outer(steps, steps))
+        return row_blocks(positive_part(bends / np.outer(steps, steps)), task.state_dim // rows)

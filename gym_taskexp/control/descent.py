@@ -78,7 +78,7 @@ class Descent:
 
     def advance(self, sample: Sample) -> None:
         points = self._draw(_POPULATION)
-        costs = sample(points[:, : self._size]).mean(axis=1).clip(max=1e30)
+        costs = sample(points[:, : self._size]).mean(axis=1).clip(max=1e150)
         costs += np.abs(costs) * np.sum((points - points.clip(0, 1)) ** 2, axis=1)
         self._strategy.tell(list(zip(points, costs, strict=True)))
 

@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr import AffineController, second_moments, transition
+from gym_taskexp.control.differences import typical_sizes
+from gym_taskexp.control.lqr import AffineController
+from gym_taskexp.control.riccati import second_moments, transition
 from gym_taskexp.control.rollouts import AnyController, draw_scenarios, inputs_of, simulate
 from gym_taskexp.control.structure import (
     affine_features,
     agree,
     quadratic_cost,
+    recentred,
     start_moment,
     with_one,
 )
+from gym_taskexp.sizes import MAX_NUMBERS, affordable
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model, Task
@@ -41,16 +45,18 @@ def has_grid(task: Task, model: Model) -> bool:
 
 def _cost_by_moments(task: Task, model: Model, controller: AnyController) -> float | None:
     lift = None if task.limits.is_bounded else affine_features(task)
-    weights = None if lift is None else quadratic_cost(task)
-    if lift is None or weights is None:
+    cost = None if lift is None else quadratic_cost(task)
+    if lift is None or cost is None or cost.weights.size > MAX_NUMBERS:
         return None
     gains = _affine_gains(task, model, controller)
     if gains is None:
         return None
-    dynamics = transition(model.matrix, lift)
-    return float(
-        np.sum(weights * second_moments(dynamics, gains, start_moment(task), model.noise_var))
-    )
+    centre, dx = cost.centre, task.state_dim
+    gains = recentred(gains, centre[:dx], dx)
+    gains[:, :, dx] -= centre[dx:]
+    dynamics = transition(model.matrix, recentred(lift, centre, dx), centre)
+    moments = second_moments(dynamics, gains, start_moment(task, centre), model.noise_var)
+    return float(sum(map(np.vdot, cost.weights, moments)))
 
 
 def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array | None:
@@ -61,9 +67,15 @@ def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array 
     scenarios = draw_scenarios(task, model, np.random.default_rng(0), 64)
     gains = []
     for step, (points, _) in enumerate(simulate(task, model.matrix, controller, scenarios)):
-        gain = inputs_of(task, controller, np.eye(dx, dx + 1), step).copy()
-        gain[:, :dx] -= gain[:, dx:]
-        if not agree(gain @ with_one(points[:dx], dx), points[dx:]):
+        # Read a step away that is as long as the rollouts' own spread, whatever its units.
+        middle = points[:dx, :1]
+        steps = np.maximum(np.ptp(points[:dx], axis=1), 1e-6 * np.abs(middle[:, 0]))
+        steps = np.where(steps > 0, steps, typical_sizes(task)[:dx])
+        probes = middle + np.eye(dx, dx + 1) * steps[:, None]
+        gain = inputs_of(task, controller, probes, step).copy()
+        gain[:, :dx] = (gain[:, :dx] - gain[:, dx:]) / (probes - middle).diagonal()
+        gain = recentred(gain, -middle[:, 0], dx)
+        if not agree(gain, with_one(points[:dx], dx), points[dx:]):
             return None
         gains.append(gain)
     return np.array(gains)
@@ -76,7 +88,9 @@ def _cost_by_quadrature(task: Task, model: Model, controller: AnyController) -> 
     for step in range(task.horizon):
         points = np.vstack([nodes, inputs_of(task, controller, nodes, step)])
         total += float(task.batch_cost(points, step)[0] @ mass)
-        means = (model.matrix @ task.batch_features(points))[0]
+        stride = affordable(len(mass), task.feature_dim)
+        parts = np.hsplit(points, range(stride, len(mass), stride))
+        means = np.concatenate([model.matrix[0] @ task.batch_features(part) for part in parts])
         if not np.abs(means).max() < 1e100:
             return math.inf
         nodes, mass = _add_noise(means, mass, math.sqrt(model.noise_var[0]))

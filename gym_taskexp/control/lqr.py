@@ -1,7 +1,4 @@
-"""Finite-horizon LQR with an affine term: Riccati, the exact cost and the exact Hessian.
-
-With s = [x, 1] and z = [s, u], the dynamics are s' = D z + w and a controller is u = K[h] s.
-"""
+"""Finite-horizon LQR with an affine term, and its exact Hessian."""
 
 from __future__ import annotations
 
@@ -10,19 +7,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg.lapack import dposv
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array
-from gym_taskexp.control.base import Controller, ControllerClass
+from gym_taskexp.control.base import Controller, ControllerClass, filled_blocks
+from gym_taskexp.control.differences import linearised_features
+from gym_taskexp.control.riccati import curvature, riccati, second_moments, transition
 from gym_taskexp.control.structure import (
+    Quadratic,
     affine_features,
-    linearised_features,
+    is_definite,
     quadratic_cost,
+    recentred,
     start_moment,
 )
+from gym_taskexp.sizes import MAX_NUMBERS
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model, Task
+
+MAX_VARIABLES = 200  # states and inputs together
+_NUMBERS_AT_ONCE = 1_000_000
 
 
 class AffineController(Controller):
@@ -50,49 +54,70 @@ class LQR(ControllerClass):
     about: tuple[ArrayLike, ArrayLike] | None = None
 
     def check(self, task: Task) -> None:
+        variables = task.state_dim + task.input_dim
+        if variables > MAX_VARIABLES:
+            raise InputError(
+                f"the task has {variables} states and inputs: for LQR, use at most {MAX_VARIABLES}"
+            )
+        longest = MAX_NUMBERS // (variables + 1) ** 2
+        if task.horizon > longest:
+            raise InputError(
+                f"horizon is {task.horizon:,}: for LQR with {variables} states and inputs, "
+                f"use at most {longest:,} steps"
+            )
         self._lift(task)
-        weights, inputs = _weights(task), slice(task.state_dim + 1, None)
-        if np.linalg.eigvalsh(weights[:, inputs, inputs]).min() <= 0:
+        inputs = slice(task.state_dim + 1, None)
+        if not is_definite(_cost(task).weights[:, inputs, inputs]):
             raise InputError("the cost leaves an input free: for LQR, add a term like 0.01 * u @ u")
 
     def build(self, task: Task, parameters: Array) -> Controller:
         return AffineController(task, parameters)
 
-    def optimise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def synthesise(
+        self, task: Task, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
-        gains, _, _ = riccati(transition(model.matrix, self._lift(task)), _weights(task))
+        cost, dx = _cost(task), task.state_dim
+        solution = riccati(self._linear_model(task, model)[0], cost.weights)
+        if solution is None:
+            return self.build(task, np.zeros((task.horizon, task.input_dim, dx + 1))).failed(
+                "the Riccati recursion overflows or has no minimum"
+            )
+        gains = recentred(solution.gains, -cost.centre[:dx], dx)
+        gains[:, :, dx] += cost.centre[dx:]
         return self.build(task, gains)
 
-    def hessian(
-        self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def hessian_blocks(
+        self,
+        best: Controller,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
     ) -> Array:
-        """2 Σₕ DKₕᵀ (Mₕ ⊗ Sₕ) DKₕ, with DKₕ from the differentiated Riccati recursion."""
-        task, lift = best.task, self._lift(best.task)
-        dynamics, size = transition(model.matrix, lift), task.state_dim + 1
-        count = model.matrix.size
-        gains, curvatures, values = riccati(dynamics, _weights(task))
-        if not np.isfinite(gains).all():
-            return np.full((count, count), np.nan)
-        moments = second_moments(dynamics, gains, start_moment(task), model.noise_var)
-        # Derivatives are stacked as rows × entries of A × columns, so each product is one call.
-        d_dynamics = np.zeros((size, count, dynamics.shape[1]))
-        d_dynamics[:-1] = (np.eye(count).reshape(count, *task.shape) @ lift).swapaxes(0, 1)
-        d_dynamics_t = d_dynamics.transpose(2, 1, 0).copy()
-        d_value, hessian = np.zeros((size, count, size)), np.zeros((count, count))
-        policy, inverses = np.eye(dynamics.shape[1], size), np.linalg.inv(curvatures)
+        """Exact: taken in the entries of D, a few rows at a time, and mapped to those of `A`."""
+        task, cost = best.task, _cost(best.task)
+        dynamics, lift = self._linear_model(task, model)
+        solution, size = riccati(dynamics, cost.weights), len(dynamics)
+        if solution is None:
+            return filled_blocks(task, rows, np.nan)
+        start, groups = start_moment(task, cost.centre), np.arange(size - 1).reshape(-1, rows)
+        at_once = max(1, _NUMBERS_AT_ONCE // (rows * lift.shape[1] ** 3))
+        lift = np.kron(np.eye(rows), lift)
         with np.errstate(all="ignore"):
-            for h in reversed(range(task.horizon)):
-                policy[size:] = gains[h]
-                closed, ahead = dynamics @ policy, values[h + 1]
-                inner = _left(ahead, _right(d_dynamics, policy)) + _right(d_value, closed)
-                change = _right(d_dynamics_t, ahead @ closed) + _left(dynamics.T, inner)
-                d_value = _left(policy.T, change)
-                pull = change[size:]  # −Mₕ dKₕ
-                weighted = _left(inverses[h], _right(pull, moments[h, :size, :size]))
-                first, second = (x.swapaxes(0, 1).reshape(count, -1) for x in (weighted, pull))
-                hessian += first @ second.T
-            return hessian + hessian.T
+            steps = second_moments(dynamics, solution.gains, start, model.noise_var)
+            moments = np.array([moment[:size, :size] for moment in steps])
+            blocks = [
+                curvature(dynamics, solution, moments, groups[first : first + at_once])
+                for first in range(0, len(groups), at_once)
+            ]
+            return lift @ np.concatenate(blocks) @ lift.T
+
+    def _linear_model(self, task: Task, model: Model) -> tuple[Array, Array]:
+        """D and T, on z measured from the cost's centre."""
+        centre = _cost(task).centre
+        lift = recentred(self._lift(task), centre, task.state_dim)
+        with np.errstate(all="ignore"):
+            return transition(model.matrix, lift, centre), lift
 
     def _lift(self, task: Task) -> Array:
         if self.about is not None:
@@ -100,7 +125,13 @@ class LQR(ControllerClass):
                 raise InputError(f"about is {brief(self.about)}: give (state, input)")
             x = finite_array("the state in `about`", self.about[0], (task.state_dim,))
             u = finite_array("the input in `about`", self.about[1], (task.input_dim,))
-            return linearised_features(task, np.concatenate([x, u]), step=1e-6)
+            linearised = linearised_features(task, np.concatenate([x, u]))
+            if not np.isfinite(linearised).all():
+                raise InputError(
+                    f"about is {brief(self.about)}, where the features have no finite slope: "
+                    "give a point at which they are smooth"
+                )
+            return linearised
         lift = affine_features(task)
         if lift is None:
             raise InputError(
@@ -110,55 +141,8 @@ class LQR(ControllerClass):
         return lift
 
 
-def _left(matrix: Array, stack: Array) -> Array:
-    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
-
-
-def _right(stack: Array, matrix: Array) -> Array:
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:2], -1)
-
-
-def _weights(task: Task) -> Array:
-    weights = quadratic_cost(task)
-    if weights is None:
+def _cost(task: Task) -> Quadratic:
+    cost = quadratic_cost(task)
+    if cost is None:
         raise InputError("the cost is not quadratic in x and u, as LQR needs: use ParametricLaw")
-    return weights
-
-
-def transition(matrix: Array, lift: Array) -> Array:
-    """D, from `A` and the features' affine form φ = T z."""
-    return np.vstack([matrix @ lift, np.eye(lift.shape[1])[len(matrix)]])
-
-
-def riccati(dynamics: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Gains Kₕ, input blocks Mₕ and values Pₕ. They are NaN from a step that has no minimum."""
-    horizon, size = len(weights), len(dynamics)
-    inputs = dynamics.shape[1] - size
-    gains = np.full((horizon, inputs, size), np.nan)
-    curvatures = np.full((horizon, inputs, inputs), np.nan)
-    values = np.full((horizon + 1, size, size), np.nan)
-    values[horizon] = 0.0
-    with np.errstate(all="ignore"):
-        for h in reversed(range(horizon)):
-            total = weights[h] + dynamics.T @ values[h + 1] @ dynamics
-            curvatures[h] = total[size:, size:]
-            _, solution, is_indefinite = dposv(curvatures[h], total[size:, :size])
-            if is_indefinite:
-                break
-            gains[h] = -solution
-            value = total[:size, :size] + total[:size, size:] @ gains[h]
-            values[h] = (value + value.T) / 2
-    return gains, curvatures, values
-
-
-def second_moments(dynamics: Array, gains: Array, start: Array, noise_var: Array) -> Array:
-    """E[z zᵀ] at each step under u = Kₕ s."""
-    size, noise = len(dynamics), np.diag(np.append(noise_var, 0.0))
-    moments = np.empty((len(gains), dynamics.shape[1], dynamics.shape[1]))
-    policy, state = np.eye(dynamics.shape[1], size), start
-    with np.errstate(all="ignore"):
-        for h, gain in enumerate(gains):
-            policy[size:] = gain
-            moments[h] = policy @ state @ policy.T
-            state = dynamics @ moments[h] @ dynamics.T + noise
-    return moments
+    return cost

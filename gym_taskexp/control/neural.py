@@ -12,12 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy.linalg import eigh
 from scipy.optimize import minimize
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from gym_taskexp.checks import Array, InputError, brief, real_number, whole_number
-from gym_taskexp.control.base import Controller, ControllerClass
-from gym_taskexp.control.rollouts import Scenarios
+from gym_taskexp.control.base import Controller, ControllerClass, filled_blocks, gram_blocks
+from gym_taskexp.control.differences import state_steps, typical_sizes, whitening
+from gym_taskexp.control.rollouts import Scenarios, pilot_scenarios
+from gym_taskexp.control.structure import resting_point
+from gym_taskexp.control.surface import dithered_features
 from gym_taskexp.native import PointFunction
 
 if TYPE_CHECKING:
@@ -25,6 +29,10 @@ if TYPE_CHECKING:
 
 MAX_PARAMETERS = 5_000
 _STEP = 1e-5
+# Numbers that autograd may keep for one gradient, and what its own records of a step amount to.
+_MAX_KEPT = 50_000_000
+_KEPT_PER_STEP = 5_000
+_MAX_MIXED = 10_000_000
 
 
 class ModuleController(Controller):
@@ -87,12 +95,36 @@ class TorchModule(ControllerClass):
             raise InputError(f"the module raised {brief(str(error))}: make it {wanted}") from error
         if inputs.shape != (3, task.input_dim):
             raise InputError(f"the module returned {inputs.shape} for n = 3: make it {wanted}")
+        self._check_memory(task)
+
+    def _check_memory(self, task: Task) -> None:
+        entries, variables = task.state_dim * task.feature_dim, task.state_dim + task.input_dim
+        if entries * len(self.initial) > _MAX_MIXED:
+            raise InputError(
+                f"the module has {len(self.initial):,} weights: with {entries:,} entries in A, "
+                f"use at most {_MAX_MIXED // entries:,}"
+            )
+        controller, outputs = self.build(task, self.initial), []
+        for layer in controller.module.modules():
+            layer.register_forward_hook(
+                lambda _, __, out: outputs.append(out.numel() if torch.is_tensor(out) else 0)
+            )
+        controller.unclipped(np.zeros((1, task.state_dim)), 0)
+        width = variables + task.feature_dim
+        each = task.horizon * (sum(outputs) + 2 * width) + 2 * variables * width
+        if self.rollouts * each + task.horizon * _KEPT_PER_STEP > _MAX_KEPT:
+            most = (_MAX_KEPT - task.horizon * _KEPT_PER_STEP) // each
+            fix = f"use at most {most:,} rollouts, or " if most >= 2 else ""
+            raise InputError(
+                f"the gradient of {self.rollouts:,} rollouts of {task.horizon:,} steps would not "
+                f"fit in memory: {fix}shorten the horizon"
+            )
 
     def build(self, task: Task, parameters: Array) -> ModuleController:
         return ModuleController(task, parameters, self.module)
 
-    def optimise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def synthesise(
+        self, task: Task, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         cost = _Cost(self, task, model)
 
@@ -108,25 +140,45 @@ class TorchModule(ControllerClass):
 
         options = {"maxiter": self.iterations, "maxcor": 50, "ftol": 1e-14, "gtol": 1e-8}
         result = minimize(objective, self.initial, jac=True, method="L-BFGS-B", options=options)
-        return self.build(task, result.x)
+        if np.isfinite(result.x).all() and np.isfinite(cost.with_slope(result.x, model.matrix)[0]):
+            return self.build(task, result.x)
+        return self.build(task, self.initial).failed("rollouts diverge from the first weights")
 
-    def hessian(
-        self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def hessian_blocks(
+        self,
+        best: Controller,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
     ) -> Array:
         """Dᵀ J_θθ D, where D = −(J_θθ + decay · J)⁻¹ J_θA by the implicit function theorem."""
-        cost, theta, matrix = _Cost(self, best.task, model), best.parameters, model.matrix
+        task, theta, matrix = best.task, best.parameters, model.matrix
+        cost, luck = _Cost(self, task, model), np.random.default_rng(0)
+        features = dithered_features(best, model, pilot_scenarios(task, model, luck), luck)
+        if best.failure or not np.abs(features).max() < 1e150:
+            return filled_blocks(task, rows, np.nan)
         value, slope = cost.with_slope(theta, matrix)
-        in_theta = [cost.with_slope(theta + _STEP * e, matrix)[1] for e in np.eye(len(theta))]
-        shifts = _STEP * np.eye(matrix.size).reshape(-1, *matrix.shape)
-        in_matrix = [cost.with_slope(theta, matrix + shift)[1] for shift in shifts]
-        curvature, mixed = ((np.array(rows) - slope) / _STEP for rows in (in_theta, in_matrix))
+        curvature, mixed = np.empty((len(theta), len(theta))), np.empty((len(theta), *task.shape))
+        for k in range(len(theta)):
+            moved = theta + _STEP * (np.arange(len(theta)) == k)
+            curvature[k] = (cost.with_slope(moved, matrix)[1] - slope) / _STEP
+        # Each change to `A` moves one state by a small share of its spread, whatever the units.
+        whiten, colour = whitening(features)
+        steps = _STEP * state_steps(model.noise_var, matrix @ features, 1.0)
+        for i, j in np.ndindex(task.shape):
+            moved = matrix.copy()
+            moved[i] += steps[i] * whiten[j]
+            mixed[:, i, j] = (cost.with_slope(theta, moved)[1] - slope) / steps[i]
         if not (np.isfinite(curvature).all() and np.isfinite(mixed).all()):
-            return np.full((matrix.size, matrix.size), np.nan)
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+            return filled_blocks(task, rows, np.nan)
+        curvature += curvature.T
+        values, vectors = eigh(curvature, overwrite_a=True)
         # Below a millionth of the largest, a curvature is the differences' own error.
-        values = np.where(values > 1e-6 * values.max(), values, 0.0)
-        response = mixed @ vectors / (values + self.decay * abs(value) + 1e-300 + (values == 0))
-        return np.asarray(response * values @ response.T)
+        values = np.where(values > 1e-6 * values.max(), values / 2, 0.0)[:, None]
+        response = vectors.T @ (mixed @ colour).reshape(len(theta), -1)
+        response /= values + self.decay * abs(value) + 1e-300 + (values == 0)
+        return gram_blocks(task, rows, response, values * response)
 
 
 class _Cost:
@@ -135,6 +187,7 @@ class _Cost:
     def __init__(self, family: TorchModule, task: Task, model: Model) -> None:
         self._controller = family.build(task, family.initial)
         self._scenarios = _matched_scenarios(task, model, family.rollouts)
+        self._frame = resting_point(task)[:, None], typical_sizes(task)[:, None]
 
     def with_slope(self, parameters: Array, matrix: Array) -> tuple[float, Array]:
         controller, task = self._controller, self._controller.task
@@ -143,8 +196,9 @@ class _Cost:
         states, total = torch.tensor(self._scenarios.starts.T), torch.zeros(())
         for step, noise in enumerate(torch.from_numpy(self._scenarios.noise)):
             points = torch.hstack([states, controller.forward(states, step).clamp(low, high)])
-            total = total + _Differenced.apply(points, task.batch_cost, step).mean()
-            states = _Differenced.apply(points, task.batch_features, step) @ transposed + noise.T
+            total = total + _Differenced.apply(points, task.batch_cost, step, self._frame).mean()
+            features = _Differenced.apply(points, task.batch_features, step, self._frame)
+            states = features @ transposed + noise.T
         slopes = torch.autograd.grad(total, controller.weights, materialize_grads=True)
         return total.item(), np.concatenate([slope.numpy().ravel() for slope in slopes])
 
@@ -153,21 +207,27 @@ class _Differenced(torch.autograd.Function):
     """A compiled function of each row of `points`."""
 
     @staticmethod
-    def forward(ctx: Any, points: torch.Tensor, function: PointFunction, step: int) -> torch.Tensor:
-        ctx.call = points.detach().numpy().T, function, step
+    def forward(
+        ctx: Any,
+        points: torch.Tensor,
+        function: PointFunction,
+        step: int,
+        frame: tuple[Array, Array],
+    ) -> torch.Tensor:
+        ctx.call = points.detach().numpy().T, function, step, frame
         return torch.from_numpy(function(ctx.call[0], step).T)
 
     @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        points, function, step = ctx.call
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+        points, function, step, (centre, sizes) = ctx.call
         dim, count = points.shape
         with np.errstate(all="ignore"):
-            shifts = 1e-4 * (1 + np.abs(points))
+            shifts = 1e-4 * (sizes + np.abs(points - centre)) + 1e-10 * np.abs(points)
             moves = np.eye(dim)[:, :, None] * shifts
             moved = points[:, None, None] + np.stack([moves, -moves], axis=1)
             values = function(moved.reshape(dim, -1), step).reshape(-1, 2, dim, count)
             slopes = np.einsum("jin,nj->ni", values[:, 0] - values[:, 1], upstream.numpy())
-            return torch.from_numpy(slopes / (2 * shifts.T)), None, None
+            return torch.from_numpy(slopes / (2 * shifts.T)), None, None, None
 
 
 def _matched_scenarios(task: Task, model: Model, count: int) -> Scenarios:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
+from gym_taskexp.sizes import affordable
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model, Task
@@ -22,10 +23,22 @@ class Scenarios(NamedTuple):
     noise: Array
 
 
+def scenarios_at_once(task: Task, count: int) -> int:
+    return affordable(count, task.horizon * task.state_dim, least=4)
+
+
 def draw_scenarios(task: Task, model: Model, rng: np.random.Generator, count: int) -> Scenarios:
+    """`count` scenarios, or fewer if episodes are so long that their noise would not fit."""
+    count = scenarios_at_once(task, count)
     noise = rng.standard_normal((task.horizon, task.state_dim, count))
     noise *= np.sqrt(model.noise_var)[:, None]
     return Scenarios(task.draw_starts(rng, count), noise)
+
+
+def pilot_scenarios(task: Task, model: Model, rng: np.random.Generator) -> Scenarios:
+    """Few enough scenarios to keep all their points and features."""
+    width = task.state_dim + task.input_dim + task.feature_dim
+    return draw_scenarios(task, model, rng, affordable(64, task.horizon * width))
 
 
 def inputs_of(task: Task, controller: AnyController, states: Array, step: int) -> Array:
@@ -68,7 +81,7 @@ def rollout_costs(
         return controller.compiled_costs(matrix, scenarios)
     steps = enumerate(simulate(task, matrix, controller, scenarios))
     with np.errstate(all="ignore"):
-        total = np.sum([task.batch_cost(points, step)[0] for step, (points, _) in steps], axis=0)
+        total = sum(task.batch_cost(points, step)[0] for step, (points, _) in steps)
     return np.where(np.isfinite(total), total, np.inf)
 
 
@@ -77,5 +90,5 @@ def expected_covariates(
 ) -> Array:
     """The mean of `Σ φ φᵀ` over an episode under `controller`."""
     with np.errstate(all="ignore"):
-        terms = [phi @ phi.T for _, phi in simulate(task, matrix, controller, scenarios)]
-        return np.sum(terms, axis=0) / scenarios.starts.shape[1]
+        terms = (phi @ phi.T for _, phi in simulate(task, matrix, controller, scenarios))
+        return np.asarray(sum(terms)) / scenarios.starts.shape[1]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.base import Controller, filled_blocks, gram_blocks
 from gym_taskexp.control.descent import Sample, polish, race, within
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios
@@ -48,29 +48,37 @@ class ParametricLaw(LawClass):
     def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self.low, self.high, (count, len(self.low)))
 
-    def optimise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def synthesise(
+        self, task: Task, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         """Scan the box, race descents from many of its best points, and polish the winner."""
         sample = functools.partial(self._sample, task, model, rng, effort)
         winner = race(sample, len(self.low), effort, rng, heats=3)
         best = polish(map(sample, (512, 1024, 2048)), winner.mean, 1.5 * winner.axes())
-        return self.build(task, self.low + self.width * best)
+        controller = self.build(task, self.low + self.width * best)
+        if np.isfinite(sample(16)(best[None])).any():
+            return controller
+        return controller.failed("every rollout diverges, wherever the search looked")
 
-    def hessian(
-        self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def hessian_blocks(
+        self,
+        best: Controller,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
     ) -> Array:
         """J_Aθ J_θθ⁻¹ J_θA, over the parameters that the box does not pin."""
         centre = (best.parameters - self.low) / self.width
-        return self._hessian_at(best.task, model, centre, None, rng, effort)
+        return self._hessian_at(best.task, model, centre, None, rng, effort, rows)
 
-    def design_hessian(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+    def design_blocks(
+        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0, rows: int = 1
     ) -> Array:
         """Skips the last heat and the polish: a design needs only the right basin."""
         sample = functools.partial(self._sample, task, model, rng, effort)
         winner = race(sample, len(self.low), effort, rng, heats=2)
-        return self._hessian_at(task, model, winner.mean, winner.axes(), rng, effort)
+        return self._hessian_at(task, model, winner.mean, winner.axes(), rng, effort, rows)
 
     def _hessian_at(
         self,
@@ -80,20 +88,22 @@ class ParametricLaw(LawClass):
         axes: Array | None,
         rng: np.random.Generator,
         effort: float,
+        rows: int,
     ) -> Array:
-        size, room = model.matrix.size, np.minimum(centre, 1 - centre)
-        is_loose = room > 1e-3
+        room = np.minimum(centre, 1 - centre)
+        # Polishing puts a pinned parameter on the box's edge; a race only brings it near.
+        is_loose = room > (1e-9 if axes is None else 1e-3)
         if axes is None or not is_loose.all():
             axes = 0.02 * np.eye(len(centre))[:, is_loose]
         if not axes.size:
-            return np.zeros((size, size))
+            return filled_blocks(task, rows, 0.0)
         surface = None
         for rollouts in (128, 128, 256, 512, 2048):
             sample = self._sample(task, model, rng, effort, rollouts)
             surface = fit_surface(sample, centre, within(axes, room))
             axes = axes / 4 if surface is None else surface.level_axes()
         if surface is None:
-            return np.full((size, size), np.nan)
+            return filled_blocks(task, rows, np.nan)
         ends = centre + np.vstack([surface.axes.T, -surface.axes.T])
         eye = np.eye(surface.axes.shape[1])
         mixed = sensitivities(
@@ -105,7 +115,7 @@ class ParametricLaw(LawClass):
             round(4096 * effort),
         )
         with np.errstate(all="ignore"):
-            return mixed.T @ surface.inverse_curvature() @ mixed
+            return gram_blocks(task, rows, mixed, surface.inverse_curvature() @ mixed)
 
     def _sample(
         self, task: Task, model: Model, rng: np.random.Generator, effort: float, rollouts: int

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.law import LawClass, LawController
+from gym_taskexp.control.base import Controller, gram_blocks, warn_if_failed
+from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios
 from gym_taskexp.control.surface import sensitivities
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _CANDIDATES = 512
 _KEPT = 8
 _DRAWS = 4
+_DIVERGED = 1e150
 
 
 def law_class(task: Task) -> LawClass:
@@ -41,16 +43,19 @@ def _contenders(task: Task, model: Model, rng: np.random.Generator) -> tuple[Arr
     law = family.build(task, candidates[0])
     for rollouts, kept in ((8, 8 * _KEPT), (128, _KEPT)):
         luck = draw_scenarios(task, model, rng, rollouts)
-        costs = law.costs_at(candidates, model.matrix, luck).mean(axis=1).clip(max=1e150)
+        costs = law.costs_at(candidates, model.matrix, luck).mean(axis=1).clip(max=_DIVERGED)
         order = np.argsort(costs)[:kept]
         candidates, costs = candidates[order], costs[order]
     return candidates, costs, float(np.ptp(costs)) / 4 + 1e-300
 
 
-def softmin_controller(task: Task, model: Model, rng: np.random.Generator) -> LawController:
+def softmin_controller(task: Task, model: Model, rng: np.random.Generator) -> Controller:
     """The law at the softmin-weighted mean of random parameters."""
     candidates, costs, temperature = _contenders(task, model, rng)
-    return law_class(task).build(task, softmin(costs, temperature) @ candidates)
+    controller = law_class(task).build(task, softmin(costs, temperature) @ candidates)
+    if costs.min() >= _DIVERGED:
+        controller.failed("every candidate diverges")
+    return warn_if_failed(controller)
 
 
 def softmin_slope(costs: Array, temperature: float) -> Array:
@@ -59,12 +64,12 @@ def softmin_slope(costs: Array, temperature: float) -> Array:
     return -weights * (costs - weights @ costs) / temperature
 
 
-def outer_product_hessian(task: Task, model: Model, rng: np.random.Generator) -> Array:
-    """The mean of G Gᵀ over draws of candidates, with G = ∇_A' J(softmin π(A'); A) at A' = A."""
+def outer_product_blocks(task: Task, model: Model, rng: np.random.Generator) -> Array:
+    """The blocks of G Gᵀ, averaged over draws, with G = ∇_A' J(softmin π(A'); A) at A' = A."""
     gradients = []
     for _ in range(_DRAWS):
         candidates, costs, temperature = _contenders(task, model, rng)
         leader = law_class(task).build(task, candidates[0])
         slope = softmin_slope(costs, temperature)[None]
         gradients.append(sensitivities(leader, model, candidates, slope, rng, 1024)[0])
-    return np.transpose(gradients) @ gradients / _DRAWS
+    return gram_blocks(task, 1, np.array(gradients), np.array(gradients) / _DRAWS)

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.control.base import Controller
+from gym_taskexp.control.differences import state_steps, whitening
 from gym_taskexp.control.law import LawController
-from gym_taskexp.control.rollouts import Scenarios, draw_scenarios, simulate
+from gym_taskexp.control.rollouts import Scenarios, draw_scenarios, pilot_scenarios, simulate
 
 if TYPE_CHECKING:
     from gym_taskexp.task import Model
@@ -27,6 +29,7 @@ _SHAKE = 0.3
 # A shake that sends some rollout far beyond the usual costs is tried again at these shares.
 _BACK_OFF = (1.0, 1 / 4, 1 / 16, 1 / 64)
 _ROLLOUTS_PER_SHAKE = 16
+_ENTRIES_PER_SHAKE = 1024  # more are shaken some rows at a time, to keep the basis small
 _DITHER = 0.3  # of each input's standard deviation
 
 
@@ -84,24 +87,21 @@ def sensitivities(
     entry. The shakes are shaped by the features that `controller` meets.
     """
     task, size = controller.task, model.matrix.size
-    pilot = draw_scenarios(task, model, rng, 64)
-    covariates = _dithered_covariates(controller, model, pilot, rng)
+    pilot = pilot_scenarios(task, model, rng)
+    features = dithered_features(controller, model, pilot, rng)
     usual = controller.costs_at(candidates, model.matrix, pilot)
-    if not (np.isfinite(covariates).all() and np.isfinite(usual).all()):
+    if not (np.abs(features).max() < 1e150 and np.isfinite(usual).all()):
         return np.full((len(contrasts), size), np.nan)
     ceiling = usual.max() + 10 * usual.std() + abs(usual.mean())
-    scale = np.sqrt(np.diag(covariates))
-    scale = np.where(scale > 0, scale, np.inf)
-    values, vectors = np.linalg.eigh(covariates / np.outer(scale, scale))
-    spread = np.sqrt(np.maximum(values, 1e-10))
-    whiten = (vectors / spread / scale[:, None]).T
-    colour = (vectors * spread * np.where(np.isfinite(scale), scale, 0.0)[:, None]).T
-    typical = np.sqrt(np.diag(model.matrix @ covariates @ model.matrix.T).clip(0) / task.horizon)
-    sigma = np.maximum(np.sqrt(model.noise_var), 1e-5 * typical + 1e-12)[:, None]
-    reach = _SHAKE * sigma * np.sqrt(task.horizon * size / task.feature_dim)
+    whiten, colour = whitening(features)
+    at_once = min(task.state_dim, max(1, _ENTRIES_PER_SHAKE // task.feature_dim))
+    sigma = state_steps(model.noise_var, model.matrix @ features, 1e-5)[:, None]
+    reach = _SHAKE * sigma * np.sqrt(at_once)
 
-    def response(direction: Array) -> Array:
-        shake = reach * direction.reshape(task.shape) @ whiten
+    def response(entries: Array, values: Array) -> Array:
+        direction = np.zeros(task.shape)
+        direction.flat[entries] = values
+        shake = reach * direction @ whiten
         luck = draw_scenarios(task, model, rng, count)
         for share in _BACK_OFF:
             above, below = (
@@ -116,18 +116,19 @@ def sensitivities(
     count = max(4, rollouts // (size * rounds))
     total = np.zeros((size, len(contrasts)))
     with np.errstate(all="ignore"):
-        for _ in range(rounds):
+        stride = at_once * task.feature_dim
+        for entries in rounds * np.split(np.arange(size), range(stride, size, stride)):
             # An orthonormal basis makes the regression a transpose.
-            basis = np.linalg.qr(rng.standard_normal((size, size)))[0]
-            total += basis.T @ np.array([response(direction) for direction in basis])
+            basis = np.linalg.qr(rng.standard_normal((len(entries), len(entries))))[0]
+            total[entries] += basis.T @ np.array([response(entries, row) for row in basis])
         whitened = total.T.reshape(-1, *task.shape) / rounds
         return (whitened / reach @ colour).reshape(-1, size)
 
 
-def _dithered_covariates(
-    controller: LawController, model: Model, scenarios: Scenarios, rng: np.random.Generator
+def dithered_features(
+    controller: Controller, model: Model, scenarios: Scenarios, rng: np.random.Generator
 ) -> Array:
-    """One episode's Λ at the states that `controller` meets, with noise added to its inputs.
+    """The features (dφ × n) at the states that `controller` meets, with noise added to its inputs.
 
     Without the noise, a linear law makes the features collinear, and a shake too big for any other
     law would pass for harmless.
@@ -137,5 +138,4 @@ def _dithered_covariates(
         points = np.hstack([p for p, _ in simulate(task, model.matrix, controller, scenarios)])
         inputs = points[task.state_dim :].T
         inputs[:] = task.limits.clip(rng.normal(inputs, _DITHER * inputs.std(axis=0)))
-        features = task.batch_features(points)
-        return features @ features.T * task.horizon / points.shape[1]
+        return task.batch_features(points)

@@ -16,7 +16,8 @@ from gym_taskexp.envs.env import BenchmarkEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
 from gym_taskexp.task import Model, Task
 
-MAX_ENVS = 10_000_000
+# The most states, inputs and features of all copies together.
+_MAX_NUMBERS = 25_000_000
 Mask = NDArray[np.bool_]
 
 
@@ -25,6 +26,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
 
     Autoreset is Gymnasium's default: the step after an episode's last ignores the action, resets
     that copy and returns reward 0. It is no transition, and `info["_features"]` is False there.
+    `max_episode_steps` truncates episodes, as `TimeLimit` does; None and -1 set no limit.
     """
 
     metadata = {  # noqa: RUF012
@@ -34,12 +36,24 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
     }
 
     def __init__(
-        self, task: Task, model: Model, num_envs: int, render_mode: str | None = None
+        self,
+        task: Task,
+        model: Model,
+        num_envs: int,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise unknown("render_mode for a vector env", render_mode, ["rgb_array"])
         self.task, self.render_mode = task, render_mode
-        self.num_envs = whole_number("num_envs", num_envs, 1, MAX_ENVS)
+        width = task.state_dim + task.input_dim + task.feature_dim
+        self.num_envs = whole_number("num_envs", num_envs, 1, _MAX_NUMBERS // width)
+        self.max_episode_steps = None
+        # Episodes end once this share of the horizon is left; half a step clears its rounding.
+        self._cut = -np.inf
+        if max_episode_steps not in (None, -1):
+            self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
+            self._cut = 1 - (min(self.max_episode_steps, task.horizon + 1) - 0.5) / task.horizon
         self.single_observation_space = observation_space(task)
         self.single_action_space = action_space(task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -63,7 +77,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         if np.isnan(steps_left).any():
             raise RuntimeError("step() was called before reset(): call reset() first")
         applied = finite_array("actions", actions, (self.num_envs, self.task.input_dim))
-        ended = steps_left <= 0
+        ended = steps_left <= max(self._cut, 0.0)
         noise = self.np_random.standard_normal((self.num_envs, self.task.state_dim))
         features, rewards = self._dynamics.advance(self._rows, applied, noise)
         if ended.any():
@@ -77,7 +91,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
             "features": features,
             "_features": ~ended,
         }
-        return self._observe(), rewards, steps_left <= 0, np.zeros_like(ended), info
+        return self._observe(), rewards, steps_left <= 0, steps_left <= self._cut, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -97,10 +111,16 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
 
 
 def benchmark_vector_env(
-    system: str, num_envs: int = 1, render_mode: str | None = None, **settings: Any
+    system: str,
+    num_envs: int = 1,
+    render_mode: str | None = None,
+    max_episode_steps: int | None = None,
+    **settings: Any,
 ) -> TaskVectorEnv:
     """What `gym.make_vec` builds for the registered ids."""
     single = BenchmarkEnv(system, **settings)
-    vector = TaskVectorEnv(single.task, single.scorer.model, num_envs, render_mode)
+    vector = TaskVectorEnv(
+        single.task, single.scorer.model, num_envs, render_mode, max_episode_steps
+    )
     vector._renderer = single._renderer
     return vector

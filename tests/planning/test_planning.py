@@ -101,7 +101,7 @@ def test_noise_is_planned_for_where_features_are_sharp_and_matches_the_integral(
     assert [default_samples(s.task, s.model) > 1 for s in scorers] == [True, False, False]
     task, model = scorers[0].task, scorers[0].model
     problem = make_problem(
-        task, model, np.diag(np.arange(12) == 2) * 1.0, noise_offsets(model, 400)
+        task, model, np.diag(np.arange(12) == 2) * 1.0, noise_offsets(task, model, 400)
     )
     value = plan_values(problem, np.zeros(1), 0, np.array([[[10.0]], [[0.0]]]))[0]
     assert value == pytest.approx(0.2 * 8 / 15 / np.sqrt(0.2 * np.pi), rel=0.02)

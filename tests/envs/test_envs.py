@@ -114,8 +114,9 @@ def test_a_copy_carries_on_alike(name, clone):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_the_native_vector_env_equals_gymnasiums_across_autoresets(name):
-    options = {"noise_var": 0.0, "horizon": 3}
+@pytest.mark.parametrize("limit", [None, -1, 1, 2, 3, 4])
+def test_the_native_vector_env_equals_gymnasiums_across_autoresets(name, limit):
+    options = {"noise_var": 0.0, "horizon": 3, "max_episode_steps": limit}
     env_id = make(name).spec.id
     native = gym.make_vec(env_id, 4, vectorization_mode="vector_entry_point", **options)
     sync = gym.make_vec(env_id, 4, vectorization_mode="sync", **options)
@@ -129,6 +130,12 @@ def test_the_native_vector_env_equals_gymnasiums_across_autoresets(name):
             np.testing.assert_allclose(own, other)
         for key, value in theirs[4].items():
             np.testing.assert_allclose(ours[4][key], value)
+
+
+@pytest.mark.parametrize("limit", [0, -2, 2.5, "3"])
+def test_a_bad_step_limit_is_refused(limit):
+    with pytest.raises(InputError, match="max_episode_steps"):
+        gym.make_vec(DRONE, 2, max_episode_steps=limit)
 
 
 def test_spawned_workers_match_sync():

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from gym_taskexp import LQR, ParametricLaw, TaskEnv
 from gym_taskexp.control.exact import exact_cost
 from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs, simulate
-from gym_taskexp.control.softmin import outer_product_hessian, softmin, softmin_slope
+from gym_taskexp.control.softmin import outer_product_blocks, softmin, softmin_slope
 from gym_taskexp.control.surface import sensitivities
 from gym_taskexp.task import Model
 
@@ -178,10 +178,12 @@ def test_divergence_scores_inf_and_scoring_leaves_the_env_alone(name):
 
 
 @pytest.mark.parametrize("name", ["bump", "drone"])
+@pytest.mark.filterwarnings("ignore:the estimate has no working controller")
 def test_wild_estimates_never_give_nan(name):
     scorer = scorer_of(name)
     for scale in (0.0, 3.0, 1e30):
         controller = controller_for(scorer, rng().normal(0, scale, scorer.task.shape))
+        assert np.isfinite(controller.parameters).all()
         assert scorer.score(controller).excess > 1
 
 
@@ -218,7 +220,7 @@ def test_the_softmin_slope_is_the_derivative_of_the_misjudged_cost():
 
 def test_the_papers_stand_ins_find_what_matters_on_the_bump():
     scorer = scorer_of("bump")
-    weights = np.diag(outer_product_hessian(scorer.task, scorer.model, rng()))
+    weights = np.diag(outer_product_blocks(scorer.task, scorer.model, rng())[0])
     assert weights[2] > 0
     assert not weights[3:].any()
     agent = explored("cost_minimization", make("bump"), 40, synthesis="softmin")
