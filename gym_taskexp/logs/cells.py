@@ -1,33 +1,28 @@
-"""From the text of cells to numbers, times and episode labels."""
+"""From a table's cells to columns of numbers, times and episode labels."""
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
-from datetime import datetime
+from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
-from gym_taskexp.checks import Array
-from gym_taskexp.logs.tables import option
+from gym_taskexp.checks import Array, InputError, brief
+from gym_taskexp.logs.dates import DATE_LIKE, from_serial_dates, read_stamps
+from gym_taskexp.logs.tables import Column, Request, option
 
-MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-"})
-# Loose on purpose: it tells data from headings, before the decimal mark is known.
+MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-")
+SWITCHES = dict.fromkeys(("true", "on", "yes", "wahr", "vrai"), 1.0) | dict.fromkeys(
+    ("false", "off", "no", "falsch", "faux"), 0.0
+)
+# Loose on purpose: they tell data from headings, before the decimal mark is known.
+NUMBER = r"[-+−]?(?:\d+(?:[.,]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER_OR_TIME = re.compile(
-    r"[-+−]?(?:\d+(?:[.,]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?"
-    r"|\d{4}-\d\d-\d\d(?:[T ][\d:]+(?:[.,]\d+)?(?:Z|[-+][\d:]+)?)?"
+    NUMBER + r"|\d{4}-\d\d-\d\d(?:[T ][\d:]+(?:[.,]\d+)?(?:Z|[-+][\d:]+)?)?"
     r"|\d+:\d\d:\d\d(?:[.,]\d+)?"
 )
-CLOCK_TIME = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-OTHER_DATE = re.compile(r"\d:\d|\d[-/]\d|^\d\d?\.\d\d?\.\d")
-ONE_THOUSANDS_GROUP = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
-
-
-class CellError(Exception):
-    """What is wrong with a cell and how to fix it. The caller knows where the cell is."""
 
 
 def is_missing(cell: str) -> bool:
@@ -38,120 +33,118 @@ def looks_numeric(cell: str) -> bool:
     return NUMBER_OR_TIME.fullmatch(cell.strip()) is not None
 
 
-def decimal_mark(cell: str) -> str | None:
-    """The mark that would be this cell's decimal one, if it has any."""
-    last = max(cell.rfind("."), cell.rfind(","))
-    if last < 0 or ":" in cell or not looks_numeric(cell):
-        return None
-    return cell[last] if cell.count(cell[last]) == 1 else None
+def fill_columns(
+    blanks: Sequence[Column], cells: Sequence[pl.Series], request: Request, doubtful: str = ","
+) -> list[Column]:
+    """The `blanks` with the values of their `cells`, which are floats or text.
+
+    In a number such as 1,234, a `doubtful` mark does not show that it is the decimal one.
+    """
+    pairs = [(blank, _trimmed(raw)) for blank, raw in zip(blanks, cells, strict=True)]
+    texts = [(c, raw) for c, raw in pairs if raw.dtype == pl.String and c.role != "episode"]
+    has_floats = len(texts) < sum(column.role != "episode" for column in blanks)
+    decimal = request.decimal or ("." if has_floats else _find_decimal(texts, doubtful))
+    dates = next((raw for column, raw in pairs if column.role == "date"), None)
+
+    def filled(column: Column, raw: pl.Series) -> Column:
+        if column.role == "episode":
+            return _labels(column, raw)
+        if column.role == "date":
+            return column
+        if column.role == "time" and raw.dtype == pl.String:
+            raw = raw.set(raw.str.to_lowercase().is_in(MISSING), None)
+            if raw.drop_nulls().head(1).str.contains(DATE_LIKE).any():
+                return read_stamps(column, raw, dates, request.account)
+        if raw.dtype == pl.String:
+            values = _numbers(column, raw, decimal, is_given=request.decimal is not None)
+        else:
+            values = raw.to_numpy()
+        column.refuse(np.isinf(values), raw, "is not finite: correct it, or leave the cell empty")
+        column = replace(column, values=values)
+        return from_serial_dates(column, request.account) if column.role == "time" else column
+
+    return [filled(*pair) for pair in pairs]
 
 
-class Numbers:
-    """Reads one column's cells as finite numbers, with NaN for a missing one."""
+def _trimmed(cells: pl.Series) -> pl.Series:
+    return cells.fill_null("").str.strip_chars() if cells.dtype == pl.String else cells
 
-    def __init__(self, decimal: str, *, decimal_is_given: bool) -> None:
-        self.decimal = decimal
-        self.other_mark = "," if decimal == "." else "."
-        self.decimal_is_given = decimal_is_given
 
-    def parse_plain(self, cells: Sequence[str]) -> Array | None:
-        """All `cells` at once, or None if one of them needs a closer look."""
-        text = "".join(cells)
-        if self.other_mark in text or "_" in text:
-            return None
-        if self.decimal == ",":
-            cells = [cell.replace(",", ".") for cell in cells]
-        with suppress(ValueError):
-            values = np.fromiter(map(float, cells), float, len(cells))
-            return None if np.isinf(values).any() else values
-        return None
-
-    def parse(self, cell: str) -> float:
-        if is_missing(cell):
-            return math.nan
-        # A spreadsheet keeps a number as text behind an apostrophe.
-        text = self._ungroup(cell.strip().strip("'").replace("−", "-"))
-        if self.other_mark in text and looks_numeric(text):
-            raise CellError(
-                f"does not fit the decimal mark {self.decimal!r}: use one mark throughout, "
-                f"or set {option('decimal')}"
+def _find_decimal(texts: Sequence[tuple[Column, pl.Series]], doubtful: str) -> str:
+    """The decimal mark of the first number that can be read in only one way."""
+    for rows in (100, None):
+        marks, doubts = [], []
+        for order, (_, cells) in enumerate(texts):
+            head = cells.slice(0, rows)
+            is_number = head.str.contains(f"^{NUMBER}$")
+            is_doubtful = head.str.contains(_one_group(doubtful))
+            doubts.append(is_doubtful)
+            for mark in ".,":
+                is_last = head.str.contains(f"^[^{mark}]*[{mark}][^.,]*$")
+                shown = (is_number & is_last & ~is_doubtful).arg_true()
+                marks += [(row, order, mark) for row in shown.head(1)]
+        if marks:
+            return min(marks)[2]
+    for (column, cells), is_doubtful in zip(texts, doubts, strict=True):
+        for row in is_doubtful.arg_true().head(1):
+            raise InputError(
+                f"{column.place(row)}: in {cells[row]!r}, {cells[row][-4]!r} may mark decimals or "
+                f"group thousands: set {option('decimal')} to ',' or '.'"
             )
-        try:
-            # float() would read 1_000, which no logger means as a number.
-            value = float(text.replace(",", ".").replace("_", "?"))
-        except ValueError:
-            raise CellError(
-                "is not a number: correct it or leave the cell empty, and delete any footer"
-            ) from None
-        if math.isinf(value):
-            raise CellError("is not finite: correct it, or leave the cell empty")
-        return value
-
-    def _ungroup(self, text: str) -> str:
-        match = GROUPED.fullmatch(text)
-        if match is None or match[2] == self.decimal:
-            return text
-        if ONE_THOUSANDS_GROUP.fullmatch(text) and not self.decimal_is_given:
-            raise CellError(
-                f"is ambiguous beside numbers with the decimal mark {self.decimal!r}: "
-                f"if {match[2]!r} groups thousands, set {option('decimal')} to {self.decimal!r}"
-            )
-        return text.replace(match[2], "")
+    return "."
 
 
-class Times(Numbers):
-    """Reads numbers as they are, and ISO date-times and h:mm:ss as seconds."""
-
-    form: str | None = None
-    origin: datetime | None = None
-
-    def parse_plain(self, cells: Sequence[str]) -> Array | None:
-        # The first cell goes through `parse`, which settles the column's form.
-        return super().parse_plain(cells) if self.form == "a number" else None
-
-    def parse(self, cell: str) -> float:
-        if is_missing(cell):
-            return math.nan
-        text = cell.strip()
-        if clock := CLOCK_TIME.fullmatch(text):
-            self._keep_to("a clock time")
-            return 3600 * float(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-        if text[4:5] == "-" and text[:4].isdecimal():
-            with suppress(ValueError):
-                return self._seconds_from_origin(datetime.fromisoformat(text))
-        if OTHER_DATE.search(text):
-            raise CellError("is not a time: write numbers, or date-times as 2024-01-31T12:00:00.5")
-        value = super().parse(cell)
-        self._keep_to("a number")
-        return value
-
-    def _seconds_from_origin(self, moment: datetime) -> float:
-        self._keep_to("a date-time with a zone" if moment.tzinfo else "a date-time with no zone")
-        self.origin = self.origin or moment
-        return (moment - self.origin).total_seconds()
-
-    def _keep_to(self, form: str) -> None:
-        self.form = self.form or form
-        if form != self.form:
-            raise CellError(f"is {form}, but the first time is {self.form}: use one form")
+def _one_group(marks: str) -> str:
+    return rf"^[-+−]?[1-9]\d{{0,2}}[{marks}]\d{{3}}$"
 
 
-class Labels:
-    """Numbers the episode labels in the order in which they first appear."""
+def _numbers(column: Column, cells: pl.Series, decimal: str, *, is_given: bool) -> Array:
+    """NaN where a value is missing."""
+    other = "," if decimal == "." else "."
 
-    def __init__(self) -> None:
-        self.codes: dict[str, int] = {}
+    def parsed(text: pl.Series) -> pl.Series:
+        if decimal == ",":
+            text = text.str.replace_many([",", "."], [".", "?"])
+        return text.cast(pl.Float64, strict=False)
 
-    def parse_plain(self, cells: Sequence[str]) -> Array | None:
-        with suppress(CellError):
-            codes = {cell: self.parse(cell) for cell in dict.fromkeys(cells)}
-            return np.array([codes[cell] for cell in cells], dtype=float)
-        return None
+    values = parsed(cells)
+    rows = values.is_null().arg_true()
+    unread = cells.gather(rows).fill_null("")
+    # A spreadsheet keeps a number as text behind an apostrophe.
+    text = unread.str.to_lowercase().str.strip_chars("' ").str.replace_all("−", "-")
+    for digit in text.str.extract_all(r"[\d--0-9]").explode().drop_nulls().unique():
+        text = text.str.replace_all(digit, str(int(digit)))
+    group = rf"[{other}'’\s]"
+    is_grouped = text.str.contains(rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?$")
+    numbers = parsed(text.str.replace_all(group, "").zip_with(is_grouped, text))
+    # Beside 37.5, "on" has no value, and "off" may be the sensor.
+    if (is_switch := text.is_in(list(SWITCHES))).any():
+        is_binary = values.drop_nulls().drop_nans().is_in([0.0, 1.0]).all()
+        switches = text.replace_strict(SWITCHES, default=None, return_dtype=pl.Float64)
+        numbers = numbers.fill_null(switches) if is_binary else numbers
+    is_wrong = numbers.is_null() & ~unread.str.to_lowercase().is_in(MISSING)
+    problems = {
+        f"is ambiguous beside numbers with the decimal mark {decimal!r}: if {other!r} groups "
+        f"thousands, set {option('decimal')} to {decimal!r}": (
+            text.str.contains(_one_group(other)) & (not is_given)
+        ),
+        f"does not fit the decimal mark {decimal!r}: use one mark throughout, "
+        f"or set {option('decimal')}": is_wrong & text.str.contains(f"^{NUMBER}$"),
+        "stands among other numbers than 0 and 1: write its value": is_wrong & is_switch,
+        "is not a number: correct it, or leave the cell empty": is_wrong,
+    }
+    for problem, has_it in problems.items():
+        for row in rows.filter(has_it).head(1):
+            raise InputError(f"{column.place(row)}: {brief(cells[row], 40)} {problem}")
+    return values.scatter(rows, numbers).to_numpy()
 
-    def parse(self, cell: str) -> float:
-        label = cell.strip()
-        if label.lower() in ("", "nan"):
-            raise CellError("names no episode: give every row its episode")
-        # Episode 3 becomes 3.0 on its way through an array of floats.
-        label = re.sub(r"^(\d+)[.,]0+$", r"\1", label)
-        return self.codes.setdefault(label, len(self.codes))
+
+def _labels(column: Column, cells: pl.Series) -> Column:
+    """The labels are numbered in the order in which they first appear."""
+    is_absent = cells.str.to_lowercase().is_in(["", "nan"])
+    column.refuse(is_absent, cells, "names no episode: give every row its episode")
+    # Episode 3 becomes 3.0 on its way through an array of floats.
+    cells = cells.str.replace(r"^(\d+)[.,]0+$", "$1")
+    labels = cells.unique(maintain_order=True)
+    codes = cells.cast(pl.Enum(labels)).to_physical().cast(pl.Float64)
+    return replace(column, values=codes.to_numpy(), labels=labels.to_list())

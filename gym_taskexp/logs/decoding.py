@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from gym_taskexp.checks import InputError
 from gym_taskexp.logs.tables import fold, option
 
 SNIFF_BYTES = 65_536
+CHUNK_BYTES = 250_000
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,42 +27,45 @@ CODE_PAGES = (
     *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 850, 437, 932, 936, 949, 950)),
     "mac_roman",
 )
-OTHER_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"MATLAB 5.0 MAT-file": "a MATLAB file",
-    b"\x89HDF": "an HDF5 file",
-    b"PAR1\x15": "a Parquet file",
-}
 CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
-def read_as_utf8(path: Path, encoding: str | None, names: Sequence[str]) -> bytes:
-    """The file in UTF-8, its lines ended by LF. The column `names` tell code pages apart."""
-    data = path.read_bytes()
-    for signature, kind in OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise InputError(f"{path} is {kind}: save the log as CSV, .npy or .npz")
+def as_utf8(data: bytes, path: Path, encoding: str | None, names: Sequence[str]) -> bytes:
+    """`data` in UTF-8, its lines ended by LF. The column `names` tell code pages apart."""
     encoding = _marked_encoding(data) or encoding or _utf16_without_mark(data)
     try:
-        text = data.decode(encoding) if encoding else _decode_unmarked(data, names)
-        data = text.lstrip("\ufeff").rstrip("\x1a").encode()
+        if encoding or not data.isascii():
+            text = data.decode(encoding) if encoding else _decode_unmarked(data, names)
+            data = text.lstrip("\ufeff").encode()
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
             f"{path}, line {line}: this is not {encoding} text: "
             f"save it as UTF-8, or correct {option('encoding')}"
         ) from None
-    # CR CR LF is one line ending: Python's csv module writes it on Windows.
-    data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if control := CONTROL_CHARACTER.search(data):
+    data = data.rstrip(b"\x1a")
+    if b"\r" in data:
+        data = _with_line_feeds(data)
+    # A search by pattern takes longer than all of the parsing, so it runs only to find the place.
+    chunks = np.array_split(np.frombuffer(data, np.uint8), 1 + len(data) // CHUNK_BYTES)
+    if any(
+        chunk.min(initial=9) < 9 or (chunk - np.uint8(14)).min(initial=12) < 12 for chunk in chunks
+    ):
+        control = next(CONTROL_CHARACTER.finditer(data))
         line = data.count(b"\n", 0, control.start()) + 1
         raise InputError(
             f"{path}, line {line}: the byte {control[0][0]:#04x} is not text: "
-            "remove the damaged part, or save the log as CSV, .npy or .npz"
+            "remove the damaged part, or save the log as CSV"
         )
     return data
+
+
+def _with_line_feeds(data: bytes) -> bytes:
+    codes = np.frombuffer(data + b" ", np.uint8)
+    if (codes[np.flatnonzero(codes == ord("\r")) + 1] == ord("\n")).all():
+        return data.replace(b"\r", b"")
+    # CR CR LF is one line ending: Python's csv module writes it on Windows.
+    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -35,17 +35,20 @@ class Layout:
     delimiter: str
     names: list[str]
     first_line: int
+    first_row: list[str]
     lengths: frozenset[int]
     min_length: int
 
 
-def find_layout(data: bytes, path: Path, request: Request) -> Layout:
+def find_layout(data: bytes, path: Path, request: Request, delimiter: str | None) -> Layout:
     text = data[:HEAD_BYTES].decode(errors="ignore")
     if not text.strip():
         raise InputError(f"{path} is empty: give a log with at least two rows")
     # The first candidate wins a tie, as between one column "1,5" and the two columns 1 and 5.
     candidates = "\t;| ," if request.decimal == "," else ",\t;| "
-    heads = {mark: _head(text, mark) for mark in candidates if mark in text or mark in ",\t"}
+    heads = {
+        mark: _head(text, mark) for mark in delimiter or candidates if mark in text or mark in ",\t"
+    }
     # Spaces also occur inside the dates and notes of files that have a real delimiter.
     if " " in heads and _has_other_delimiter(heads[" "]):
         del heads[" "]
@@ -62,9 +65,9 @@ def find_layout(data: bytes, path: Path, request: Request) -> Layout:
     names = [""] * usual if header is None else _names(header.cells)
     if delimiter == " " and header is not None:
         # A name with a space in it would shift every later name to the wrong column.
-        return Layout(delimiter, names, body[0].line, frozenset({len(names)}), len(names))
+        return Layout(delimiter, names, *body[0], frozenset({len(names)}), len(names))
     lengths = {len(names), usual} if filled <= len(names) <= usual else {len(names)}
-    return Layout(delimiter, names, body[0].line, frozenset(lengths), min(filled, len(names)))
+    return Layout(delimiter, names, *body[0], frozenset(lengths), min(filled, len(names)))
 
 
 def table_lines(lines: Iterable[str], delimiter: str) -> Iterable[str]:

@@ -1,65 +1,53 @@
-"""From runs to unbroken trajectories, with an account of what was left out."""
+"""From runs to unbroken trajectories."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from gym_taskexp.logs.runs import Mask, Run
-from gym_taskexp.logs.sampling import Clock, fill_lost_rows, gapless_steps, resample
+from gym_taskexp.logs.runs import Run
+from gym_taskexp.logs.sampling import (
+    Clock,
+    between_readings,
+    fill_lost_rows,
+    gapless_steps,
+    resample,
+    sensor_step,
+)
+from gym_taskexp.logs.tables import Mask, Request, option
 from gym_taskexp.trajectory import Trajectory
 
 
-@dataclass
-class Losses:
-    """What one call dropped and split, for its one warning."""
-
-    dropped_rows: int = 0
-    split_runs: int = 0
-    filled_rows: int = 0
-    first_cause: str = ""
-
-    def __bool__(self) -> bool:
-        return self.dropped_rows > 0 or self.split_runs > 0 or self.filled_rows > 0
-
-    def __str__(self) -> str:
-        dropped = (
-            f"dropped {self.dropped_rows:,} row(s) and split {self.split_runs:,} run(s) of the "
-            f"logs, first at {self.first_cause}"
-        )
-        filled = f"filled {self.filled_rows:,} lost row(s) with no readings and the input held"
-        said = [(dropped, self.dropped_rows + self.split_runs), (filled, self.filled_rows)]
-        return "; ".join(text for text, count in said if count)
-
-    def blame(self, cause: str) -> None:
-        self.first_cause = self.first_cause or cause
-
-
 def cut(
-    run: Run,
-    clock: Clock | None,
-    sample_time: float | None,
-    losses: Losses,
-    *,
-    may_resample: bool,
-    keep_missing: bool,
+    run: Run, clock: Clock | None, sample_time: float | None, request: Request
 ) -> list[Trajectory]:
-    """The unbroken pieces of `run`. What they leave out is added to `losses`."""
+    """The unbroken pieces of `run`. What they leave out goes to the request's account."""
+    account, keep_missing = request.account, request.keep_missing
     # A run that is at the sample time already keeps its rows: interpolation would smooth noise.
-    keeps_rows = not (may_resample and clock and sample_time and not clock.runs_at(sample_time))
-    new_step = None if keeps_rows else sample_time
+    asked = request.sample_time
+    new_step = asked if asked and clock and not clock.runs_at(asked) else None
+    if new_step is not None and run.times is not None:
+        inputs = between_readings(run.times, run.inputs, new_step, held=True)
+        if not keep_missing:
+            run = replace(run, states=between_readings(run.times, run.states, new_step, held=False))
+        run = replace(run, inputs=inputs)
     if keep_missing and clock:
-        logged_rows, run = len(run.rows), fill_lost_rows(run, clock)
-        losses.filled_rows += len(run.rows) - logged_rows
+        logged, run = run.rows, fill_lost_rows(run, clock)
+        if count := len(run.rows) - len(logged):
+            line = run.columns[0].line(run.rows[np.argmin(np.diff(run.rows))])
+            repair = "filled {} lost row(s) with no readings and the input held"
+            account.note(repair, f"{run.source}, after {line}", count)
     usable = run.complete_steps(keep_missing)
+    if not usable.all():
+        _blame_slow_sensors(run, request)
     if run.times is not None:
         usable &= gapless_steps(run.times, clock, new_step) if clock else False
     if not usable.all():
-        losses.blame(run.why_unusable(int(usable.argmin()), keep_missing))
+        account.blame(run.why_unusable(int(usable.argmin()), keep_missing))
     if len(usable) == 0:
-        losses.blame(f"{run.source}: a run of one row")
+        account.blame(f"{run.source}: a run of one row")
 
     pieces = []
     kept_rows = 0
@@ -67,19 +55,36 @@ def cut(
     for start, stop in _stretches(usable):
         states, inputs = run.states[start : stop + 1], run.inputs[start:stop]
         lines = all_lines[start : stop + 1]
-        if np.isnan(states).all():
+        if keep_missing and np.isnan(states).all():
             continue
         if new_step is not None and run.times is not None:
             states, inputs, rows = resample(run.times[start : stop + 1], states, inputs, new_step)
             lines = lines[rows]
         if len(inputs) == 0:
-            losses.blame(f"{run.source}: a stretch shorter than the sample time {new_step:g}")
+            account.blame(f"{run.source}: a stretch shorter than the sample time {new_step:g}")
             continue
         pieces.append(Trajectory(states, inputs, sample_time, run.source, lines))
         kept_rows += stop + 1 - start
-    losses.dropped_rows += len(run.states) - kept_rows
-    losses.split_runs += len(pieces) > 1
+    account.dropped_rows += len(run.states) - kept_rows
+    account.split_runs += len(pieces) > 1
     return pieces
+
+
+def _blame_slow_sensors(run: Run, request: Request) -> None:
+    times = np.arange(len(run.rows), dtype=float) if run.times is None else run.times
+    slow = [
+        (step, column.title)
+        for column, signal in run.signals()
+        if not (request.keep_missing and column.role == "states")
+        and (step := sensor_step(times, signal))
+    ]
+    if not slow:
+        return
+    step, title = max(slow)
+    unit, fix = "", f"set {option('sample_time')} to {step:.3g} or more to resample"
+    if run.times is None:
+        unit, fix = " rows", f"set {option('time')} and {option('sample_time')} to resample"
+    request.account.blame(f"{run.source}, {title} has a value only every {step:.3g}{unit}: {fix}")
 
 
 def _stretches(usable: Mask) -> Iterator[tuple[int, int]]:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gym_taskexp.checks import Array, InputError, brief
+from gym_taskexp.logs.account import Account
 from gym_taskexp.logs.sources import Log
-from gym_taskexp.logs.tables import Column, Role, Rows, option
-
-Mask = NDArray[np.bool_]
+from gym_taskexp.logs.stamps import evened, unwrapped
+from gym_taskexp.logs.tables import Column, Mask, Role, Rows, option
 
 
 @dataclass(frozen=True)
@@ -32,26 +32,38 @@ class Run:
         lines = self.columns[0].lines
         return self.rows if lines is None else lines[self.rows]
 
+    def signals(self) -> list[tuple[Column, Array]]:
+        columns = [column for column in self.columns if column.role in ("states", "inputs")]
+        return list(zip(columns, [*self.states.T, *self.inputs.T], strict=True))
+
+    def only(self, kept: Any) -> Run:
+        times = None if self.times is None else self.times[kept]
+        return Run(
+            self.source, self.states[kept], self.inputs[kept], times, self.rows[kept], self.columns
+        )
+
     def complete_steps(self, keep_missing: bool) -> Mask:
         """Which steps have their input and, unless they may be missing, both of their states."""
-        has_state = (np.isnan(self.states).sum(axis=1) == 0) | keep_missing
+        has_state = np.asarray(~np.isnan(self.states).any(axis=1) | keep_missing)
         return has_state[:-1] & has_state[1:] & ~np.isnan(self.inputs[:-1]).any(axis=1)
 
     def why_unusable(self, step: int, keep_missing: bool) -> str:
         """Where `step` breaks, and what breaks it."""
         before, after = self.rows[step : step + 2]
-        for row in (before, after):
-            for column in self.columns:
-                is_needed = {"inputs": row == before, "states": not keep_missing}.get(
-                    column.role, True
-                )
-                if is_needed and np.isnan(column.values[row]):
-                    return f"{column.place(row)}: a missing value"
+        for at in (step, step + 1):
+            for column, values in self.signals():
+                is_needed = at == step if column.role == "inputs" else not keep_missing
+                if is_needed and np.isnan(values[at]):
+                    return f"{column.place(self.rows[at])}: a missing value"
         time = next(column for column in self.columns if column.role == "time")
+        for row in (row for row in (before, after) if np.isnan(time.values[row])):
+            return f"{time.place(row)}: a missing value"
+        if self.times is not None and np.isnan(self.times[step : step + 2]).any():
+            return f"{time.place(after)}: a tick of the clock with too few or too many rows"
         return f"{time.place(after)}: a step of {time.values[after] - time.values[before]:g}"
 
 
-def runs_in(log: Log) -> Iterator[Run]:
+def runs_in(log: Log, account: Account) -> Iterator[Run]:
     def having(role: Role) -> list[Column]:
         return [column for column in log.columns if column.role == role]
 
@@ -63,11 +75,56 @@ def runs_in(log: Log) -> Iterator[Run]:
     length = _common_length(log.columns)
     states, inputs = _stack(having("states"), length), _stack(having("inputs"), length)
 
-    episodes = _episodes(episode, is_timed=time is not None) if episode else {"": np.arange(length)}
-    for label, rows in episodes.items():
-        source = f"{log.path}, episode {label}" if episode else str(log.path)
-        times = _increasing_times(time, rows) if time else None
-        yield Run(source, states[rows], inputs[rows], times, rows, log.columns)
+    whole = Run(str(log.path), states, inputs, None, np.arange(length), log.columns)
+    if _ends_in_sums(whole) and not (
+        time and np.isfinite(time.values[-1]) and _is_next(time.values)
+    ):
+        place = f"{log.columns[0].path}, {log.columns[0].line(length - 1)}"
+        account.note("skipped {} row(s) of text or totals", place)
+        whole = whole.only(slice(-1))
+
+    runs = [whole]
+    if episode:
+        episodes = _episodes(episode, is_timed=time is not None)
+        runs = [
+            replace(whole.only(rows[rows < len(whole.rows)]), source=f"{log.path}, episode {label}")
+            for label, rows in episodes.items()
+        ]
+    for run in runs:
+        timed = replace(run, times=unwrapped(time, run.rows, account)) if time else run
+        for session in _sessions(timed):
+            yield _with_sound_clock(session, time, account) if time else session
+
+
+def _ends_in_sums(run: Run) -> bool:
+    """A row of totals need not have a label."""
+    if len(run.rows) < 10:
+        return False
+    signals = [values for _, values in run.signals()]
+    return all(s[-1] != 0 and abs(np.nansum(s[:-1]) - s[-1]) <= 1e-4 * abs(s[-1]) for s in signals)
+
+
+def _is_next(times: Array) -> bool:
+    return bool(0 < times[-1] - times[-2] <= 2 * (times[-2] - times[-3]))
+
+
+def _sessions(run: Run) -> list[Run]:
+    """Below a repeated header a new run starts, unless its times show that it carries on."""
+    first = run.columns[0]
+    starts = (
+        np.unique(np.searchsorted(run.lines, first.breaks)) if first.breaks else np.empty(0, int)
+    )
+    starts = starts[(starts > 0) & (starts < len(run.rows))]
+    if run.times is not None:
+        starts = starts[~(run.times[starts] >= run.times[starts - 1])]
+    if len(starts) == 0:
+        return [run]
+    return [
+        replace(
+            run.only(slice(*ends)), source=f"{run.source}, from {first.line(run.rows[ends[0]])}"
+        )
+        for ends in pairwise([0, *starts, len(run.rows)])
+    ]
 
 
 def _check_side_by_side(columns: Sequence[Column]) -> None:
@@ -100,7 +157,8 @@ def _common_length(columns: Sequence[Column]) -> int:
 
 
 def _stack(columns: Sequence[Column], length: int) -> Array:
-    stacked = np.full((length, len(columns)), np.nan)
+    # A column at a time is both how it is filled and how it is searched.
+    stacked = np.full((length, len(columns)), np.nan, order="F")
     for index, column in enumerate(columns):
         stacked[: len(column.values), index] = column.values
     return stacked
@@ -122,19 +180,50 @@ def _episodes(episode: Column, *, is_timed: bool) -> dict[str, Rows]:
     return dict(zip(episode.labels, groups, strict=True))
 
 
-def _increasing_times(time: Column, rows: Rows) -> Array:
-    timed = rows[~np.isnan(time.values[rows])]
-    stalls = np.flatnonzero(np.diff(time.values[timed]) <= 0)
-    if len(stalls) == 0:
-        return time.values[rows]
-    before, after = timed[stalls[0] : stalls[0] + 2]
+def _with_sound_clock(run: Run, time: Column, account: Account) -> Run:
+    run = _without_twins(run, time, account)
+    assert run.times is not None
+    if found := evened(run.times):
+        repair = f"took the rows as {found[1]:.6g} apart, which the clock is too coarse to show"
+        account.note(repair, f"{time.path}, {time.title}")
+        return replace(run, times=found[0])
+    timed = np.flatnonzero(~np.isnan(run.times))
+    steps = np.diff(run.times[timed])
+    if not (steps <= 0).any():
+        return run
+    step = int(np.argmax(steps < 0 if (steps < 0).any() else steps == 0))
+    before, after = run.rows[timed[step : step + 2]]
     earlier, later = time.values[before], time.values[after]
     if later == earlier:
         raise InputError(
-            f"{time.place(after)}: time stays at {later:.15g}: delete the repeated row, "
-            f"or leave out {option('time')} if the clock is coarser than the samples"
+            f"{time.place(after)}: time stays at {later:.15g}, but the values change: correct or "
+            "delete the row; if the rows are evenly spaced, delete or rename the column"
         )
     raise InputError(
         f"{time.place(after)}: time goes back from {earlier:.15g} to {later:.15g}: if a new run "
         f"starts here, name the column of run numbers with {option('episode')}; else sort the rows"
     )
+
+
+def _without_twins(run: Run, time: Column, account: Account) -> Run:
+    """Rows of one time become one, if they repeat each other or hold different sensors."""
+    assert run.times is not None
+    is_same_time = np.append(False, np.diff(run.times) == 0)
+    if not is_same_time.any():
+        return run
+    values, starts = np.hstack([run.states, run.inputs]), np.flatnonzero(~is_same_time)
+    merged = np.fmax.reduceat(values, starts)
+    if np.array_equal(merged, np.fmin.reduceat(values, starts), equal_nan=True):
+        is_twin = is_same_time
+        values[starts] = merged
+    else:
+        # The clock is coarse, so a repeat may be a rig at rest, unless its tick has a row too many.
+        counts = np.diff(starts, append=len(values))
+        is_twin = is_same_time & np.append(False, (values[1:] == values[:-1]).all(axis=1))
+        is_rare = is_twin.mean() < 0.05 or np.median(counts) == 1
+        is_twin &= np.repeat(counts > np.median(counts), counts) & is_rare
+    if is_twin.any():
+        place = f"{time.path}, {time.line(run.rows[is_twin.argmax()])}"
+        account.note("merged {} repeated row(s) into the row above", place, int(is_twin.sum()))
+    states, inputs = np.hsplit(values, [run.states.shape[1]])
+    return replace(run, states=states, inputs=inputs).only(~is_twin)

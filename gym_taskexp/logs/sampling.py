@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.logs.runs import Mask, Run
-from gym_taskexp.logs.tables import Rows, option
+from gym_taskexp.logs.runs import Run
+from gym_taskexp.logs.tables import Mask, Rows, option
 
 # As shares of the sample time:
 JITTER = 0.5  # a step further off than this is nearer to a lost or an extra sample
@@ -110,6 +110,36 @@ def fill_lost_rows(run: Run, clock: Clock) -> Run:
     )
 
 
+def sensor_step(times: Array, signal: Array) -> float | None:
+    """The time between readings, if `signal` is read regularly but on only some of the rows."""
+    is_read = ~np.isnan(signal + times)
+    if is_read.mean() > 0.75 or is_read.sum() < 3:
+        return None
+    spans = np.diff(times[is_read])
+    short, long = np.quantile(spans, [0.05, 0.95], method="nearest")
+    skips = np.count_nonzero(np.diff(np.flatnonzero(is_read)) > 1)
+    if skips < max(min(3, len(spans)), 0.3 * len(spans)) or long > 2.05 * short:
+        return None
+    return float(spans[spans <= (1 + JITTER) * long].mean())
+
+
+def between_readings(times: Array, signals: Array, step: float, *, held: bool) -> Array:
+    """`signals` with a value on every row from each slow sensor that keeps up with `step`."""
+    signals = signals.copy()
+    for signal in signals.T:
+        own_step = sensor_step(times, signal)
+        if own_step is None or (not held and step < (1 - DRIFT) * own_step):
+            continue
+        rows = np.flatnonzero(~np.isnan(signal + times))
+        before = (np.searchsorted(rows, np.arange(len(times)), side="right") - 1).clip(0)
+        spans = np.diff(times[rows], append=times[rows[-1]] + own_step if held else np.inf)
+        is_inside = (times >= times[rows[0]]) & (times - times[rows][before] < spans[before])
+        is_inside &= spans[before] <= (1 + 1.2 * JITTER) * own_step
+        filled = signal[rows][before] if held else np.interp(times, times[rows], signal[rows])
+        signal[is_inside] = filled[is_inside]
+    return signals
+
+
 def resample(times: Array, states: Array, inputs: Array, step: float) -> tuple[Array, Array, Rows]:
     """States interpolated on a grid, held inputs averaged between its points, and the nearest rows.
 
@@ -143,7 +173,8 @@ def _nearest(times: Array, moments: Array) -> Rows:
 
 
 def _is_regular(steps: Array, sample_time: float) -> Mask:
-    return abs(steps - sample_time) <= JITTER * sample_time
+    # Rounded stamps put steps on the very edge, where the last bit must not decide.
+    return abs(steps - sample_time) <= (JITTER + 1e-4) * sample_time
 
 
 def _finest_step(clock: Clock) -> float:

@@ -5,30 +5,39 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_taskexp.checks import Array, InputError, brief, unknown
+from gym_taskexp.logs.account import Account
 
 MAX_BYTES = 500_000_000
 MAX_LISTED = 20
+HOUR, DAY = 3600, 86_400
 
-Role = Literal["states", "inputs", "time", "episode"]
+# A "date" is the column that goes with a "time" of clock times alone.
+Role = Literal["states", "inputs", "time", "episode", "date"]
 Key = str | int
+Picks = Sequence[tuple[Role, int]]
 Rows = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Request:
-    """The columns to read, each with its role, and how the user says the text is written."""
+    """One call: the columns to read, each with its role, the options, and what came of it."""
 
     columns: Sequence[tuple[Role, Key]]
     encoding: str | None
     decimal: str | None
+    sample_time: float | None
+    keep_missing: bool
+    account: Account = field(default_factory=Account)
+    unpacked: dict[Path, bytes] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -37,27 +46,50 @@ class Request:
 
 @dataclass(frozen=True)
 class Column:
-    """Values with NaN where one is missing. An episode column's values index its `labels`."""
+    """Values with NaN where one is missing. An episode column's values index its `labels`.
+
+    The header comes again on the lines `breaks`. Times from a wall clock count from `day_start`
+    seconds past midnight, and if they have no date they start again after a `period`.
+    """
 
     role: Role
     path: Path
     title: str
     values: Array
     lines: Rows | None = None
+    breaks: Sequence[int] = ()
     labels: Sequence[str] = ()
+    day_start: float | None = None
+    period: int | None = None
+
+    def line(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
 
     def place(self, row: int) -> str:
-        where = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{self.path}, {where}, {self.title}"
+        return f"{self.path}, {self.line(row)}, {self.title}"
+
+    def refuse(self, is_wrong: Any, cells: Any, problem: str) -> None:
+        if is_wrong.any():
+            row = int(np.argmax(np.asarray(is_wrong)))
+            raise InputError(f"{self.place(row)}: {brief(cells[row], 40)} {problem}")
 
 
 class Table(Protocol):
-    """One file. `names` has an entry for each column, empty where the column has no name."""
+    """One file, sheet or frame. `names` has an entry for each column, empty where it has none."""
 
     path: Path
     names: list[str]
 
-    def read(self, picks: Sequence[tuple[Role, int]]) -> list[Column]: ...
+    def read(self, picks: Picks) -> list[Column]: ...
+
+
+def blank_columns(
+    table: Table, picks: Picks, lines: Rows | None = None, breaks: Sequence[int] = ()
+) -> list[Column]:
+    return [
+        Column(role, table.path, column_title(table.names, index), np.empty(0), lines, breaks)
+        for role, index in picks
+    ]
 
 
 def option(name: str) -> str:
@@ -67,10 +99,14 @@ def option(name: str) -> str:
 
 def check_size(path: Path, size: int) -> None:
     if size > MAX_BYTES:
-        raise InputError(
-            f"{path} holds {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:,.0f} MB "
-            "a file: split it, or keep only the columns you need"
-        )
+        raise too_large(path)
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path} is past the limit of {MAX_BYTES / 1e6:,.0f} MB a file, unpacked: "
+        "split it, or keep only the columns you need"
+    )
 
 
 def column_title(names: Sequence[str], index: int) -> str:
@@ -87,6 +123,8 @@ def matching_columns(key: Key, names: Sequence[str]) -> list[int]:
     """Every column that `key` may mean: by exact name, else by folded name, else by number."""
     if isinstance(key, str):
         exact = [index for index, name in enumerate(names) if name == key]
+        # An apostrophe keeps a spreadsheet from running a name as a formula.
+        exact = exact or [index for index, name in enumerate(names) if name == f"'{key}"]
         folded = fold(key)
         matches = exact or [i for i, name in enumerate(names) if name and fold(name) == folded]
         if matches or not key.strip().isdecimal():

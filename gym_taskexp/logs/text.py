@@ -1,179 +1,160 @@
-"""CSV, TSV and space-separated files."""
+"""CSV, TSV and space-separated text."""
 
 from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
-from gym_taskexp.checks import Array, InputError, brief
-from gym_taskexp.logs.cells import (
-    ONE_THOUSANDS_GROUP,
-    CellError,
-    Labels,
-    Numbers,
-    Times,
-    decimal_mark,
-    is_missing,
-    looks_numeric,
-)
-from gym_taskexp.logs.decoding import read_as_utf8
+from gym_taskexp.checks import InputError, brief
+from gym_taskexp.logs.cells import NUMBER, fill_columns, looks_numeric
 from gym_taskexp.logs.layout import find_layout, table_lines
-from gym_taskexp.logs.tables import Column, Request, Role, column_title, fold, option
+from gym_taskexp.logs.margins import Margins
+from gym_taskexp.logs.tables import Column, Picks, Request, Rows, blank_columns, option
 
-# Cells become numbers a batch at a time: as strings they take eight times the memory.
-BATCH_ROWS = 500
+# Polars would try to unpack text that starts like this.
+ZLIB_LOOKALIKES = (b"x^", b"x\xda")
 
 
 class TextTable:
-    def __init__(self, path: Path, request: Request) -> None:
-        self.path = path
-        self._given_decimal = request.decimal
-        self._data = read_as_utf8(path, request.encoding, request.names)
-        self._layout = find_layout(self._data, path, request)
+    """`data` is UTF-8 with LF line ends, and holds no NUL."""
+
+    def __init__(self, path: Path, data: bytes, request: Request, is_sheet: bool = False) -> None:
+        # A sheet's numbers are written with points, whatever the spreadsheet showed.
+        request = replace(request, decimal=None) if is_sheet else request
+        self.path, self._data, self._request = path, data, request
+        self._layout = find_layout(data, path, request, "," if is_sheet else None)
         self.names = self._layout.names
 
-    def read(self, picks: Sequence[tuple[Role, int]]) -> list[Column]:
-        width = max(index for _, index in picks) + 1
-        numeric = [index for role, index in picks if role != "episode"]
-        decimal = self._given_decimal or self._find_decimal(numeric, width)
-        parsers = [self._parser(role, decimal) for role, _ in picks]
+    def read(self, picks: Picks) -> list[Column]:
+        margins = Margins(self._layout, picks)
+        # Whatever is amiss, the closer look either mends it or says where it is.
+        with suppress(InputError, pl.exceptions.PolarsError):
+            if columns := self._read_if_plain(picks, margins):
+                return columns
+        rows, lines = self._split()
+        is_kept, breaks = margins.find(rows, lines, self.path, self._request.account)
+        rows, lines = rows.filter(is_kept), lines[is_kept]
+        if len(rows) == 0:
+            raise InputError(f"{self.path} has no data: give a log with at least two rows")
+        self._check_lengths(rows, lines, max(index for _, index in picks) + 1)
+        cells = [rows.list.get(index, null_on_oob=True) for _, index in picks]
+        return self._columns(picks, cells, lines, breaks)
 
-        line_batches = []
-        value_batches: list[list[Array]] = [[] for _ in picks]
-        rows = self._rows(width)
-        while batch := list(islice(rows, BATCH_ROWS)):
-            lines = [line for line, _ in batch]
-            line_batches.append(np.array(lines))
-            for (_, index), parser, values in zip(picks, parsers, value_batches, strict=True):
-                values.append(self._parse(parser, [row[index] for _, row in batch], lines, index))
-        if not line_batches:
-            raise InputError(f"{self.path} has only comments: give a log with at least two rows")
+    def _read_if_plain(self, picks: Picks, margins: Margins) -> list[Column] | None:
+        """In one pass, if every line is a whole row of data."""
+        layout, data, first = self._layout, self._data, self._layout.first_row
+        if len(first) not in layout.lengths or len(first) <= max(index for _, index in picks):
+            return None
+        if data.startswith(ZLIB_LOOKALIKES):
+            return None
+        has_points = self._request.decimal != "," and layout.delimiter != ";"
+        has_points &= "," not in "".join(first)
+        texts = {index for role, index in picks if role in ("episode", "date")}
+        floats = {i for _, i in picks if has_points and re.fullmatch(NUMBER, first[i])} - texts
+        table = pl.read_csv(
+            data,
+            has_header=False,
+            separator=layout.delimiter,
+            skip_lines=layout.first_line - 1,
+            schema={str(i): pl.Float64 if i in floats else pl.String for i in range(len(first))},
+        )
+        lines = np.arange(layout.first_line, _count(data, "\n") + 1 + (data[-1:] != b"\n"))
+        if len(table) != len(lines):
+            return None
+        # Polars pads a short row, and takes a run of spaces for empty cells.
+        if table[:, -1].has_nulls() or layout.delimiter == " ":
+            above = b"".join(islice(io.BytesIO(data), layout.first_line - 1))
+            marks = _count(data, layout.delimiter) - _count(above, layout.delimiter)
+            is_spaced = layout.delimiter == " " and any(table.null_count().row(0))
+            if marks != len(lines) * (len(first) - 1) or is_spaced or b'"' in data[len(above) :]:
+                return None
+        last = ["" if cell is None else str(cell) for cell in table.row(-1)]
+        is_bare = pl.all_horizontal(_is_empty(table[:, index]) for index in margins.signals)
+        if margins.is_footer(last) or table.select(is_bare.any()).item():
+            return None
+        return self._columns(picks, [table[:, index] for _, index in picks], lines)
 
-        all_lines = np.concatenate(line_batches)
-        return [
-            Column(
-                role,
-                self.path,
-                column_title(self.names, index),
-                np.concatenate(values),
-                all_lines,
-                list(parser.codes) if isinstance(parser, Labels) else (),
+    def _columns(
+        self, picks: Picks, cells: list[pl.Series], lines: Rows, breaks: Sequence[int] = ()
+    ) -> list[Column]:
+        # Semicolons come from places where 1.234 may be a whole number.
+        doubtful = ".," if self._layout.delimiter == ";" else ","
+        blanks = blank_columns(self, picks, lines, breaks)
+        return fill_columns(blanks, cells, self._request, doubtful)
+
+    def _split(self) -> tuple[pl.Series, Rows]:
+        """The cells of each row that has any, and its line."""
+        delimiter, first_line = self._layout.delimiter, self._layout.first_line
+        records = pl.Series([self._data.decode()]).str.split("\n").explode()[first_line - 1 :]
+        lines = first_line + np.arange(len(records))
+        if records.str.contains('"', literal=True).any():
+            found = pl.DataFrame(
+                self._unquoted(), {"line": pl.Int64, "text": pl.String}, orient="row"
             )
-            for (role, index), parser, values in zip(picks, parsers, value_batches, strict=True)
-        ]
+            records, lines, delimiter = found["text"], found["line"].to_numpy(), "\0"
+        elif delimiter == " ":
+            records = records.str.strip_chars().str.replace_all("  +", " ")
+        is_filled = records.str.contains(rf"[^\s{delimiter}]")
+        return records.filter(is_filled).str.split(delimiter), lines[is_filled.to_numpy()]
 
-    def _parser(self, role: Role, decimal: str) -> Numbers | Labels:
-        if role == "episode":
-            return Labels()
-        kind = Times if role == "time" else Numbers
-        return kind(decimal, decimal_is_given=self._given_decimal is not None)
-
-    def _rows(self, width: int) -> Iterator[tuple[int, list[str]]]:
-        """Each row of data with its line number. Every row has at least `width` cells."""
-        layout = self._layout
+    def _unquoted(self) -> Iterator[tuple[int, str]]:
+        """Polars neither counts the lines in a quoted cell nor takes a lone quote as a letter."""
+        layout, line = self._layout, self._layout.first_line
         text = io.TextIOWrapper(io.BytesIO(self._data), encoding="utf-8", newline="\n")
-        lines = table_lines(islice(text, layout.first_line - 1, None), layout.delimiter)
+        lines = table_lines(islice(text, line - 1, None), layout.delimiter)
         reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
-        min_length = max(width, layout.min_length)
-        short_row: tuple[int, list[str]] | None = None
-        next_line = layout.first_line
         try:
             for cells in reader:
-                line, next_line = next_line, layout.first_line + reader.line_num
-                if not "".join(cells).strip() or (cells[0][:1] == "#" and _is_comment(cells)):
-                    continue
-                if short_row:
-                    raise self._ragged(*short_row)
-                if len(cells) < min_length:
-                    short_row = line, cells
-                elif len(cells) in layout.lengths or not self._spills(cells):
-                    yield line, cells
-                else:
-                    raise self._ragged(line, cells)
+                yield line, "\0".join(cells)
+                line = layout.first_line + reader.line_num
         except csv.Error as error:
             raise InputError(
-                f"{self.path}, line {next_line}: cannot split the row ({error}): check its quotes"
+                f"{self.path}, line {line}: cannot split the row ({error}): check its quotes"
             ) from None
+
+    def _check_lengths(self, rows: pl.Series, lines: Rows, width: int) -> None:
+        layout, lengths = self._layout, rows.list.len().to_numpy()
+        is_ragged = lengths < max(width, layout.min_length)
         # The last row may stop before its inputs, unless the logger was cut off while writing it.
-        if short_row:
-            line, cells = short_row
-            if not self._data.endswith(b"\n"):
-                raise InputError(
-                    f"{self.path}, line {line}: the last line, "
-                    f"{brief(layout.delimiter.join(cells))}, is cut short: delete it"
-                )
-            yield line, cells + [""] * width
-
-    def _spills(self, cells: list[str]) -> bool:
-        """Whether a stray delimiter seems to have pushed a number past its column."""
-        layout = self._layout
-        is_long = len(cells) > max(layout.lengths)
-        return is_long and any(map(looks_numeric, cells[layout.min_length :]))
-
-    def _ragged(self, line: int, cells: list[str]) -> InputError:
-        delimiter = self._layout.delimiter
-        fix = "give every row one cell a column"
-        if delimiter == "," and len(cells) > len(self.names):
-            remedy = "semicolons between cells" if len(self.names) > 1 else option("decimal")
-            fix += f"; decimal commas need {remedy}"
-        if delimiter == " ":
-            fix += ", and quote names that have spaces"
-        return InputError(
-            f"{self.path}, line {line}: {brief(delimiter.join(cells))} has {len(cells)} "
-            f"cell(s), but the table has {len(self.names)} column(s): {fix}"
-        )
-
-    def _find_decimal(self, indices: Sequence[int], width: int) -> str:
-        """The decimal mark of the first number that can be read in only one way."""
-        # Semicolons come from places where 1.234 may be a whole number.
-        doubtful_marks = ".," if self._layout.delimiter == ";" else ","
-        doubt = None
-        for line, cells in self._rows(width):
-            for index in indices:
-                cell = cells[index].strip()
-                mark = decimal_mark(cell)
-                if mark is None:
-                    continue
-                if mark not in doubtful_marks or not ONE_THOUSANDS_GROUP.fullmatch(cell):
-                    return mark
-                doubt = doubt or (
-                    f"{self._place(line, index)}: in {cell!r}, {mark!r} may mark decimals or "
-                    f"group thousands: set {option('decimal')} to ',' or '.'"
-                )
-        if doubt:
-            raise InputError(doubt)
-        return "."
-
-    def _parse(
-        self, parser: Numbers | Labels, cells: list[str], lines: list[int], index: int
-    ) -> Array:
-        values = parser.parse_plain(cells)
-        if values is not None:
-            return values
-        values = np.empty(len(cells))
-        for row, cell in enumerate(cells):
-            try:
-                values[row] = parser.parse(cell)
-            except CellError as error:
-                problem = str(error)
-                if self.names[index] and fold(cell.lstrip("\ufeff#")) == fold(self.names[index]):
-                    problem = (
-                        "repeats the header: put each run in its own file, or keep one header "
-                        f"and name a column of run numbers with {option('episode')}"
-                    )
-                place = self._place(lines[row], index)
-                raise InputError(f"{place}: {brief(cell, 40)} {problem}") from None
-        return values
-
-    def _place(self, line: int, index: int) -> str:
-        return f"{self.path}, line {line}, {column_title(self.names, index)}"
+        is_cut_off, is_ragged[-1] = is_ragged[-1] and self._data[-1:] != b"\n", False
+        # A stray delimiter pushes a number past its column.
+        long = np.flatnonzero(lengths > max(layout.lengths))
+        spills = rows.gather(long).list.slice(layout.min_length).to_list()
+        is_ragged[long] |= np.array([any(map(looks_numeric, cells)) for cells in spills], bool)
+        if is_ragged.any():
+            row = int(is_ragged.argmax())
+            fix = "give every row one cell a column"
+            if layout.delimiter == "," and lengths[row] > len(self.names):
+                remedy = "semicolons between cells" if len(self.names) > 1 else option("decimal")
+                fix += f"; decimal commas need {remedy}"
+            if layout.delimiter == " ":
+                fix += ", and quote names and dates that have spaces"
+            raise InputError(
+                f"{self.path}, line {lines[row]}: {brief(layout.delimiter.join(rows[row]))} has "
+                f"{lengths[row]} cell(s), but the table has {len(self.names)} column(s): {fix}"
+            )
+        if is_cut_off:
+            raise InputError(
+                f"{self.path}, line {lines[-1]}: the last line, "
+                f"{brief(layout.delimiter.join(rows[-1]))}, is cut short: delete it"
+            )
 
 
-def _is_comment(cells: list[str]) -> bool:
-    # A row that is commented out still took a sample's time, and #N/A is a missing value.
-    return not is_missing(cells[0]) and not any(map(looks_numeric, cells[1:]))
+def _is_empty(cells: pl.Series) -> pl.Expr:
+    """Also for words, which may be a comment's."""
+    if cells.dtype != pl.String:
+        return pl.lit(cells.is_null() | cells.is_nan())
+    return pl.lit(~cells.fill_null("").str.contains(r"\d"))
+
+
+def _count(data: bytes, mark: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(mark)))

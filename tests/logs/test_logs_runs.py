@@ -6,24 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from small_logs import saver
 
 from gym_taskexp.checks import InputError
 from gym_taskexp.logs import read_logs, read_with_usual_columns
 
-
-@pytest.fixture(scope="module")
-def save(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("runs")
-
-    def save_columns(name="log.csv", **columns):
-        """Unless they are given, the state x counts the rows and the input u is ten times x."""
-        rows = range(len(next(iter(columns.values()))))
-        columns = {"x": rows, "u": [10 * row for row in rows]} | columns
-        lines = [columns, *zip(*columns.values(), strict=True)]
-        (folder / name).write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
-        return folder / name
-
-    return save_columns
+save = pytest.fixture(scope="module")(saver)
 
 
 def states_of(trajectories):
@@ -91,7 +79,9 @@ def test_date_times_are_seconds(save, times):
         ([0, 1, 0, 1], "line 4, column 't': time goes back from 1 to 0.*--episode"),
         ([0, 1, "", 0], "line 5, column 't': time goes back"),
         ([0, 1, 1, 2], "line 4, column 't': time stays at 1"),
-        (["01/02/2024 10:00", "01/02/2024 10:01"], "is not a time"),
+        (["31/02/2024 10:00", "31/02/2024 10:01"], "line 2, column 't': .* is not a time"),
+        (["01/02/2024", "01/03/2024", "01/04/2024"], "day or its month first"),
+        (["10:00", "10:01"], "h:mm or mm:ss"),
         (["2024-01-01T00:00:00", "2024-01-01T00:00:01Z"], "use one form"),
         (["2024-01-01T00:00:00", 1], "use one form"),
     ],
@@ -205,3 +195,15 @@ def test_a_short_gap_is_filled_but_a_long_one_or_a_missing_input_splits(save):
     np.testing.assert_array_equal(first.states[:, 0], [0, 1, np.nan, np.nan, 2, 3])
     assert first.inputs[:, 0].tolist() == [1, 2, 2, 2, 3]
     assert states_of(rest) == [[4, 5], [6, 7]]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_list_of_notes_takes_the_place_of_the_warning(save):
+    path, notes = save(t=[0, 1, 1, 2, 3, 4, 5], x=[0, 1, 1, 2, "", 4, 5], u=[1] * 7), []
+    for _ in range(2):
+        read_with_usual_columns(path, "x", "u", time="", notes=notes)
+    assert notes == [
+        "dropped 1 row(s) and split 1 run(s) of the logs, first at "
+        f"{path}, line 6, column 'x': a missing value",
+        f"merged 1 repeated row(s) into the row above ({path}, line 4)",
+    ]

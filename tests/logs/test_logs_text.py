@@ -1,6 +1,8 @@
 """Text logs as people save them: read like the clean file, or refused with the place and fix."""
 
 import csv
+import io
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from gym_taskexp.checks import InputError
-from gym_taskexp.logs import read_logs, tables, text
+from gym_taskexp.logs import read_logs, tables
 
 CLEAN = "t,x,v,u\n0,1.5,-2,0.25\n0.5,2.5,1250.5,-1\n1,3.5,4e-3,0\n"
 STATES = [[1.5, -2], [2.5, 1250.5], [3.5, 0.004]]
@@ -135,7 +137,9 @@ REFUSALS = {
     "name with a space": ("t s x v u\n" + BODY.replace(",", " "), "quote names"),
     "cut off": (CLEAN[:-6], "line 4: the last line, '1,3.5,4', is cut short"),
     "open quote": (CLEAN.replace("2.5", '"2.5'), "line 3: .*quotes"),
-    "repeated header": (CLEAN + CLEAN, "line 5, column 'x': 'x' repeats the header.*--episode"),
+    "header in another order": (CLEAN + CLEAN.replace("x,v", "v,x"), "line 5, column 'x': 'v'"),
+    "on beside a level": (CLEAN.replace("0.25", "on"), "line 2, column 'u': 'on' stands among"),
+    "dead sensor": (CLEAN + "2,err,err,err\n" * 60, "line 5, column 'x': 'err'"),
     "repeated name": ("x,x,v,u\n" + BODY, r"'x' matches columns \[0, 1\]"),
     "unknown name": (CLEAN.replace("x", "x1"), "did you mean 'x1'"),
     "no header": (BODY, "no header"),
@@ -163,8 +167,8 @@ def test_a_mistyped_first_row_is_not_taken_for_a_header(read):
         read("1.5x,2\n3,4\n5,6\n", 0, 1)
 
 
-def test_line_numbers_hold_past_the_first_batch(read):
-    count = 2 * text.BATCH_ROWS
+def test_line_numbers_hold_deep_in_a_file(read):
+    count = 1000
     with pytest.raises(InputError, match=f"line {count + 2}, column 'v'"):
         read("x,v,u\n" + "1.5,2,3\n" * count + "1,two,3\n")
 
@@ -219,7 +223,7 @@ def test_any_table_comes_back_exactly(
     np.testing.assert_array_equal(trajectory.inputs, table[:-1, 2:])
 
 
-@pytest.mark.filterwarnings("ignore:dropped")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(SEEDED, max_examples=200)
 @given(at=st.integers(0, len(CLEAN)), junk=st.text('0,;. \t\n"#-e:x\0é', max_size=6))
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, at, junk):
@@ -229,3 +233,92 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(read, at, junk):
         assert "\n" not in str(error)
     else:
         assert 1 <= sum(map(len, trajectories)) <= 2
+
+
+FOOTERS = [
+    "Total,,,\n",
+    "Sum,7.5,1248.504,-0.75\n",
+    "\nMin,1.5,-2,-1\nMax,3.5,1250.5,0.25\n",
+    "End of log",
+    "-----\n3 rows written\nSamples,3\n",
+    "1.5,Logging stopped\n",
+    '"Exported by Rig 3, version 2"\n',
+]
+
+
+@pytest.mark.parametrize("time", [None, "t"])
+@pytest.mark.parametrize("footer", FOOTERS)
+def test_a_footer_is_skipped_and_said(read, footer, time):
+    with pytest.warns(match=r"skipped \d row.* of text or totals \(.*log.csv, line [56]\)"):
+        assert_clean(read(CLEAN + footer, time=time))
+
+
+def test_totals_need_no_label(read):
+    with pytest.warns(match="totals .*line 14"):
+        (run,) = read("x,u\n" + "1.5,2\n" * 12 + "18,24\n", "x")
+    assert run.states.tolist() == [[1.5]] * 12
+
+
+def test_a_repeated_header_starts_a_run_unless_the_times_carry_on(read):
+    with pytest.warns(match=r"1 repeated header.*line 4"):
+        assert_clean(read(CLEAN.replace("\n1,", "\nt,x,v,u\n1,"), time="t"))
+    session = "Rig 3\nt,x,v,u\ns,m,m/s,V\n" + BODY + "Total,,,\n"
+    for time in (None, "t"):
+        with pytest.warns(match="1 repeated header") as caught:
+            first, second = read(session + "\ufeff" + session, time=time)
+        assert_clean([first])
+        assert_clean([second])
+        assert second.lines.tolist() == [11, 12, 13]
+        assert first.source != second.source
+        assert len(caught) == 1
+
+
+@pytest.mark.parametrize("pair", ["True False", "ON off", "WAHR FALSCH", "yes no", "1 false"])
+def test_switches_are_ones_and_zeros(read, pair):
+    on, off = pair.split()
+    (run,) = read(f"x,u\n1.5,{on}\n2,{off}\n3,{on}\n4,{off}\n", "x")
+    assert run.inputs[:, 0].tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "-x", "+1", "@a", "007", "a\nb", 'a "b",\r\nc'])
+def test_a_name_that_was_escaped_or_quoted_reads_back(read, name):
+    content = io.StringIO()
+    written = name if name[0] == "a" else f"'{name}"
+    csv.writer(content).writerows([["step", written, "-X"], [0, 0.5, 1], [1, 0.25, 2], ["", "", 3]])
+    (run,) = read(content.getvalue(), "-X", name)
+    assert (run.states.tolist(), run.inputs.tolist()) == ([[1], [2], [3]], [[0.5], [0.25]])
+    assert run.lines[0] == 2 + name.count("\n")
+
+
+def test_text_that_starts_as_zlib_data_does_is_text(read):
+    assert_clean(read(CLEAN.replace("t,", "x^2,")))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@SEEDED
+@given(
+    table=arrays(float, (12, 2), elements=st.floats(1e-3, 1e3), unique=True),
+    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|.", ",,"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
+    stamp=st.sampled_from(["%d.%m.%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p", "%b %d, %Y %X", "%X"]),
+    extras=st.sets(st.sampled_from(["title", "header", "twin", "blank", "footer"])),
+    at=st.integers(2, 11),
+)
+def test_a_table_comes_back_from_any_dialect(
+    read, table, marks, quoting, ending, stamp, extras, at
+):
+    start = datetime(2024, 3, 1, 23, 59, 50)
+    rows = [["t", "x", "u"]]
+    for step, values in enumerate(table):
+        time = (start + timedelta(seconds=2 * step)).strftime(stamp)
+        rows.append([time, *(f"{value:.17e}".replace(".", marks[1]) for value in values)])
+    inserts = {"twin": rows[at - 1], "header": rows[0], "blank": []}
+    rows[at:at] = [row for extra, row in inserts.items() if extra in extras]
+    rows = [["Rig 3"]] * ("title" in extras) + rows + [["Mean", 1, 2]] * ("footer" in extras)
+    content = io.StringIO()
+    csv.writer(content, delimiter=marks[0], quoting=quoting, lineterminator=ending).writerows(rows)
+    (run,) = read(content.getvalue(), "x", time="t")
+    np.testing.assert_array_equal(run.states, table[:, :1])
+    np.testing.assert_array_equal(run.inputs, table[:-1, 1:])
+    assert run.sample_time == 2
