@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from agents.cli.flags import add_log_flags
+from agents.cli.flags import add_log_flags, target
 from agents.lookup.environments import make_task
 
 
@@ -13,7 +13,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_log_flags(parser, "*")
     add = parser.add_argument
     add("--out", default="next.csv", metavar="FILE", help="for the inputs (default: next.csv)")
-    add("--target", type=float, help="say how many more runs this excess cost needs")
+    add("--target", type=target, help="say how many more runs this excess cost needs")
 
 
 def run(arguments: argparse.Namespace) -> int:

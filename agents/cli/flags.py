@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 import tomllib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from gym_taskexp.checks import InputError, real_number, whole_number
 from gym_taskexp.systems import ENV_IDS
 
 ENVS = f"{', '.join(ENV_IDS)}, an id, or file.py:name"
+_Number = TypeVar("_Number", int, float)
 
 
 def add_log_flags(parser: argparse.ArgumentParser, count: str) -> None:
@@ -22,13 +25,29 @@ def add_log_flags(parser: argparse.ArgumentParser, count: str) -> None:
     add("--sample-time", type=float, help="resample all runs to this step")
     add("--encoding", help="of the files, such as cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal point or comma")
-    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--seed", type=seed, default=0, help="(default: 0)")
 
 
 def add_option(parser: argparse.ArgumentParser, flag: str, example: str) -> None:
     parser.add_argument(
         flag, type=_pair, nargs="+", action="extend", default=[], metavar="KEY=VALUE", help=example
     )
+
+
+def target(text: str) -> float:
+    """Checked as it is parsed, so before any log or run is read."""
+    return _checked(real_number, "--target", float(text))
+
+
+def seed(text: str) -> int:
+    return _checked(whole_number, "seed", int(text))
+
+
+def _checked(check: Callable[[str, Any], _Number], name: str, value: _Number) -> _Number:
+    try:
+        return check(name, value)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _pair(text: str) -> tuple[str, Any]:
@@ -38,5 +57,5 @@ def _pair(text: str) -> tuple[str, Any]:
         raise argparse.ArgumentTypeError(f"{text!r} has no value: write KEY=VALUE")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return key.strip(), value

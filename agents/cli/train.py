@@ -12,7 +12,8 @@ from agents.cli.flags import ENVS, add_option
 from agents.cli.progress import progress_bar
 from agents.registry import AGENTS
 from agents.sweeps.presets import PRESETS
-from agents.sweeps.sweep import BACKENDS, Sweep, read_sweep
+from agents.sweeps.sweep import BACKENDS, Sweep
+from agents.sweeps.sweep_file import read_sweep
 from gym_taskexp.systems import DEFAULT
 
 _SHOWN_FAILURES = 5
@@ -43,7 +44,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Explore, fit and score agents, and log their excess cost."""
-    from agents.storage.store import Store
     from agents.sweeps.runner import run_sweep
 
     flags = {f.name: getattr(arguments, f.name, None) for f in dataclasses.fields(Sweep)}
@@ -55,8 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
         shared_options=dict(arguments.agent_option),
     )
     with progress_bar(" episodes") as progress:
-        trials, skipped, failures = run_sweep(sweep, progress)
-    store = Store(sweep.out)
+        trials, skipped, failures, store = run_sweep(sweep, progress)
     for failure in failures[:_SHOWN_FAILURES]:
         reason = str(failure.error).strip().splitlines()[-1]
         print(f"failed: {reason} (see {store.failure_path(failure.trial)})", file=sys.stderr)
@@ -65,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     counts += [
         f"{n} {word}" for n, word in ((skipped, "already done"), (len(failures), "failed")) if n
     ]
-    place = store.root / os.path.commonpath([trial.folder for trial in trials])
+    place = os.path.commonpath([store.path(trial) for trial in trials])
     viewer = f"tensorboard --logdir {shlex.quote(str(store.dashboard))}"
     print(f"{', '.join(counts)}, in {place}. To view: {viewer}")
     return 1 if failures else 0

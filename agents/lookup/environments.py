@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import inspect
 from typing import Any
 
 import gymnasium as gym
 
-from agents.lookup.references import load_module, resolve
+from agents.lookup.references import import_beside, load_module, resolve
 from gym_taskexp import systems
-from gym_taskexp.checks import InputError, brief, unknown
+from gym_taskexp.checks import InputError, brief, real_number, unknown, whole_number
 from gym_taskexp.envs.base import BaseEnv
-from gym_taskexp.task import Task
+from gym_taskexp.task import MAX_HORIZON, Task
 
 ENV_OPTIONS = ("power", "horizon", "noise_var", "true_matrix")
 
@@ -23,6 +25,18 @@ def short_name(env: str) -> str:
         if bare in (name, env_id.lower()):
             return name
     return env
+
+
+def check_env_option(env: str, key: str, value: Any) -> None:
+    """What can be told without building the env. A user's env may mean anything by an option."""
+    if env not in systems.ENV_IDS:
+        return
+    if key not in ENV_OPTIONS:
+        raise unknown("env option", key, ENV_OPTIONS)
+    if key == "horizon" and value is not None:
+        whole_number("horizon", value, 1, MAX_HORIZON)
+    if key == "power" and value is not None:
+        real_number("power", value)
 
 
 def make_env(name: str, options: dict[str, Any]) -> Any:
@@ -45,14 +59,13 @@ def _find(name: str, options: dict[str, Any]) -> Any:
     name = short_name(name)
     source, _, last = name.rpartition(":")
     if name in systems.ENV_IDS:
-        for key in options:
-            if key not in ENV_OPTIONS:
-                raise unknown("env option", key, ENV_OPTIONS)
+        for key, value in options.items():
+            check_env_option(name, key, value)
         return gym.make(systems.ENV_IDS[name], **options)
     if source:
         load_module(source)  # which may register the id
     if last in gym.registry:
-        found = try_call(name, lambda **keywords: gym.make(last, **keywords), options)
+        found = try_call(name, functools.partial(_make_registered, source, last), options)
     elif source:
         found = resolve(name)
         if inspect.isfunction(found) or inspect.isclass(found):
@@ -64,6 +77,16 @@ def _find(name: str, options: dict[str, Any]) -> Any:
     if not isinstance(getattr(found, "unwrapped", found), BaseEnv | Task):
         raise InputError(f"{name} is {brief(found, 50)}: name a TaskEnv, a GymAdapter or a Task")
     return found
+
+
+def _make_registered(source: str, env_id: str, /, **options: Any) -> Any:
+    spec = gym.registry[env_id]
+    if not source or not isinstance(spec.entry_point, str):
+        return gym.make(env_id, **options)
+    # Gymnasium would take any module of the entry point's name, perhaps another rig's.
+    module, _, name = spec.entry_point.partition(":")
+    creator = getattr(import_beside(source, module), name)
+    return gym.make(dataclasses.replace(spec, entry_point=creator), **options)
 
 
 def try_call(name: str, factory: Any, options: dict[str, Any]) -> Any:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from agents.design.limit import Limit, information_limit
 from agents.lookup.environments import make_env
+from agents.lookup.references import code_of
+from agents.lookup.sources import source_of
 from agents.reports.statistics import (
     bootstrap,
     episodes_to_reach,
@@ -18,7 +21,6 @@ from agents.reports.statistics import (
 )
 from agents.running.progress import Progress
 from agents.storage.loading import Group
-from agents.storage.settings import digest, source_file
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.scoring import Scorer
 
@@ -34,10 +36,13 @@ class Comparison:
 
     def rescore(self, progress: Progress) -> None:
         """Rebuild the system, score every saved controller on it again, and find its limit."""
-        setup = self.groups[0].setup
-        file = source_file(setup.env)
-        if file and not (file.is_file() and digest(file.read_bytes()) == setup.code["env"]):
-            raise InputError(f"{file} has moved or changed since the runs")
+        # The project may have moved between one agent's runs and another's.
+        setups = [group.setup for group in self.groups]
+        setup = next((s for s in setups if Path(source_of(s.env)).is_file()), setups[0])
+        code = code_of(setup.env)
+        plans = [plan for group in self.groups if group.records for plan in group.plans]
+        if code and not all(plan.was_run_with("env", code) for plan in plans):
+            raise InputError(f"{setup.env}, or a helper of it, has changed since the runs")
         env = make_env(setup.env, setup.env_options)
         scorer, task = env.unwrapped.scorer, env.unwrapped.task
         records = [record for group in self.groups for record in group.records]

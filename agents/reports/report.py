@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from pathlib import Path
 
+from agents.lookup.sources import digest
 from agents.reports import figures
 from agents.reports.comparison import Comparison, Row
 from agents.reports.information_figure import information_figure
@@ -14,7 +16,7 @@ from agents.running.progress import Progress, unwatched
 from agents.storage import unlisted
 from agents.storage.loading import Group, load_groups
 from agents.storage.outputs import Output
-from agents.storage.settings import digest, slug
+from agents.storage.settings import slug
 from gym_taskexp.checks import InputError, real_number, unknown
 
 DEFAULT_BASELINE = "gaussian"
@@ -54,7 +56,7 @@ def write_report(
         own_rows = comparison.rows(baseline or DEFAULT_BASELINE, target)
         tables.append(f"{_heading(comparison, own_rows)}\n{terminal_table(own_rows)}")
         rows += own_rows
-        stem = slug(system) + (digest(system.encode()) if slug(system).lower() in stems else "")
+        stem = slug(system) + (digest(os.fsencode(system)) if slug(system).lower() in stems else "")
         stems.add(stem.lower())  # some file systems ignore case
         drawers = {"excess": figures.excess_figure, "information": information_figure}
         for name, draw in drawers.items():

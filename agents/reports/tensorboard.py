@@ -4,31 +4,40 @@ from __future__ import annotations
 
 import contextlib
 import io
+import os
 import time
 from typing import Any
 
 import numpy as np
 
-from agents.storage.records import read_metrics
+from agents.reports.tables import printable
+from agents.storage.records import EVENTS, event_time, read_metrics
 from agents.storage.settings import Setup
-from agents.storage.store import TRIALS, Store, place
+from agents.storage.store import Store, place
 from gym_taskexp.checks import Array
 
-_HPARAMS_METRICS = ("excess_cost", "predicted_excess", "estimation_error")
+_HPARAMS_METRICS = ("excess_cost", "predicted_excess", "estimation_error", "trials")
+# By then a viewer has long moved on from an emptied file.
+_KEEP_EMPTIED_SECONDS = 3600.0
 
 
 def event_file(
-    curves: dict[str, Array], hparams: dict[str, Any] | None = None
+    curves: dict[str, Array], hparams: dict[str, Any] | None = None, after: float = 0.0
 ) -> tuple[str, bytes]:
-    """The name and content of a file with each curve against `curves["episode"]`."""
-    from tensorboard.compat.proto.event_pb2 import Event
+    """The name and content of a file with each curve against `curves["episode"]`.
+
+    Files are read in the order of their names, so its name is later than the time `after`.
+    """
+    from tensorboard.compat.proto.event_pb2 import Event, SessionLog
     from tensorboard.compat.proto.summary_pb2 import Summary
     from tensorboard.plugins.hparams import summary_v2 as hp
     from tensorboard.summary.writer.record_writer import RecordWriter
 
-    now = time.time()
+    now = max(time.time(), after + 0.001)
     events = [Event(wall_time=now, file_version="brain.Event:2")]
     if hparams is not None:
+        # Any start but the first that a viewer meets makes it drop the points that it has.
+        events += [Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))] * 2
         columns = [hp.HParam(name) for name in hparams]
         layout = hp.hparams_config_pb(columns, [hp.Metric(tag) for tag in _HPARAMS_METRICS])
         session = hp.hparams_pb(hparams, trial_id=hparams["run"])
@@ -48,25 +57,31 @@ def event_file(
 
 
 def refresh_dashboard(store: Store, setup: Setup) -> None:
-    """Rewrite the setup's mean curves from its `metrics.csv` files."""
+    """Replace the setup's mean curves by those of its `metrics.csv` files."""
     with store.staging() as staging:
         trials = []
-        for folder in sorted((store.root / setup.folder).glob(TRIALS)):
+        for folder in store.trial_folders(setup):
             with contextlib.suppress(OSError, ValueError):  # `evaluate` names damaged trials
                 trials.append(read_metrics(folder, setup.checkpoints))
         if not trials:
             return
         keys = [key for key in trials[0] if all(key in trial for trial in trials)]
         means = {key: np.mean([trial[key] for trial in trials], axis=0) for key in keys}
+        # A curve, since a viewer keeps the first value that it saw of a hyperparameter.
+        means["trials"] = np.full(len(setup.checkpoints), len(trials))
+        run = store.home(setup).relative_to(store.root)
         hparams = {
-            "system": setup.system,
-            "agent": setup.label,
+            "system": printable(setup.system),
+            "agent": printable(setup.label),
             "episodes": setup.episodes,
-            "trials": len(trials),
-            "run": setup.folder.as_posix(),
+            "run": run.as_posix(),
         }
-        name, content = event_file(means, hparams)
-        folder = store.dashboard / setup.folder
-        for stale in folder.glob("events.out.tfevents.*"):
-            stale.unlink()
-        place(staging, folder / name, content)
+        earlier = list((store.dashboard / run).glob(EVENTS))
+        name, content = event_file(means, hparams, max(map(event_time, earlier), default=0.0))
+        place(staging, store.dashboard / run / name, content)
+        # The Python loader stops for good at a file that has gone, but reads on past an empty one.
+        for path in earlier:
+            if path.stat().st_size:
+                os.truncate(path, 0)
+            elif time.time() - path.stat().st_mtime > _KEEP_EMPTIED_SECONDS:
+                path.unlink()

@@ -8,13 +8,15 @@ import os
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from agents.storage.records import Record, read_json, read_record
-from agents.storage.settings import Setup
-from agents.storage.store import FAILURE_SUFFIX, PLAN, TRIALS
+from agents.storage.plans import PLAN, Plan
+from agents.storage.records import TRIALS, Record, read_record
+from agents.storage.saving import NewerFormatError
+from agents.storage.settings import Setup, trial_name
+from agents.storage.store import FAILURE_SUFFIX
 from gym_taskexp.checks import Array, InputError
 
 
@@ -28,6 +30,7 @@ class Group:
     failed: int = 0
     damaged: int = 0
     unfinished: int = 0
+    plans: list[Plan] = field(default_factory=list)
 
     def metric(self, name: str) -> Array:
         """trials × checkpoints; NaN for a trial that lacks this metric."""
@@ -36,18 +39,30 @@ class Group:
         return np.reshape(rows, (-1, len(missing)))
 
 
+class _Folder(NamedTuple):
+    """Trials by name."""
+
+    plan: Plan
+    records: dict[str, Record]
+    present: set[str]
+    failed: set[str]
+
+
 def load_groups(root: Path) -> tuple[list[Group], list[str]]:
     """The groups in or below `root`, and a line for each thing that could not be read."""
     if not root.is_dir():
         raise InputError(f"there is no folder {root}: give the --out folder of a training run")
     problems: list[str] = []
-    is_one_trial = root.resolve().match(TRIALS)
-    found = (
-        [_load_group(None, [root], problems)]
-        if is_one_trial
-        else [_load_group(f, sorted(f.glob(TRIALS)), problems) for f in _setup_folders(root)]
-    )
-    groups = [group for group in found if group is not None]
+    if root.resolve().match(TRIALS):
+        found = [_read_folder(root.resolve().parent, [root], problems, is_whole=False)]
+    else:
+        found = [_read_folder(f, sorted(f.glob(TRIALS)), problems) for f in _setup_folders(root)]
+    # Release 0.1 may have spread one setup over several folders of a store.
+    alike: dict[tuple[Path, Path], list[_Folder]] = {}
+    for folder in filter(None, found):
+        store = folder.plan.folder.resolve().parent.parent
+        alike.setdefault((store, folder.plan.setup.folder), []).append(folder)
+    groups = [_pooled(folders) for folders in alike.values()]
     if not groups:
         reason = f" ({problems[0]})" if problems else ""
         raise InputError(f"{root} holds no readable runs{reason}: run train.py --out {root} first")
@@ -64,42 +79,49 @@ def _setup_folders(root: Path) -> list[Path]:
     )
 
 
-def _load_group(folder: Path | None, trials: list[Path], problems: list[str]) -> Group | None:
-    setup, planned, records = None, set(), []
-    if folder is not None and (folder / PLAN).exists():
+def _read_folder(
+    folder: Path, trials: list[Path], problems: list[str], is_whole: bool = True
+) -> _Folder | None:
+    plan, records = None, {}
+    if (folder / PLAN).exists():
         try:
-            plan = read_json(folder / PLAN)
-            setup = _setup_in(plan)
-            planned = {f"seed{s}-trial{n:04d}" for s, k in plan["trials"].items() for n in range(k)}
+            plan = Plan.read(folder)
         except Exception as error:
             problems.append(_problem(folder / PLAN, error))
     for trial in trials:
         try:
-            config, record = read_record(trial)
-            own = _setup_in(config)
-            setup = setup or own
-            if own.folder != setup.folder:
+            setup, record = read_record(trial)
+            plan = plan or Plan(folder, setup, {})
+            if not plan.covers(setup):
                 raise ValueError("its settings are not those of the folder it is in")
-            records.append(record)
+            records[trial_name(record.seed, record.number)] = record
         except Exception as error:  # a damaged archive or JSON file can raise nearly anything
             problems.append(_problem(trial, error))
-    if setup is None:
+    if plan is None:
         return None
-    present = {trial.name for trial in trials}
-    failures = folder.glob(f"*{FAILURE_SUFFIX}") if folder else ()
-    failed = {path.name.removesuffix(FAILURE_SUFFIX) for path in failures} - present
-    unfinished = planned - present - failed
-    damaged = len(trials) - len(records)
-    return Group(setup, setup.label, records, len(failed), damaged, len(unfinished))
+    present = {trial.resolve().name for trial in trials}
+    if not is_whole:
+        return _Folder(dataclasses.replace(plan, trials={}), records, present, set())
+    failed = {path.name.removesuffix(FAILURE_SUFFIX) for path in folder.glob(f"*{FAILURE_SUFFIX}")}
+    return _Folder(plan, records, present, failed)
 
 
-def _setup_in(config: dict[str, Any]) -> Setup:
-    return Setup(**{entry.name: config[entry.name] for entry in dataclasses.fields(Setup)})
+def _pooled(folders: list[_Folder]) -> Group:
+    """A trial that is in several of the folders counts once."""
+    plans = [folder.plan for folder in folders]
+    records = {name: r for folder in reversed(folders) for name, r in folder.records.items()}
+    present = {name for folder in folders for name in folder.present}
+    failed = {name for folder in folders for name in folder.failed} - present
+    unfinished = {name for plan in plans for name in plan.trial_names()} - present - failed
+    counts = len(failed), len(present - records.keys()), len(unfinished)
+    setup = plans[0].setup
+    return Group(setup, setup.label, [records[name] for name in sorted(records)], *counts, plans)
 
 
 def _problem(path: Path, error: Exception) -> str:
     reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return f"{path} was left out: {reason}"
+    verdict = "was left out" if isinstance(error, NewerFormatError) else "is damaged, and left out"
+    return f"{path} {verdict}: {reason}"
 
 
 def _name_apart(groups: list[Group]) -> None:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import csv
 import json
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.storage import saving
-from agents.storage.settings import Trial
+from agents.storage.settings import Setup, Trial, setup_in, trial_name
 from gym_taskexp.checks import Array
 
 FORMAT_VERSION = 1
+TRIALS = "seed*-trial*[0-9]"
+CONFIG = "config.json"
+FILES = (CONFIG, "metrics.csv", "results.npz", "agent.npz")
+EVENTS = "events.out.tfevents.*.taskexp"
 _REQUIRED = ("episode", "excess_cost", "predicted_excess")
 
 
@@ -54,11 +59,37 @@ def read_metrics(folder: Path, checkpoints: list[int]) -> dict[str, Array]:
     return metrics
 
 
-def read_record(folder: Path) -> tuple[dict[str, Any], Record]:
-    """The trial's configuration and results. Raises whatever a damaged file makes it raise."""
-    config = read_json(folder / "config.json")
-    metrics = read_metrics(folder, config["checkpoints"])
-    with (folder / "results.npz").open("rb") as file, np.load(file) as arrays:
-        parameters, covariates = arrays["controllers"], arrays["covariates"]
+def read_record(folder: Path) -> tuple[Setup, Record]:
+    """The trial's setup and results. Raises whatever a damaged file makes it raise."""
+    config = read_json(folder / CONFIG)
+    setup = setup_in(config)
     seed, number, seconds = (config[key] for key in ("seed", "trial", "seconds"))
-    return config, Record(seed, number, seconds, metrics, parameters, covariates)
+    if trial_name(seed, number) != folder.resolve().name:
+        raise ValueError(f"it holds {trial_name(seed, number)}")
+    metrics = read_metrics(folder, setup.checkpoints)
+    with (folder / "results.npz").open("rb") as file, np.load(file) as archive:
+        arrays = dict(archive)  # reading an array checks its checksum
+    if arrays["episodes"].tolist() != setup.checkpoints:
+        raise ValueError("results.npz is of another trial")
+    if saving.open_archive(folder / "agent.npz")[0]["seed"] != config["agent_seed"]:
+        raise ValueError("agent.npz is of another trial")
+    for events in folder.glob(EVENTS):
+        if _count_events(events.read_bytes()) <= len(setup.checkpoints):
+            raise ValueError(f"{events.name} is incomplete")
+    return setup, Record(
+        seed, number, seconds, metrics, arrays["controllers"], arrays["covariates"]
+    )
+
+
+def event_time(path: Path) -> float:
+    """When one of our event files was made. Its name says, so that survives copying."""
+    stamp = re.search(r"\d+\.\d+", path.name)
+    return float(stamp[0]) if stamp else path.stat().st_mtime
+
+
+def _count_events(content: bytes) -> int:
+    """The whole ones. Each is its length in 8 bytes, a checksum of 4, itself, and 4 more."""
+    count = end = 0
+    while (end := end + 16 + int.from_bytes(content[end : end + 8], "little")) <= len(content):
+        count += 1
+    return count

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Generator
 
+from agents.lookup.references import Codes
 from agents.storage.records import Result
 from agents.storage.settings import Trial
 from agents.sweeps.trial import run_trial
@@ -16,13 +17,13 @@ from agents.sweeps.trial import run_trial
 WORKER_DIED = "The worker process died while it ran this trial, perhaps for lack of memory.\n"
 
 
-def on_joblib(trials: list[Trial], sources: dict[str, bytes], jobs: int) -> Generator[Result]:
+def on_joblib(trials: list[Trial], codes: Codes, jobs: int) -> Generator[Result]:
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
     pending = dict.fromkeys(trials)
     while pending:
         try:
-            for result in _in_pool(list(pending), sources, jobs):
+            for result in _in_pool(list(pending), codes, jobs):
                 finished = next(trial for trial in pending if trial.folder == result.trial.folder)
                 del pending[finished]
                 yield result
@@ -31,12 +32,12 @@ def on_joblib(trials: list[Trial], sources: dict[str, bytes], jobs: int) -> Gene
             for suspect in list(pending)[: 2 * jobs]:
                 del pending[suspect]
                 try:
-                    yield from _in_pool([suspect], sources, jobs)
+                    yield from _in_pool([suspect], codes, jobs)
                 except TerminatedWorkerError:
                     yield Result(suspect, {}, WORKER_DIED)
 
 
-def _in_pool(trials: list[Trial], sources: dict[str, bytes], jobs: int) -> Generator[Result]:
+def _in_pool(trials: list[Trial], codes: Codes, jobs: int) -> Generator[Result]:
     from joblib import Parallel, delayed, parallel_config
 
     with (
@@ -47,7 +48,7 @@ def _in_pool(trials: list[Trial], sources: dict[str, bytes], jobs: int) -> Gener
     ):
         warnings.filterwarnings("ignore", ".*tasks.*(cancelled|not used)")  # as Ctrl-C intends
         pool = Parallel(jobs, return_as="generator_unordered", batch_size=1)
-        yield from pool(delayed(run_trial)(trial, sources) for trial in trials)
+        yield from pool(delayed(run_trial)(trial, codes) for trial in trials)
 
 
 def _follow_driver(driver: int) -> None:

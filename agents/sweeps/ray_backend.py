@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from agents.lookup.references import Codes
 from agents.storage.records import Result
 from agents.storage.settings import Trial
 from agents.sweeps.backends import WORKER_DIED
@@ -36,13 +37,11 @@ def require_ray() -> None:
         )
 
 
-def on_ray(
-    trials: list[Trial], sources: dict[str, bytes], jobs: int, address: str | None
-) -> Generator[Result]:
+def on_ray(trials: list[Trial], codes: Codes, jobs: int, address: str | None) -> Generator[Result]:
     with local_cluster(jobs) if address is None else _joined(address) as ray:
         # Ray reruns a task whose worker died. A trial that raises returns its traceback instead.
         remote = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_trial)
-        shared, waiting = ray.put(sources), trials[::-1]
+        shared, waiting = ray.put(codes), trials[::-1]
         running: dict[Any, Trial] = {}
         while waiting or running:
             while waiting and len(running) < _IN_FLIGHT:

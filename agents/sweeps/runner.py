@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import time
+import warnings
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 from agents.reports.tensorboard import refresh_dashboard
 from agents.running.progress import Progress, unwatched
 from agents.storage.records import Result
-from agents.storage.settings import Trial, source_file
+from agents.storage.settings import Trial
 from agents.storage.store import Store
 from agents.sweeps.backends import on_joblib
 from agents.sweeps.ray_backend import on_ray, require_ray
@@ -25,6 +25,7 @@ class Tally(NamedTuple):
     trials: list[Trial]
     skipped: int
     failures: list[Result]
+    store: Store
 
 
 def run_sweep(sweep: Sweep, progress: Progress = unwatched) -> Tally:
@@ -32,41 +33,57 @@ def run_sweep(sweep: Sweep, progress: Progress = unwatched) -> Tally:
         require_ray()
     trials, store = sweep.expand(), Store(sweep.out)
     setups = [trial.setup for trial in trials if trial.number == 0]
-    for setup in setups:
-        store.plan(setup, sweep.seed, sweep.trials)
-    files = {source_file(getattr(setup, role)) for setup in setups for role in setup.code}
-    sources = {str(file): file.read_bytes() for file in files if file}
+    store.plan(setups, sweep.codes, sweep.seed, sweep.trials)
     pending = [trial for trial in trials if not store.is_finished(trial)]
-    failures, done, refreshed = [], 0, time.monotonic()
-    total = sum(trial.setup.episodes for trial in pending)
-
-    def on_episode() -> None:
-        progress(done + next(under_way), total, f"trial {count}/{len(pending)}")
-
-    count, under_way = 0, itertools.count(1)
-    if pending:
-        progress(0, total, "")
-    with contextlib.closing(_results(sweep, pending, sources, on_episode)) as results:
-        for count, result in enumerate(results, start=1):
+    for path in (path for path in map(store.path, pending) if path.exists()):
+        warnings.warn(f"{path} is damaged, and is run again", stacklevel=2)
+    failures, changed, refreshed = [], {}, time.monotonic()
+    counter = _Counter(pending, progress)
+    with contextlib.closing(_results(sweep, pending, counter.add_episode)) as results:
+        for result in results:
             store.add(result)
+            counter.add_trial(result.trial)
+            changed[result.trial.setup.folder] = result.trial.setup
             if result.error is not None:
                 failures.append(result)
-            done, under_way = done + result.trial.setup.episodes, itertools.count(1)
-            progress(done, total, f"trial {count}/{len(pending)}")
             if time.monotonic() - refreshed > _DASHBOARD_SECONDS:
-                for setup in setups:
-                    refresh_dashboard(store, setup)
+                while changed:
+                    refresh_dashboard(store, changed.popitem()[1])
                 refreshed = time.monotonic()
     for setup in setups:
         refresh_dashboard(store, setup)
-    return Tally(trials, len(trials) - len(pending), failures)
+    return Tally(trials, len(trials) - len(pending), failures, store)
+
+
+class _Counter:
+    """Progress in episodes. Trials on workers report theirs only when they end."""
+
+    def __init__(self, trials: list[Trial], progress: Progress) -> None:
+        self._progress, self._trials = progress, len(trials)
+        self._episodes = sum(trial.setup.episodes for trial in trials)
+        self._trials_done = self._episodes_done = self._under_way = 0
+        if trials:
+            self._report()
+
+    def add_episode(self) -> None:
+        self._under_way += 1
+        self._report()
+
+    def add_trial(self, trial: Trial) -> None:
+        self._trials_done += 1
+        self._episodes_done, self._under_way = self._episodes_done + trial.setup.episodes, 0
+        self._report()
+
+    def _report(self) -> None:
+        note = f"trial {self._trials_done}/{self._trials}"
+        self._progress(self._episodes_done + self._under_way, self._episodes, note)
 
 
 def _results(
-    sweep: Sweep, trials: list[Trial], sources: dict[str, bytes], on_episode: Callable[[], None]
+    sweep: Sweep, trials: list[Trial], on_episode: Callable[[], None]
 ) -> Generator[Result]:
     if trials and sweep.backend == "ray":
-        return on_ray(trials, sources, sweep.jobs, sweep.address)
+        return on_ray(trials, sweep.codes, sweep.jobs, sweep.address)
     if sweep.jobs > 1:
-        return on_joblib(trials, sources, sweep.jobs)
-    return (run_trial(trial, sources, on_episode) for trial in trials)
+        return on_joblib(trials, sweep.codes, sweep.jobs)
+    return (run_trial(trial, sweep.codes, on_episode) for trial in trials)

@@ -1,13 +1,9 @@
-"""A sweep, from flags or a TOML file, and the trials that it stands for."""
+"""A sweep, and the trials that it stands for."""
 
 from __future__ import annotations
 
-import codecs
-import dataclasses
 import functools
 import itertools
-import math
-import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,19 +12,20 @@ from typing import Any
 import numpy as np
 
 from agents.base import MAX_EPISODES
-from agents.lookup.environments import make_env, short_name, try_call
-from agents.registry import agent_class, make_agent, option_names
-from agents.storage.settings import Setup, Trial, digest, source_file
+from agents.lookup.environments import check_env_option, make_env, short_name, try_call
+from agents.lookup.references import Codes, absolute, code_of, pinned
+from agents.lookup.sources import source_file, source_of
+from agents.planning import make_planner
+from agents.registry import AGENTS, agent_class, make_agent, option_names
+from agents.storage.settings import Setup, Trial, plain, shown
+from agents.sweeps.options import choices, count, crossed, require_savable
 from agents.sweeps.presets import PRESETS, paper_options
 from gym_taskexp import systems
 from gym_taskexp.checks import InputError, brief, unknown, whole_number
 
 BACKENDS = ("joblib", "ray")
 MAX_TRIALS = 1_000_000
-_MAX_SETUPS = 10_000
-_MAX_FILE_BYTES = 10_000_000
 _OWN_SYSTEM_EPISODES = 50
-_MATRIX_OPTIONS = ("true_matrix", "hessian")
 
 
 @dataclass(frozen=True)
@@ -60,67 +57,111 @@ class Sweep:
         if self.address is not None and self.backend != "ray":
             raise InputError(f"address is {self.address!r}, which only Ray uses: add --backend ray")
         for name in ("env", "agent", "preset"):
-            for value in _values(name, getattr(self, name)):
+            for value in choices(name, getattr(self, name)):
                 _require(name, value, str, "a name, or a list of names")
         _require("out", self.out, str, "a folder's path")
         _require("env_options", self.env_options, dict, "a table")
         _require("agent_options", self.agent_options, dict, "a table for each agent")
         for name, table in self.agent_options.items():
             _require(f"agent_options.{name}", table, dict, "a table [agent_options.AGENT] for it")
+            _require(f"agent_options.{name}.agent", table.get("agent", name), str, "a name")
+        for table in (self.env_options, self.agent_options, self.shared_options):
+            require_savable("options", table)
+        for preset in self._presets():
+            if preset not in PRESETS:
+                raise unknown("preset", preset, PRESETS)
+        if self.episodes is not None:
+            for episodes in choices("episodes", self.episodes):
+                whole_number("episodes", episodes, 1, MAX_EPISODES)
+
+    @functools.cached_property
+    def codes(self) -> Codes:
+        """The user's code, read once, so that an edit in mid-sweep changes no trial."""
+        references = [*self._envs(), *(agent for _, agent, _ in self._agents())]
+        found = {source_of(absolute(reference)): code_of(reference) for reference in references}
+        return {source: code for source, code in found.items() if code}
 
     def expand(self) -> list[Trial]:
         """Every trial, checked, and ordered so that an unfinished sweep is still balanced."""
-        setups = {setup.folder: setup for setup in self._setups()}
-        if len(setups) * self.trials > MAX_TRIALS:
-            raise InputError(
-                f"the sweep has {len(setups) * self.trials:,} trials: use at most {MAX_TRIALS:,}"
-            )
+        self._check_unbuilt()
+        setups: dict[Path, Setup] = {}
+        with pinned(self.codes):
+            for setup in self._setups():
+                first = setups.setdefault(setup.folder, setup)
+                for one, other in ((first.env, setup.env), (first.agent, setup.agent)):
+                    if one != other:
+                        raise InputError(
+                            f"{one} and {other} have one name and the same code, so their "
+                            "results could not be told apart: rename one of the files"
+                        )
         return [Trial(s, self.seed, n) for n in range(self.trials) for s in setups.values()]
 
-    def _setups(self) -> Iterator[Setup]:
-        agents = [(name, *self._agent(name)) for name in _values("agent", self.agent)]
-        accepted = {key for _, agent, _ in agents for key in option_names(agent_class(agent)[0])}
-        for key in self.shared_options.keys() - accepted:
+    def _check_unbuilt(self) -> None:
+        """All that can be refused before an env or an agent is built."""
+        agents, shared = self._agents(), self.shared_options
+        envs = len(self._envs()) * count(self.env_options)
+        each = self.trials * envs * len(self._presets()) * len(self._lengths())
+        # Which agent has which option takes an import, perhaps of torch, so a bound comes first.
+        least = sum(
+            count({k: v for k, v in table.items() if k not in shared}) for *_, table in agents
+        )
+        widest = max((count({key: value}) for key, value in shared.items()), default=1)
+        if len(agents) == 1:
+            least, widest = count(agents[0][2] | shared), 1
+        _require_few_trials(each * (least + widest - 1))
+        for env in self._envs():
+            for key, value in self.env_options.items():
+                for one in choices(key, value):
+                    check_env_option(env, key, one)
+        accepted = {key for _, agent, _ in agents for key in _option_names(agent)}
+        for key in shared.keys() - accepted:
             raise unknown("agent option", key, sorted(accepted))
+        tables = [(agent, table | _taken_by(agent, shared)) for _, agent, table in agents]
+        _require_few_trials(each * sum(count(table) for _, table in tables))
+        for agent, table in tables:
+            if agent in AGENTS and "planner" in table:
+                for options in crossed({"planner": table["planner"]}):
+                    make_planner(options["planner"])
+
+    def _setups(self) -> Iterator[Setup]:
         for env, env_options, preset in itertools.product(
-            map(short_name, _values("env", self.env)),
-            _crossed(self.env_options),
-            _values("preset", self.preset),
+            self._envs(), crossed(self.env_options), self._presets()
         ):
-            if preset not in PRESETS:
-                raise unknown("preset", preset, PRESETS)
-            unwrapped = make_env(env, env_options).unwrapped
-            task = unwrapped.scorer.task
             preset_options = paper_options(env) if preset == "paper" else {}
-            for name, agent, table in agents:
-                known = option_names(agent_class(agent)[0])
-                base, shared = (
-                    {key: value for key, value in options.items() if key in known}
-                    for options in (preset_options, self.shared_options)
-                )
-                for chosen in _crossed(table | shared):
+            task = make_env(env, env_options).unwrapped.scorer.task
+            for name, agent, own in self._agents():
+                base = _taken_by(agent, preset_options)
+                table = own | _taken_by(agent, self.shared_options)
+                is_renamed = name != agent and _is_one_setting(table)
+                for chosen in crossed(table):
                     try_call(agent, functools.partial(make_agent, agent, task, 0), base | chosen)
-                    is_renamed = name != agent and not _varies(table | shared)
                     label = _label(name, preset if base else "", {} if is_renamed else chosen)
-                    yield from self._lengths(env, env_options, agent, base | chosen, label)
+                    yield from self._of_each_length(env, env_options, agent, base | chosen, label)
 
-    def _agent(self, name: str) -> tuple[str, dict[str, Any]]:
-        """A table with the key `agent` gives that agent a name of the user's."""
-        table = dict(self.agent_options.get(name, {}))
-        return table.pop("agent", name), table
-
-    def _lengths(
+    def _of_each_length(
         self, env: str, env_options: Any, agent: str, options: dict[str, Any], label: str
     ) -> Iterator[Setup]:
         usual = systems.load(env).episodes if env in systems.ENV_IDS else _OWN_SYSTEM_EPISODES
-        files = {"env": source_file(env), "agent": source_file(agent)}
-        code = {role: digest(file.read_bytes()) for role, file in files.items() if file}
-        for value in _values("episodes", usual if self.episodes is None else self.episodes):
-            episodes = whole_number("episodes", value, 1, MAX_EPISODES)
+        env, agent = absolute(env), absolute(agent)
+        sources = {"env": source_of(env), "agent": source_of(agent)}
+        code = {role: self.codes[s].digest for role, s in sources.items() if s in self.codes}
+        for episodes in (length or usual for length in self._lengths()):
             marks = checkpoints(episodes, self.checkpoints)
-            yield Setup(
-                _absolute(env), env_options, _absolute(agent), options, label, episodes, marks, code
-            )
+            yield Setup(env, env_options, agent, options, label, episodes, marks, code)
+
+    def _envs(self) -> list[str]:
+        return list(dict.fromkeys(map(short_name, choices("env", self.env))))
+
+    def _agents(self) -> list[tuple[str, str, dict[str, Any]]]:
+        """Names, agents and options. A table with the key `agent` names an agent anew."""
+        tables = {n: dict(self.agent_options.get(n, {})) for n in choices("agent", self.agent)}
+        return [(name, table.pop("agent", name), table) for name, table in tables.items()]
+
+    def _presets(self) -> list[str]:
+        return list(dict.fromkeys(choices("preset", self.preset)))
+
+    def _lengths(self) -> list[int | None]:
+        return list(dict.fromkeys(choices("episodes", self.episodes)))
 
 
 def checkpoints(episodes: int, count: int) -> list[int]:
@@ -131,81 +172,30 @@ def checkpoints(episodes: int, count: int) -> list[int]:
     return sorted({round(mark) for mark in marks.tolist()})
 
 
-def read_sweep(path: str) -> dict[str, Any]:
-    """The settings in a TOML file, whichever editor saved it."""
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(_MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}): check the path") from None
-    if len(content) > _MAX_FILE_BYTES:
-        raise InputError(f"{path} is over {_MAX_FILE_BYTES:,} bytes: give a sweep's TOML file")
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-        settings = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line} is not UTF-8: save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        hint = " (put a Windows path in single quotes)" if "\\" in text else ""
-        raise InputError(f"{path} is not valid TOML: {error}: correct it{hint}") from None
-    if not settings:
-        raise InputError(f'{path} has no settings: add some, such as agent = "task_driven"')
-    known = [f.name for f in dataclasses.fields(Sweep) if f.name != "shared_options"]
-    for key in settings.keys() - known:
-        raise unknown(f"key in {path}:", key, known)
-    tables = settings.get("agent_options", {})
-    if isinstance(tables, dict):
-        listed = _values("agent", settings.get("agent", list(tables) or Sweep.agent))
-        settings["agent"] = listed
-        for name in (name for name in tables if name not in listed):
-            raise unknown(f"agent in [agent_options] of {path}:", name, map(str, listed))
-    return settings
-
-
 def _require(name: str, value: Any, kind: type, wanted: str) -> None:
     if not isinstance(value, kind) or value == "":
         raise InputError(f"{name} is {brief(value)}: give {wanted}")
 
 
-def _values(name: str, value: Any) -> list[Any]:
-    """The values to cross: those of a list, unless the list is one matrix."""
-    if not isinstance(value, list):
-        return [value]
-    if not value:
-        raise InputError(f"{name} is an empty list: give at least one value")
-    is_matrix = isinstance(value[0], list) and not any(isinstance(v, list) for v in value[0])
-    return [value] if name in _MATRIX_OPTIONS and is_matrix else value
+def _require_few_trials(trials: int) -> None:
+    if trials > MAX_TRIALS:
+        raise InputError(f"the sweep has {trials:,} trials or more: use at most {MAX_TRIALS:,}")
 
 
-def _crossed(table: dict[str, Any]) -> list[dict[str, Any]]:
-    choices = [
-        [one for v in _values(key, value) for one in (_crossed(v) if isinstance(v, dict) else [v])]
-        for key, value in table.items()
-    ]
-    if (count := math.prod(map(len, choices))) > _MAX_SETUPS:
-        raise InputError(f"the options cross to {count:,} settings: use at most {_MAX_SETUPS:,}")
-    return [dict(zip(table, values, strict=True)) for values in itertools.product(*choices)]
+def _option_names(agent: str) -> list[str]:
+    return option_names(agent_class(agent)[0])
 
 
-def _varies(table: dict[str, Any]) -> bool:
-    return len(_crossed(table)) > 1
+def _taken_by(agent: str, options: dict[str, Any]) -> dict[str, Any]:
+    known = _option_names(agent) if options else []
+    return {key: value for key, value in options.items() if key in known}
+
+
+def _is_one_setting(table: dict[str, Any]) -> bool:
+    return len({repr(plain(options)) for options in crossed(table)}) == 1
 
 
 def _label(name: str, preset: str, options: dict[str, Any]) -> str:
-    def shown(value: Any) -> str:
-        if isinstance(value, dict):
-            return ",".join(f"{key}={shown(inner)}" for key, inner in sorted(value.items()))
-        return "matrix" if isinstance(value, list) else str(value)
-
-    file = source_file(name)
-    name = name.rpartition(":")[2] if file else name
-    return " ".join(
-        filter(None, [name, preset, *(f"{k}={shown(v)}" for k, v in sorted(options.items()))])
-    )
-
-
-def _absolute(reference: str) -> str:
-    file = source_file(reference)
-    return reference if file is None else f"{file.resolve()}:{reference.rpartition(':')[2]}"
+    name = name.rpartition(":")[2] if source_file(name) else name
+    settings = [f"{key}={shown(value)}" for key, value in plain(options).items()]
+    return " ".join(filter(None, [name, preset, *settings]))

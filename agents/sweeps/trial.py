@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import sys
-import tempfile
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -19,10 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from agents.base import Agent
 from agents.lookup.environments import make_env
+from agents.lookup.references import Codes, pinned
 from agents.registry import make_agent
 from agents.running.seeding import Stream, child_seed
 from agents.storage.records import Result
-from agents.storage.settings import Setup, Trial, source_file
+from agents.storage.settings import Trial
 from agents.sweeps.trial_files import trial_files
 from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.scoring import Scorer
@@ -52,19 +50,17 @@ class _EnergyMeter(gym.Wrapper[Any, Any, Any, Any]):
         return self._energy
 
 
-def run_trial(
-    trial: Trial, sources: dict[str, bytes], on_episode: Callable[[], Any] = lambda: None
-) -> Result:
-    """`sources` holds the user's files by path, for a worker that cannot see the driver's disk."""
+def run_trial(trial: Trial, codes: Codes, on_episode: Callable[[], Any] = lambda: None) -> Result:
+    """`codes` is the user's code as the sweep began with it, whatever is on this disk now."""
     try:
-        with _local_copy(trial.setup, sources) as setup:
-            return Result(trial, _run(trial, setup, on_episode))
+        with pinned(codes):
+            return Result(trial, _run(trial, on_episode))
     except (Exception, SystemExit):
         return Result(trial, {}, traceback.format_exc())
 
 
-def _run(trial: Trial, setup: Setup, on_episode: Callable[[], Any]) -> dict[str, bytes]:
-    started = time.perf_counter()
+def _run(trial: Trial, on_episode: Callable[[], Any]) -> dict[str, bytes]:
+    setup, started = trial.setup, time.perf_counter()
     env = _EnergyMeter(make_env(setup.env, setup.env_options))
     system: Any = env.unwrapped
     scorer = system.scorer
@@ -111,18 +107,3 @@ def _one_thread() -> Iterator[None]:
             restore.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         yield
-
-
-@contextlib.contextmanager
-def _local_copy(setup: Setup, sources: dict[str, bytes]) -> Iterator[Setup]:
-    """`setup`, pointed at copies of any files that are missing here or have been edited since."""
-    with contextlib.ExitStack() as stack:
-        changes: dict[str, Any] = {}
-        for role in setup.code:
-            reference = getattr(setup, role)
-            file = source_file(reference)
-            if file and not (file.is_file() and file.read_bytes() == sources[str(file)]):
-                copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), file.name)
-                copy.write_bytes(sources[str(file)])
-                changes[role] = f"{copy}:{reference.rpartition(':')[2]}"
-        yield dataclasses.replace(setup, **changes)

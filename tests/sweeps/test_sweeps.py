@@ -2,6 +2,8 @@ import codecs
 import errno
 import json
 import os
+import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,8 +16,10 @@ from conftest import ROOT, make
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from agents import load_agent
+from agents.lookup import references
 from agents.storage import store
-from agents.sweeps.sweep import Sweep, read_sweep
+from agents.sweeps.sweep import Sweep
+from agents.sweeps.sweep_file import read_sweep
 from agents.sweeps.trial import run_trial
 
 SHORT = ["--episodes", "4", "--checkpoints", "3", "--env-option", "horizon=10"]
@@ -155,13 +159,15 @@ def test_a_trial_that_raises_or_kills_its_worker_is_recorded_and_the_rest_finish
     assert "Raises: 1 failed" in cli("evaluate", "--recorded")[1]
 
 
-def test_a_worker_needs_none_of_the_drivers_files(tmp_path):
+def test_a_worker_needs_none_of_the_drivers_files(tmp_path, monkeypatch):
     file = tmp_path / "mine.py"
-    file.write_text("from agents import GaussianAgent as Mine\n")
-    (trial,) = Sweep(agent=f"{file}:Mine", episodes=2).expand()
-    sources = {str(file): file.read_bytes()}
-    file.unlink()
-    assert run_trial(trial, sources).error is None
+    file.write_text("from helper import Mine\n")
+    (tmp_path / "helper.py").write_text("from agents import GaussianAgent as Mine\n")
+    sweep = Sweep(agent=f"{file}:Mine", episodes=2)
+    (trial,) = sweep.expand()
+    shutil.rmtree(tmp_path)
+    monkeypatch.setattr(references, "_projects", {})  # as in a new process
+    assert run_trial(trial, pickle.loads(pickle.dumps(sweep.codes))).error is None
 
 
 JOIN_OWN_CLUSTER = """
