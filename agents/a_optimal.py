@@ -13,5 +13,5 @@ class AOptimalAgent(PlanningAgent):
     """Minimises tr Λ⁻¹, the summed variance of the entries of `A`."""
 
     def weights(self) -> Array:
-        identity = np.eye(self.task.feature_dim)
-        return self._descent(WeightedTrace(identity, self.posterior.uncertainty))
+        identity = np.eye(self.task.dynamics.blocks[1])
+        return self._descent(WeightedTrace(identity, self.posterior.rough.uncertainty))

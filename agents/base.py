@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.estimation import Posterior
+from agents.estimation import prior_posterior
 from agents.running.episode import Episode, Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.storage import saving
@@ -50,11 +50,11 @@ class Agent(ABC):
         if synthesis not in ("optimal", "softmin"):
             raise unknown("synthesis", synthesis, ("optimal", "softmin"))
         if synthesis == "softmin":
-            law_class(task)
+            law_class(task.controller)
         self.task, self.seed, self._synthesis = task, resolve_seed(seed), synthesis
         self.episodes = 0
         self.runs: list[Trajectory] = []
-        self.posterior = Posterior.from_prior(task)
+        self.posterior = prior_posterior(task)
         self.memory: dict[str, Array] = {}
         self._episode: Episode | None = None
 
@@ -71,7 +71,7 @@ class Agent(ABC):
             self._finish(play(env, self.task, self._next_policy(), seed))
 
     def fit(self) -> Array:
-        """The least-squares estimate of `A`, dx × dφ."""
+        """The estimate: `A` (dx × dφ), or a physical model's parameters in order."""
         if not self.posterior.count:
             raise RuntimeError("the agent has no data (0 episodes): call explore() first")
         return self.posterior.mean.copy()
@@ -81,7 +81,7 @@ class Agent(ABC):
         self.fit()
         model, rng = self.posterior.model, generator(self.seed, Stream.PROPOSAL, self.episodes)
         if self._synthesis == "softmin":
-            return softmin_controller(self.task, model, rng)
+            return softmin_controller(law_class(self.task.controller), self.task, model, rng)
         return self.task.controller.optimise(self.task, model, rng)
 
     def predicted_excess(self) -> float:
@@ -95,7 +95,7 @@ class Agent(ABC):
 
     def ask(self, state: ArrayLike) -> Array:
         """The input to apply at `state`. Starts an episode if none is under way."""
-        checked = finite_array("state", state, (self.task.state_dim,))
+        checked = finite_array("state", state, (self.task.output_dim,))
         if self._episode is None:
             self._episode = Episode(self.task, self._next_policy(), checked)
         elif not np.array_equal(checked, self._episode.states[-1]):
@@ -115,7 +115,7 @@ class Agent(ABC):
             raise RuntimeError("tell() was called before ask(): call ask(state) first")
         if applied is not None:
             applied = finite_array("applied", applied, (self.task.input_dim,))
-        self._episode.tell(finite_array("state", state, (self.task.state_dim,)), applied, valid)
+        self._episode.tell(finite_array("state", state, (self.task.output_dim,)), applied, valid)
         is_over = self._episode.is_over
         if is_over:
             self.end_episode()

@@ -13,7 +13,7 @@ from agents.gaussian import gaussian_policy
 from agents.planning import PlannerChoice, make_planner
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
-from gym_taskexp.task import Model, Task
+from gym_taskexp.task import Task
 
 
 class PlanningAgent(Agent):
@@ -50,18 +50,19 @@ class PlanningAgent(Agent):
         return self._plan(self.weights(), rng)
 
     def _plan(self, weights: Array | None, rng: np.random.Generator) -> Policy:
-        matrix = self.posterior.sample(rng) if self._sample_model else self.posterior.mean
-        model = Model(matrix, self.posterior.noise_var)
+        model = self.posterior.rough.model
+        if self._sample_model:
+            model = model._replace(parameters=self.posterior.rough.sample(rng))
         return self._planner.policy(self.task, model, weights, rng)
 
     def _is_warming_up(self) -> bool:
         if self._warmup is not None:
             return self.episodes < self._warmup
-        return self.task.prior.guess is None and self.posterior.count < 2 * self.task.feature_dim
+        return not self.task.dynamics.has_guess and self.posterior.count < 2 * self.task.shape[-1]
 
     def _descent(self, objective: Objective) -> Array:
         """M = −∇Φ at the covariates so far: one Frank-Wolfe step an episode."""
-        covariates = self.posterior.covariates
+        covariates = self.posterior.rough.covariates
         gradient = objective.gradient(covariates.copy())
         return -finite_array("the objective's gradient", gradient, covariates.shape)
 

@@ -45,9 +45,9 @@ class TaskDrivenAgent(PlanningAgent):
     ) -> None:
         super().__init__(task, **options)
         if not isinstance(hessian, str):
-            hessian = finite_array("hessian", hessian, (task.feature_dim, task.feature_dim))
+            hessian = finite_array("hessian", hessian, (task.dynamics.blocks[1],) * 2)
         elif hessian == "outer":
-            law_class(task)
+            law_class(task.controller)
         elif hessian != "exact":
             raise unknown("hessian", hessian, ("exact", "outer"))
         if epoch_opening not in (None, "uniform", "gaussian"):
@@ -62,13 +62,13 @@ class TaskDrivenAgent(PlanningAgent):
             return super().policy(rng)
         if self._epoch_opening == "gaussian":
             return gaussian_policy(self.task, rng)
-        return self._plan(self._descent(SmallestEigenvalue(self.posterior.uncertainty)), rng)
+        return self._plan(self._descent(SmallestEigenvalue(self.posterior.rough.uncertainty)), rng)
 
     def weights(self) -> Array:
         hessian = self._current_hessian() if isinstance(self._hessian, str) else self._hessian
         if hessian is None:  # no estimate so far has had a controller that works
-            return self._descent(LogDeterminant(self.posterior.uncertainty))
-        return self._descent(WeightedTrace(hessian, self.posterior.uncertainty))
+            return self._descent(LogDeterminant(self.posterior.rough.uncertainty))
+        return self._descent(WeightedTrace(hessian, self.posterior.rough.uncertainty))
 
     def _is_opening_epoch(self) -> bool:
         if self._epoch is None or self._epoch_opening is None:
@@ -92,13 +92,13 @@ class TaskDrivenAgent(PlanningAgent):
         return self.memory.get("hessian")
 
     def _estimate_hessian(self) -> Array:
-        task, model = self.task, self.posterior.model
+        task, model = self.task, self.posterior.rough.model
         rng = generator(self.seed, Stream.HESSIAN, self.episodes)
         if self._hessian == "outer":
-            return outer_product_blocks(task, model, rng)
+            return outer_product_blocks(law_class(task.controller), task, model, rng)
         if self._epoch is None:
             # Errors in idle entries can move the best controller, and so 𝓗, to another basin.
-            model = model._replace(matrix=self.posterior.pruned())
+            model = model._replace(parameters=self.posterior.rough.pruned())
         episodes = self.posterior.count / task.horizon
         effort = float(np.clip(episodes / _FULL_EFFORT_EPISODES, _LEAST_EFFORT, 1.0))
         return task.controller.design_blocks(task, model, rng, effort)
@@ -107,6 +107,6 @@ class TaskDrivenAgent(PlanningAgent):
         """`fresh` plus the old Hessian, each scaled by the excess that it predicts now."""
         if self._epoch is not None or "hessian" not in self.memory:
             return fresh
-        covariance = self.posterior.uncertainty.covariance(self.posterior.covariates)
+        covariance = self.posterior.rough.uncertainty.covariance(self.posterior.rough.covariates)
         new, old = (h / (np.sum(h * covariance) + 1e-300) for h in (fresh, self.memory["hessian"]))
         return np.asarray(new + _MEMORY * old)

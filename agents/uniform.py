@@ -11,4 +11,4 @@ class UniformAgent(PlanningAgent):
     """Maximises λmin(Λ), which bounds the error of `A` in operator norm."""
 
     def weights(self) -> Array:
-        return self._descent(SmallestEigenvalue(self.posterior.uncertainty))
+        return self._descent(SmallestEigenvalue(self.posterior.rough.uncertainty))

@@ -16,6 +16,7 @@ from gym_taskexp.envs.env import TaskEnv
 from gym_taskexp.envs.sb3 import SB3Controller
 from gym_taskexp.envs.wrappers import InformationReward
 from gym_taskexp.logs import read_logs
+from gym_taskexp.models.greybox import GreyBox, Parameter
 from gym_taskexp.prior import Prior
 from gym_taskexp.systems import ENV_IDS
 from gym_taskexp.task import Task
@@ -23,9 +24,11 @@ from gym_taskexp.trajectory import Trajectory
 
 __all__ = [
     "LQR",
+    "GreyBox",
     "GymAdapter",
     "InformationReward",
     "InputError",
+    "Parameter",
     "ParametricLaw",
     "Prior",
     "SB3Controller",

@@ -14,7 +14,7 @@ from gym_taskexp.trajectory import Trajectory
 
 
 class Belief(NamedTuple):
-    """A prior, entry by entry (dx × dφ). An entry that is not `free` is fixed at its mean."""
+    """A prior, entry by entry. An entry that is not `free` is fixed at its mean."""
 
     mean: Array
     precision: Array
@@ -37,7 +37,7 @@ class Prior:
     std: ArrayLike | None = None
     data: Sequence[Trajectory] = ()
 
-    def belief(self, shape: tuple[int, int]) -> Belief:
+    def belief(self, shape: tuple[int, ...]) -> Belief:
         known = float_array("prior.known", np.nan if self.known is None else self.known, shape)
         guess = float_array("prior.guess", 0.0 if self.guess is None else self.guess, shape)
         std = float_array("prior.std", np.inf if self.std is None else self.std, shape)

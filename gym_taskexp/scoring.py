@@ -19,7 +19,8 @@ from gym_taskexp.control.rollouts import (
     rollout_costs,
     scenarios_at_once,
 )
-from gym_taskexp.information import Uncertainty, constant_feature
+from gym_taskexp.information import Uncertainty, uncertainty_at
+from gym_taskexp.rig import Rig
 from gym_taskexp.task import Model, Task
 
 # A cost this many times the optimum counts as diverged, whether or not it has overflowed yet.
@@ -61,7 +62,7 @@ class Scorer:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.model.noise_var, self.task.belief, constant_feature(self.task))
+        return uncertainty_at(self.task, self.model)
 
     def predicted_excess(self, covariates: Array) -> float:
         """The excess cost to expect from data with these covariates, at the true Hessian."""
@@ -131,7 +132,7 @@ def _stream(*key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(0x5C07E, spawn_key=key))
 
 
-def _check_same_problem(own: Task, scored: Task) -> None:
+def _check_same_problem(own: Rig, scored: Task) -> None:
     sizes = [(task.state_dim, task.input_dim, task.horizon) for task in (own, scored)]
     if sizes[0] != sizes[1]:
         raise InputError(

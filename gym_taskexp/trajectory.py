@@ -15,7 +15,8 @@ class Trajectory:
 
     `sample_time`, `source` (the file, and the episode in it) and `lines` (each row's line in that
     file) are set for logs. A run that a gap splits gives several trajectories with one `source`.
-    A state is NaN where its reading is missing.
+    For a model with a `measure`, `states` holds the outputs. A missing reading is NaN.
+    `first_step` is above 0 for a part that does not begin where its run did.
     """
 
     states: Array
@@ -23,6 +24,7 @@ class Trajectory:
     sample_time: float | None = None
     source: str = ""
     lines: Array | None = None
+    first_step: int = 0
 
     def __post_init__(self) -> None:
         states, inputs = float_array("states", self.states), float_array("inputs", self.inputs)
@@ -49,10 +51,13 @@ def part(run: Trajectory, start: int, stop: int) -> Trajectory:
     """The steps of `run` from `start` up to `stop`."""
     rows = slice(start, stop + 1)
     lines = None if run.lines is None else run.lines[rows]
-    return replace(run, states=run.states[rows], inputs=run.inputs[start:stop], lines=lines)
+    states, inputs = run.states[rows], run.inputs[start:stop]
+    return replace(
+        run, states=states, inputs=inputs, lines=lines, first_step=run.first_step + start
+    )
 
 
 def place(run: Trajectory, row: int) -> str:
     """Where a row of `run` came from, for a message."""
-    position = f"step {row}" if run.lines is None else f"line {run.lines[row]}"
+    position = f"step {run.first_step + row}" if run.lines is None else f"line {run.lines[row]}"
     return f"{run.source or 'a run'}, {position}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.design.policies import learn_exploration_policies, rerun
 from agents.design.regret import RegretMinimiser
-from agents.estimation import Posterior
+from agents.estimation import prior_posterior
 from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.control.base import Controller
@@ -46,7 +46,7 @@ def optimal_exploration(
         rerun(learner, design.strategies, end - learner.episodes)
         posterior = learner.posterior
         if not pool_data:
-            posterior = Posterior.from_prior(task).updated(*learner.runs[first_rerun:])
+            posterior = prior_posterior(task).updated(*learner.runs[first_rerun:])
         rng = generator(learner.seed, Stream.HESSIAN, learner.episodes)
         controller = task.controller.optimise(task, posterior.model, rng)
         lengths.append(length)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.estimation import Posterior
+from agents.estimation import prior_posterior
 from agents.planning import PlannerChoice, make_planner
 from agents.running.episode import Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
@@ -28,7 +28,7 @@ class RegretMinimiser(ABC):
 
     def __init__(self, env: Any, task: Task, *, seed: int | None = None) -> None:
         self.env, self.task, self.seed = env, task, resolve_seed(seed)
-        self.posterior = Posterior.from_prior(task)
+        self.posterior = prior_posterior(task)
         self.runs: list[Trajectory] = []
         self.episodes = 0
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from agents.estimation.posterior import Posterior, Prediction
 from gym_taskexp.checks import Array
-from gym_taskexp.information import Uncertainty, constant_feature
+from gym_taskexp.models.signals import wrapped
+from gym_taskexp.models.simulation import replay
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -15,8 +19,8 @@ from gym_taskexp.trajectory import Trajectory
 RANK_TOLERANCE = 1e-11
 
 
-class Posterior:
-    """What the data and the prior say about `A`. Immutable: `updated` returns a new one.
+class LeastSquares(Posterior):
+    """For a model with regressors.
 
     It keeps R from the QR factorisation of [features | next states], never the normal equations,
     which would square the condition number.
@@ -26,27 +30,37 @@ class Posterior:
         self.task, self.factor, self.count = task, factor, count
 
     @classmethod
-    def from_prior(cls, task: Task) -> Posterior:
-        size = task.feature_dim + task.state_dim
-        return cls(task, np.zeros((size, size)), 0).updated(*task.prior.data)
+    def from_prior(cls, task: Task) -> Self:
+        return cls.from_runs(task, task.prior.data)
 
     @classmethod
-    def from_rows(cls, task: Task, rows: Array, count: int) -> Posterior:
+    def from_runs(cls, task: Task, runs: Sequence[Trajectory]) -> Self:
+        size = task.feature_dim + task.state_dim
+        return cls(task, np.zeros((size, size)), 0).updated(*runs)
+
+    @classmethod
+    def from_rows(cls, task: Task, rows: Array, count: int) -> Self:
         """From at least dφ + dx rows of [features | next states]."""
         return cls(task, np.asarray(np.linalg.qr(rows, mode="r")), count)
 
-    def updated(self, *runs: Trajectory) -> Posterior:
+    def updated(self, *runs: Trajectory) -> Self:
         if not runs:
             return self
-        rows = [np.hstack([self.task.features_of(run), run.states[1:]]) for run in runs]
+        rows = [regression_rows(self.task, run) for run in runs]
+        rows = [part[~np.isnan(part).any(axis=1)] for part in rows]
         stacked = np.vstack([self.factor, *rows])
         if not np.abs(stacked).max() < 1e150:
             raise RuntimeError(
                 f"the data's features reach {np.abs(stacked).max():.3g}: "
                 "the system diverges, so shorten the horizon or rescale the features"
             )
-        count = self.count + sum(map(len, runs))
-        return Posterior.from_rows(self.task, stacked, count)
+        return self.from_rows(self.task, stacked, self.count + sum(map(len, rows)))
+
+    def arrays(self) -> dict[str, Array]:
+        return {"factor": self.factor}
+
+    def restored(self, arrays: Mapping[str, Array], runs: Sequence[Trajectory], count: int) -> Self:
+        return type(self)(self.task, arrays["factor"], count)
 
     @cached_property
     def covariates(self) -> Array:
@@ -56,7 +70,6 @@ class Posterior:
 
     @cached_property
     def mean(self) -> Array:
-        """The least-squares estimate. Where the data say nothing, it stays at the prior's guess."""
         return self._solve(self.noise_var[:, None] * self.task.belief.precision)
 
     @cached_property
@@ -77,13 +90,6 @@ class Posterior:
     @property
     def model(self) -> Model:
         return Model(self.mean, self.noise_var)
-
-    @cached_property
-    def uncertainty(self) -> Uncertainty:
-        # Without noise every design is perfect; a trace of it keeps designs comparable.
-        return Uncertainty(
-            np.maximum(self.noise_var, 1e-30), self.task.belief, constant_feature(self.task)
-        )
 
     def sample(self, rng: np.random.Generator) -> Array:
         """A draw of `A`. Entries that the data leave open have unit variance, as in the paper."""
@@ -118,6 +124,23 @@ class Posterior:
                 spread -= np.outer(gain, spread[j])
         return guess + offsets
 
+    def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
+        return [self._prediction(run) for run in runs]
+
+    def _prediction(self, run: Trajectory) -> Prediction:
+        dynamics, rows = self.task.dynamics, regression_rows(self.task, run)
+        one_step, free = np.full((2, *run.states.shape), np.nan)
+        one_step[1:] = rows[:, : self.task.feature_dim] @ self.mean.T
+        first = int(np.isnan(rows[:, 0]).argmin()) if len(rows) else 0
+        earlier = run.inputs[:first][::-1].ravel()[: dynamics.machine.memory]
+        start = dynamics.full_states(run.states[first, :, None])
+        start[self.task.state_dim :][: len(earlier), 0] = earlier
+        free[first:] = replay(dynamics, self.mean, start, run.inputs[first:, :, None])[0][:, :, 0]
+        errors = wrapped(run.states - one_step, dynamics.periods)
+        return Prediction(
+            one_step, errors, np.sqrt(self.noise_var) + 0 * errors, free, run.states, free
+        )
+
     def _solve(self, ridge: Array) -> Array:
         """Minimises the residuals plus Σ ridge · (A − guess)² over the entries that are free."""
         belief = self.task.belief
@@ -131,6 +154,14 @@ class Posterior:
             wanted = np.append(targets[:, row], np.zeros(free.sum()))
             estimate[row, free] += _least_squares(design, wanted[:, None])[:, 0]
         return estimate
+
+
+def regression_rows(task: Task, run: Trajectory) -> Array:
+    """[features | next states] at each transition, with NaN where something is missing."""
+    before, after, periods = run.states[:-1], run.states[1:], task.dynamics.periods
+    if periods.any():
+        after = np.where(periods > 0, before + wrapped(after - before, periods), after)
+    return np.hstack([task.features_of(run), after])
 
 
 def _least_squares(design: Array, targets: Array) -> Array:

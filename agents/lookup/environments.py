@@ -13,7 +13,8 @@ from agents.lookup.references import import_beside, load_module, resolve
 from gym_taskexp import systems
 from gym_taskexp.checks import InputError, brief, real_number, unknown, whole_number
 from gym_taskexp.envs.base import BaseEnv
-from gym_taskexp.task import MAX_HORIZON, Task
+from gym_taskexp.sizes import MAX_HORIZON
+from gym_taskexp.task import Task
 
 ENV_OPTIONS = ("power", "horizon", "noise_var", "true_matrix")
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from agents.estimation import Posterior
+from agents.estimation.least_squares import LeastSquares
 from agents.rig.validation import residuals
 from gym_taskexp.checks import Array
 from gym_taskexp.trajectory import Trajectory
@@ -69,7 +70,7 @@ def _correlation(posterior: Posterior, errors: list[Array]) -> list[str]:
     products = [sum(np.sum(e[lag:] * e[:-lag], axis=0) for e in errors) for lag in lags]
     correlations = np.array(products) / (power + 1e-300)
     chance = chdtrc(_LAGS, sum(map(len, errors)) * np.sum(correlations**2, axis=0))
-    signal = np.sum(posterior.factor[:, posterior.task.feature_dim :] ** 2, axis=0)
+    signal = np.sum(posterior.arrays()["factor"][:, posterior.task.feature_dim :] ** 2, axis=0)
     found = [
         f"{name} ({own[lag]:+.2f} at lag {lag + 1})"
         for name, own, p, is_exact in zip(
@@ -97,7 +98,7 @@ def _sensor_noise(posterior: Posterior, runs: list[Trajectory]) -> list[str]:
     if len(stacked) < 2 * _SMOOTHING_STEPS + stacked.shape[1]:
         return []
     raw, errors = posterior.mean, standard_errors(posterior)
-    smooth = Posterior.from_rows(task, stacked, len(stacked)).mean
+    smooth = LeastSquares.from_rows(task, stacked, len(stacked)).mean
     with np.errstate(all="ignore"):
         shift = np.nan_to_num(np.abs(smooth - raw) / errors)
     is_flipped = raw * smooth < 0

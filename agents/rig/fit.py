@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.estimation import Posterior
+from agents.estimation import Posterior, prior_posterior
 from agents.gaussian import GaussianAgent
 from agents.reports.figures import literal, to_bytes
 from agents.reports.tables import aligned, csv_table, number
@@ -47,7 +47,7 @@ def report_fit(
     trained = posterior
     if not held_out:
         early, held_out = split(runs)
-        trained = Posterior.from_prior(task).updated(*early)
+        trained = prior_posterior(task).updated(*early)
     if held_out:
         check = validate(task, trained.mean, held_out)
         files["validation.png"] = to_bytes(_plot(task, trained.mean, held_out, check), "png")

@@ -58,7 +58,9 @@ class Episode:
         states, inputs = np.array(self.states), np.array(self.inputs)
         edges = zip([0, *(b + 1 for b in self._breaks)], [*self._breaks, len(inputs)], strict=True)
         return [
-            Trajectory(states[first : last + 1], inputs[first:last], source=source)
+            Trajectory(
+                states[first : last + 1], inputs[first:last], source=source, first_step=first
+            )
             for first, last in edges
             if last > first
         ]
@@ -96,8 +98,8 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
 def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
     """The state from `info`, which observation wrappers leave alone."""
     if "state" in info:
-        return finite_array("the env's state", info["state"], (task.state_dim,))
-    return finite_array("the observation", observation, (task.state_dim + 2,))[:-2]
+        return finite_array("the env's state", info["state"], (task.output_dim,))
+    return finite_array("the observation", observation, (task.output_dim + 2,))[:-2]
 
 
 def _check_features(episode: Episode, reported: list[Any]) -> None:

@@ -65,8 +65,13 @@ def check_version(what: str, version: Any, supported: int) -> None:
 
 def task_summary(task: Task) -> dict[str, Any]:
     """The sizes that a saved agent's data and schedule depend on."""
-    names = ("state_dim", "input_dim", "feature_dim", "horizon", "power")
-    return {name: getattr(task, name) for name in names}
+    sizes = {name: getattr(task, name) for name in ("state_dim", "input_dim", "horizon", "power")}
+    if task.feature_names:
+        return sizes | {"feature_dim": len(task.feature_names)}
+    return sizes | {
+        "parameters": list(task.dynamics.parameter_names),
+        "output_dim": task.output_dim,
+    }
 
 
 def save(agent: Savable, path: Path) -> None:
@@ -95,9 +100,10 @@ def to_bytes(agent: Savable) -> bytes:
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-        "states": np.vstack([np.empty((0, task.state_dim)), *(run.states for run in runs)]),
+        "states": np.vstack([np.empty((0, task.output_dim)), *(run.states for run in runs)]),
         "inputs": np.vstack([np.empty((0, task.input_dim)), *(run.inputs for run in runs)]),
-        "factor": agent.posterior.factor,
+        "first_steps": np.array([run.first_step for run in runs], dtype=int),
+        **agent.posterior.arrays(),
         **model_identity.fingerprint(task, runs),
     }
     for name, value in agent.memory.items():
@@ -120,9 +126,9 @@ def read(
     if cls.__name__ != header["class"]:
         raise InputError(f"{path} holds a {header['class']}: load it with that class")
     for name, saved in header["task"].items():
-        if getattr(task, name) != saved:
+        if (own := task_summary(task).get(name)) != saved:
             raise InputError(
-                f"{path} was saved with {name} {saved}, and this task has {getattr(task, name)}: "
+                f"{path} was saved with {name} {saved}, and this task has {own}: "
                 "give the task that it explored"
             )
     runs = _runs(header, arrays)
@@ -136,7 +142,7 @@ def read(
             raise InputError(f"{path} was saved with an object as {name}: pass {name}=... again")
     agent = cls(task, seed=header["seed"], **header["options"] | overrides)
     agent.episodes = header["episodes"]
-    agent.posterior = Posterior(task, arrays["factor"], header["transitions"])
+    agent.posterior = agent.posterior.restored(arrays, runs, header["transitions"])
     agent.memory = {k.removeprefix("memory."): v for k, v in arrays.items() if "." in k}
     agent.runs += runs
     return agent
@@ -156,7 +162,9 @@ def open_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
     except Exception:  # a damaged archive can raise nearly anything
         raise damaged from None
     check_version(str(path), header.get("format_version"), FORMAT_VERSION)
-    if _HEADER - header.keys() or {"states", "inputs", "factor"} - arrays.keys():
+    if _HEADER - header.keys() or {"states", "inputs"} - arrays.keys():
+        raise damaged
+    if not {"factor", "updates"} & arrays.keys():
         raise damaged
     return header, arrays
 
@@ -173,7 +181,8 @@ def _runs(header: dict[str, Any], arrays: dict[str, Array]) -> list[Trajectory]:
     for index, (length, sample_time, source) in enumerate(header["runs"]):
         states = arrays["states"][first + index : first + index + length + 1]
         inputs = arrays["inputs"][first : first + length]
-        runs.append(Trajectory(states, inputs, sample_time, source))
+        step = int(arrays["first_steps"][index]) if "first_steps" in arrays else 0
+        runs.append(Trajectory(states, inputs, sample_time, source, first_step=step))
         first += length
     return runs
 

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 
 
 class Controller(ABC):
@@ -24,7 +23,7 @@ class Controller(ABC):
 
     failure: str | None = None
 
-    def __init__(self, task: Task, parameters: Array) -> None:
+    def __init__(self, task: ControlProblem, parameters: Array) -> None:
         self.task = task
         self.parameters = finite_array("the parameters", parameters, np.shape(parameters))
 
@@ -63,16 +62,16 @@ class ControllerClass(ABC):
         """This class with its functions as they stand now, which is what a task keeps."""
         return self
 
-    def check(self, task: Task) -> None:  # noqa: B027 (optional hook)
+    def check(self, task: ControlProblem) -> None:  # noqa: B027 (optional hook)
         """Raise InputError if this class cannot serve `task`."""
 
     @abstractmethod
-    def build(self, task: Task, parameters: Array) -> Controller:
+    def build(self, task: ControlProblem, parameters: Array) -> Controller:
         """The controller with these parameters."""
 
     @abstractmethod
     def synthesise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         """π*(A), or a controller that has `failed`."""
 
@@ -91,14 +90,19 @@ class ControllerClass(ABC):
         """
 
     def design_blocks(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0, rows: int = 1
+        self,
+        task: ControlProblem,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
     ) -> Array:
         """The blocks to design experiments with, when `model` is only an estimate."""
         best = self.synthesise(task, model, rng, effort)
         return self.hessian_blocks(best, model, rng, effort, rows)
 
     def optimise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Controller:
         """π*(A), with a warning if there is none. Classes that sample scale it by `effort`."""
         return warn_if_failed(self.synthesise(task, model, rng, effort))
@@ -110,7 +114,7 @@ class ControllerClass(ABC):
         return self.hessian_blocks(best, model, rng, effort, best.task.state_dim)[0]
 
     def design_hessian(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Array:
         """All of the Hessian that `design_blocks` takes its blocks from."""
         return self.design_blocks(task, model, rng, effort, task.state_dim)[0]
@@ -131,12 +135,12 @@ def warn_if_failed(controller: Controller) -> Controller:
     return controller
 
 
-def filled_blocks(task: Task, rows: int, value: float) -> Array:
+def filled_blocks(task: ControlProblem, rows: int, value: float) -> Array:
     size = rows * task.feature_dim
     return np.full((task.state_dim // rows, size, size), value)
 
 
-def gram_blocks(task: Task, rows: int, left: Array, right: Array) -> Array:
+def gram_blocks(task: ControlProblem, rows: int, left: Array, right: Array) -> Array:
     """The diagonal blocks of leftᵀ right, whose columns go with the entries of `A`."""
     shape = (len(left), task.state_dim // rows, rows * task.feature_dim)
     with np.errstate(all="ignore"):

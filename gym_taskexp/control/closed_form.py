@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,8 @@ from gym_taskexp.control.exact import exact_cost
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs
 from gym_taskexp.information import positive_part, row_blocks
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 
 _STEP = 2e-3
 _CANDIDATE_SPREAD = 0.05
@@ -31,18 +30,20 @@ class ClosedForm(LawClass):
     rule: Callable[[Array], Array]
 
     def synthesise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         return self._by_rule(task, model.matrix)
 
-    def _by_rule(self, task: Task, matrix: Array) -> Controller:
+    def _by_rule(self, task: ControlProblem, matrix: Array) -> Controller:
         with np.errstate(all="ignore"):
             parameters = self.rule(matrix)
         if np.isfinite(parameters).all():
             return self.build(task, parameters)
         return self.build(task, np.zeros_like(parameters)).failed("its formula is not finite")
 
-    def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:
+    def candidates(
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, count: int
+    ) -> Array:
         spread = _CANDIDATE_SPREAD * np.maximum(np.abs(model.matrix), 1.0)
         return np.array([self.rule(rng.normal(model.matrix, spread)) for _ in range(count)])
 

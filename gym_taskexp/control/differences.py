@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.structure import quadratic_cost, resting_point, typical_inputs
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Task
+from gym_taskexp.problem import ControlProblem
 
 _EPSILON = float(np.finfo(float).eps)
 _STEPS = 1e-3 / 3.0 ** np.arange(20)  # in typical sizes
 
 
 @functools.lru_cache(maxsize=32)
-def typical_sizes(task: Task) -> Array:
+def typical_sizes(task: ControlProblem) -> Array:
     """How far each of [x, u] moves: by the cost, or else the noise, or else a guess."""
     dx, cost = task.state_dim, quadratic_cost(task)
     states = 1 + 1e-3 * np.abs(resting_point(task)[:dx])
@@ -29,7 +26,7 @@ def typical_sizes(task: Task) -> Array:
     return np.concatenate([states, typical_inputs(task)])
 
 
-def linearised_features(task: Task, point: Array) -> Array:
+def linearised_features(task: ControlProblem, point: Array) -> Array:
     """T with φ ≈ T [x, 1, u] near `point`. Each slope is from the step that errs least."""
     middle, columns = task.batch_features(point[:, None])[:, 0], []
     for i, size in enumerate(typical_sizes(task)):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,17 +19,16 @@ from gym_taskexp.control.structure import (
     start_moment,
     with_one,
 )
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS, affordable
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
 
 _NODES_PER_SIGMA = 64
 _MAX_NODES = 2**15
 _NEGLIGIBLE_MASS = 1e-14
 
 
-def exact_cost(task: Task, model: Model, controller: AnyController) -> float | None:
+def exact_cost(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
     """The expected cost, inf if it overflows, or None if only Monte Carlo can tell."""
     with np.errstate(all="ignore"):
         cost = _cost_by_moments(task, model, controller)
@@ -39,11 +37,11 @@ def exact_cost(task: Task, model: Model, controller: AnyController) -> float | N
     return cost if cost is None or math.isfinite(cost) else math.inf
 
 
-def has_grid(task: Task, model: Model) -> bool:
+def has_grid(task: ControlProblem, model: Model) -> bool:
     return task.state_dim == 1 and model.noise_var[0] > 0 and not callable(task.start)
 
 
-def _cost_by_moments(task: Task, model: Model, controller: AnyController) -> float | None:
+def _cost_by_moments(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
     lift = None if task.limits.is_bounded else affine_features(task)
     cost = None if lift is None else quadratic_cost(task)
     if lift is None or cost is None or cost.weights.size > MAX_NUMBERS:
@@ -59,7 +57,7 @@ def _cost_by_moments(task: Task, model: Model, controller: AnyController) -> flo
     return float(sum(map(np.vdot, cost.weights, moments)))
 
 
-def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array | None:
+def _affine_gains(task: ControlProblem, model: Model, controller: AnyController) -> Array | None:
     """The gains of a controller that is affine wherever its own rollouts go."""
     if isinstance(controller, AffineController) and len(controller.parameters) == task.horizon:
         return controller.parameters
@@ -81,7 +79,7 @@ def _affine_gains(task: Task, model: Model, controller: AnyController) -> Array 
     return np.array(gains)
 
 
-def _cost_by_quadrature(task: Task, model: Model, controller: AnyController) -> float:
+def _cost_by_quadrature(task: ControlProblem, model: Model, controller: AnyController) -> float:
     """Push the density of a scalar state forward on a grid."""
     nodes, mass = task.draw_starts(np.random.default_rng(0), 1), np.ones(1)
     total = 0.0

@@ -6,17 +6,16 @@ import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller, ControllerClass
 from gym_taskexp.control.rollouts import Scenarios
+from gym_taskexp.models.base import Model
 from gym_taskexp.native import PointFunction, call, freeze, kernel, multiply, raise_pending
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
+from gym_taskexp.problem import ControlProblem
 
 # Rollouts run in blocks that fit the processor's first cache.
 _BLOCK = 64
@@ -25,7 +24,7 @@ _BLOCK = 64
 class LawController(Controller):
     """u = law(x, parameters), or law(x, parameters, h)."""
 
-    def __init__(self, task: Task, parameters: Array, law: PointFunction) -> None:
+    def __init__(self, task: ControlProblem, parameters: Array, law: PointFunction) -> None:
         super().__init__(task, parameters)
         self.law = law
 
@@ -69,13 +68,15 @@ class LawClass(ControllerClass):
         vars(twin)["law"] = freeze(self.law)
         return twin
 
-    def build(self, task: Task, parameters: Array) -> LawController:
+    def build(self, task: ControlProblem, parameters: Array) -> LawController:
         gains = np.asarray(parameters, dtype=float)
         law = task.compiled("law", self.law, task.input_dim, (gains, gains))
         return LawController(task, gains, law)
 
     @abstractmethod
-    def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:
+    def candidates(
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, count: int
+    ) -> Array:
         """Random parameters (count × p), for the softmin to weigh."""
 
 

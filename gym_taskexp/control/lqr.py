@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,10 +20,9 @@ from gym_taskexp.control.structure import (
     recentred,
     start_moment,
 )
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
 
 MAX_VARIABLES = 200  # states and inputs together
 _NUMBERS_AT_ONCE = 1_000_000
@@ -53,7 +52,7 @@ class LQR(ControllerClass):
 
     about: tuple[ArrayLike, ArrayLike] | None = None
 
-    def check(self, task: Task) -> None:
+    def check(self, task: ControlProblem) -> None:
         variables = task.state_dim + task.input_dim
         if variables > MAX_VARIABLES:
             raise InputError(
@@ -70,11 +69,11 @@ class LQR(ControllerClass):
         if not is_definite(_cost(task).weights[:, inputs, inputs]):
             raise InputError("the cost leaves an input free: for LQR, add a term like 0.01 * u @ u")
 
-    def build(self, task: Task, parameters: Array) -> Controller:
+    def build(self, task: ControlProblem, parameters: Array) -> Controller:
         return AffineController(task, parameters)
 
     def synthesise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         cost, dx = _cost(task), task.state_dim
         solution = riccati(self._linear_model(task, model)[0], cost.weights)
@@ -112,14 +111,14 @@ class LQR(ControllerClass):
             ]
             return lift @ np.concatenate(blocks) @ lift.T
 
-    def _linear_model(self, task: Task, model: Model) -> tuple[Array, Array]:
+    def _linear_model(self, task: ControlProblem, model: Model) -> tuple[Array, Array]:
         """D and T, on z measured from the cost's centre."""
         centre = _cost(task).centre
         lift = recentred(self._lift(task), centre, task.state_dim)
         with np.errstate(all="ignore"):
             return transition(model.matrix, lift, centre), lift
 
-    def _lift(self, task: Task) -> Array:
+    def _lift(self, task: ControlProblem) -> Array:
         if self.about is not None:
             if not isinstance(self.about, tuple | list) or len(self.about) != 2:
                 raise InputError(f"about is {brief(self.about)}: give (state, input)")
@@ -141,7 +140,7 @@ class LQR(ControllerClass):
         return lift
 
 
-def _cost(task: Task) -> Quadratic:
+def _cost(task: ControlProblem) -> Quadratic:
     cost = quadratic_cost(task)
     if cost is None:
         raise InputError("the cost is not quadratic in x and u, as LQR needs: use ParametricLaw")

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,10 +22,9 @@ from gym_taskexp.control.differences import state_steps, typical_sizes, whitenin
 from gym_taskexp.control.rollouts import Scenarios, pilot_scenarios
 from gym_taskexp.control.structure import resting_point
 from gym_taskexp.control.surface import dithered_features
+from gym_taskexp.models.base import Model
 from gym_taskexp.native import PointFunction
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
+from gym_taskexp.problem import ControlProblem
 
 MAX_PARAMETERS = 5_000
 _STEP = 1e-5
@@ -38,7 +37,7 @@ _MAX_MIXED = 10_000_000
 class ModuleController(Controller):
     """u = module(x), or module(x, h), with all weights in one vector."""
 
-    def __init__(self, task: Task, parameters: Array, module: torch.nn.Module) -> None:
+    def __init__(self, task: ControlProblem, parameters: Array, module: torch.nn.Module) -> None:
         super().__init__(task, parameters)
         self.module = copy.deepcopy(module)
         self.weights = _trainable(self.module)
@@ -87,7 +86,7 @@ class TorchModule(ControllerClass):
         self.iterations = whole_number("iterations", iterations, 1)
         self.decay = real_number("decay", decay, allow_zero=True)
 
-    def check(self, task: Task) -> None:
+    def check(self, task: ControlProblem) -> None:
         wanted = f"map (n, {task.state_dim}) states to (n, {task.input_dim}) inputs"
         try:
             inputs = self.build(task, self.initial).unclipped(np.zeros((3, task.state_dim)), 0)
@@ -97,7 +96,7 @@ class TorchModule(ControllerClass):
             raise InputError(f"the module returned {inputs.shape} for n = 3: make it {wanted}")
         self._check_memory(task)
 
-    def _check_memory(self, task: Task) -> None:
+    def _check_memory(self, task: ControlProblem) -> None:
         entries, variables = task.state_dim * task.feature_dim, task.state_dim + task.input_dim
         if entries * len(self.initial) > _MAX_MIXED:
             raise InputError(
@@ -120,11 +119,11 @@ class TorchModule(ControllerClass):
                 f"fit in memory: {fix}shorten the horizon"
             )
 
-    def build(self, task: Task, parameters: Array) -> ModuleController:
+    def build(self, task: ControlProblem, parameters: Array) -> ModuleController:
         return ModuleController(task, parameters, self.module)
 
     def synthesise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         cost = _Cost(self, task, model)
 
@@ -184,7 +183,7 @@ class TorchModule(ControllerClass):
 class _Cost:
     """The mean cost on fixed scenarios, with its slope in the weights."""
 
-    def __init__(self, family: TorchModule, task: Task, model: Model) -> None:
+    def __init__(self, family: TorchModule, task: ControlProblem, model: Model) -> None:
         self._controller = family.build(task, family.initial)
         self._scenarios = _matched_scenarios(task, model, family.rollouts)
         self._frame = resting_point(task)[:, None], typical_sizes(task)[:, None]
@@ -230,7 +229,7 @@ class _Differenced(torch.autograd.Function):
             return torch.from_numpy(slopes / (2 * shifts.T)), None, None, None
 
 
-def _matched_scenarios(task: Task, model: Model, count: int) -> Scenarios:
+def _matched_scenarios(task: ControlProblem, model: Model, count: int) -> Scenarios:
     """Fixed scenarios, so that π*(A) is a smooth function of `A` alone.
 
     The noise comes in opposite pairs and, given 2 · H · dx rollouts or more, has exactly its

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import affordable
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
 
 AnyController = Callable[[Array, int], Any]
 
@@ -23,11 +22,13 @@ class Scenarios(NamedTuple):
     noise: Array
 
 
-def scenarios_at_once(task: Task, count: int) -> int:
+def scenarios_at_once(task: ControlProblem, count: int) -> int:
     return affordable(count, task.horizon * task.state_dim, least=4)
 
 
-def draw_scenarios(task: Task, model: Model, rng: np.random.Generator, count: int) -> Scenarios:
+def draw_scenarios(
+    task: ControlProblem, model: Model, rng: np.random.Generator, count: int
+) -> Scenarios:
     """`count` scenarios, or fewer if episodes are so long that their noise would not fit."""
     count = scenarios_at_once(task, count)
     noise = rng.standard_normal((task.horizon, task.state_dim, count))
@@ -35,13 +36,13 @@ def draw_scenarios(task: Task, model: Model, rng: np.random.Generator, count: in
     return Scenarios(task.draw_starts(rng, count), noise)
 
 
-def pilot_scenarios(task: Task, model: Model, rng: np.random.Generator) -> Scenarios:
+def pilot_scenarios(task: ControlProblem, model: Model, rng: np.random.Generator) -> Scenarios:
     """Few enough scenarios to keep all their points and features."""
     width = task.state_dim + task.input_dim + task.feature_dim
     return draw_scenarios(task, model, rng, affordable(64, task.horizon * width))
 
 
-def inputs_of(task: Task, controller: AnyController, states: Array, step: int) -> Array:
+def inputs_of(task: ControlProblem, controller: AnyController, states: Array, step: int) -> Array:
     """The bounded inputs (du × n) that any controller gives at `states` (dx × n)."""
     if hasattr(controller, "batch"):
         return task.limits.clip(controller.batch(states.T, step)).T
@@ -61,7 +62,7 @@ def inputs_of(task: Task, controller: AnyController, states: Array, step: int) -
 
 
 def simulate(
-    task: Task, matrix: Array, controller: AnyController, scenarios: Scenarios
+    task: ControlProblem, matrix: Array, controller: AnyController, scenarios: Scenarios
 ) -> Iterator[tuple[Array, Array]]:
     """For each step, the points [x, u] and their features, one rollout a column."""
     states = scenarios.starts
@@ -74,7 +75,7 @@ def simulate(
 
 
 def rollout_costs(
-    task: Task, matrix: Array, controller: AnyController, scenarios: Scenarios
+    task: ControlProblem, matrix: Array, controller: AnyController, scenarios: Scenarios
 ) -> Array:
     """The total cost of each rollout; inf where it diverges."""
     if hasattr(controller, "compiled_costs"):
@@ -86,7 +87,7 @@ def rollout_costs(
 
 
 def expected_covariates(
-    task: Task, matrix: Array, controller: AnyController, scenarios: Scenarios
+    task: ControlProblem, matrix: Array, controller: AnyController, scenarios: Scenarios
 ) -> Array:
     """The mean of `Σ φ φᵀ` over an episode under `controller`."""
     with np.errstate(all="ignore"):

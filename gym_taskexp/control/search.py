@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,8 @@ from gym_taskexp.control.descent import Sample, polish, race, within
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios
 from gym_taskexp.control.surface import fit_surface, sensitivities
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 
 MAX_PARAMETERS = 32
 
@@ -41,15 +40,17 @@ class ParametricLaw(LawClass):
                 f"use 1 to {MAX_PARAMETERS}, or TorchModule for more"
             )
 
-    def check(self, task: Task) -> None:
+    def check(self, task: ControlProblem) -> None:
         task.probe("law", self.law, task.input_dim, second=(self.low + self.high) / 2)
         task.compiled("law", self.law, task.input_dim, (self.low, self.high))
 
-    def candidates(self, task: Task, model: Model, rng: np.random.Generator, count: int) -> Array:
+    def candidates(
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, count: int
+    ) -> Array:
         return rng.uniform(self.low, self.high, (count, len(self.low)))
 
     def synthesise(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float
+        self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         """Scan the box, race descents from many of its best points, and polish the winner."""
         sample = functools.partial(self._sample, task, model, rng, effort)
@@ -73,7 +74,12 @@ class ParametricLaw(LawClass):
         return self._hessian_at(best.task, model, centre, None, rng, effort, rows)
 
     def design_blocks(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float = 1.0, rows: int = 1
+        self,
+        task: ControlProblem,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
     ) -> Array:
         """Skips the last heat and the polish: a design needs only the right basin."""
         sample = functools.partial(self._sample, task, model, rng, effort)
@@ -82,7 +88,7 @@ class ParametricLaw(LawClass):
 
     def _hessian_at(
         self,
-        task: Task,
+        task: ControlProblem,
         model: Model,
         centre: Array,
         axes: Array | None,
@@ -118,7 +124,12 @@ class ParametricLaw(LawClass):
             return gram_blocks(task, rows, mixed, surface.inverse_curvature() @ mixed)
 
     def _sample(
-        self, task: Task, model: Model, rng: np.random.Generator, effort: float, rollouts: int
+        self,
+        task: ControlProblem,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float,
+        rollouts: int,
     ) -> Sample:
         scenarios = draw_scenarios(task, model, rng, max(4, round(rollouts * effort)))
         law = self.build(task, self.low)

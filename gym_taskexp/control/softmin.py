@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.base import Controller, gram_blocks, warn_if_failed
+from gym_taskexp.control.base import Controller, ControllerClass, gram_blocks, warn_if_failed
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios
 from gym_taskexp.control.surface import sensitivities
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model, Task
+from gym_taskexp.models.base import Model
+from gym_taskexp.problem import ControlProblem
 
 _CANDIDATES = 512
 _KEPT = 8
@@ -21,13 +18,13 @@ _DRAWS = 4
 _DIVERGED = 1e150
 
 
-def law_class(task: Task) -> LawClass:
-    if not isinstance(task.controller, LawClass):
+def law_class(family: ControllerClass) -> LawClass:
+    if not isinstance(family, LawClass):
         raise InputError(
             f"the softmin needs a parametric law, and this task has "
-            f"{type(task.controller).__name__}: leave `synthesis` and `hessian` at their defaults"
+            f"{type(family).__name__}: leave `synthesis` and `hessian` at their defaults"
         )
-    return task.controller
+    return family
 
 
 def softmin(costs: Array, temperature: float) -> Array:
@@ -36,9 +33,10 @@ def softmin(costs: Array, temperature: float) -> Array:
     return weights / weights.sum()
 
 
-def _contenders(task: Task, model: Model, rng: np.random.Generator) -> tuple[Array, Array, float]:
+def _contenders(
+    family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
     """The best random candidates, their costs, and a temperature that leaves each some weight."""
-    family = law_class(task)
     candidates = family.candidates(task, model, rng, _CANDIDATES)
     law = family.build(task, candidates[0])
     for rollouts, kept in ((8, 8 * _KEPT), (128, _KEPT)):
@@ -49,10 +47,12 @@ def _contenders(task: Task, model: Model, rng: np.random.Generator) -> tuple[Arr
     return candidates, costs, float(np.ptp(costs)) / 4 + 1e-300
 
 
-def softmin_controller(task: Task, model: Model, rng: np.random.Generator) -> Controller:
+def softmin_controller(
+    family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
+) -> Controller:
     """The law at the softmin-weighted mean of random parameters."""
-    candidates, costs, temperature = _contenders(task, model, rng)
-    controller = law_class(task).build(task, softmin(costs, temperature) @ candidates)
+    candidates, costs, temperature = _contenders(family, task, model, rng)
+    controller = family.build(task, softmin(costs, temperature) @ candidates)
     if costs.min() >= _DIVERGED:
         controller.failed("every candidate diverges")
     return warn_if_failed(controller)
@@ -64,12 +64,14 @@ def softmin_slope(costs: Array, temperature: float) -> Array:
     return -weights * (costs - weights @ costs) / temperature
 
 
-def outer_product_blocks(task: Task, model: Model, rng: np.random.Generator) -> Array:
+def outer_product_blocks(
+    family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
+) -> Array:
     """The blocks of G Gᵀ, averaged over draws, with G = ∇_A' J(softmin π(A'); A) at A' = A."""
     gradients = []
     for _ in range(_DRAWS):
-        candidates, costs, temperature = _contenders(task, model, rng)
-        leader = law_class(task).build(task, candidates[0])
+        candidates, costs, temperature = _contenders(family, task, model, rng)
+        leader = family.build(task, candidates[0])
         slope = softmin_slope(costs, temperature)[None]
         gradients.append(sensitivities(leader, model, candidates, slope, rng, 1024)[0])
     return gram_blocks(task, 1, np.array(gradients), np.array(gradients) / _DRAWS)

@@ -9,16 +9,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.native import takes_step
+from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Task
 
 _TOLERANCE = 1e-8  # of how much a value changes
 _ROUNDING = 1e-13  # of the terms that it is summed from
@@ -62,25 +60,25 @@ def recentred(matrix: Array, centre: Array, state_dim: int) -> Array:
 
 
 @functools.lru_cache(maxsize=32)
-def resting_point(task: Task) -> Array:
+def resting_point(task: ControlProblem) -> Array:
     """[x, u] at the mean start and the input that costs no energy."""
     return np.concatenate([_starts(task).mean(axis=1), task.limits.rest])
 
 
-def start_moment(task: Task, centre: Array) -> Array:
+def start_moment(task: ControlProblem, centre: Array) -> Array:
     """E[s sᵀ] for s = [x₀ − x̄, 1]; from a fixed sample if the start varies."""
     lifted = with_one(_starts(task) - centre[: task.state_dim, None], task.state_dim)
     return lifted @ lifted.T / lifted.shape[1]
 
 
-def typical_inputs(task: Task) -> Array:
+def typical_inputs(task: ControlProblem) -> Array:
     """The size of each input, as far as the budget and the bounds tell."""
     size = np.minimum(np.sqrt(task.power or np.inf), task.limits.high - task.limits.low)
     return np.where(np.isfinite(size), size, 1.0)
 
 
 @functools.lru_cache(maxsize=8)
-def affine_features(task: Task) -> Array | None:
+def affine_features(task: ControlProblem) -> Array | None:
     """T with φ = T z everywhere, or None if the features are not affine."""
     features, centre, dx = task.batch_features, resting_point(task), task.state_dim
     try:
@@ -100,7 +98,7 @@ def affine_features(task: Task) -> Array | None:
 
 
 @functools.lru_cache(maxsize=4)
-def quadratic_cost(task: Task) -> Quadratic | None:
+def quadratic_cost(task: ControlProblem) -> Quadratic | None:
     """The cost about the start and the cheapest input there; None if it is not quadratic."""
     centre, dx = resting_point(task).copy(), task.state_dim
     steps = task.horizon if takes_step(task.cost) else 1
@@ -134,7 +132,7 @@ def is_definite(matrices: Array) -> bool:
 
 
 @functools.lru_cache(maxsize=8)
-def _starts(task: Task) -> Array:
+def _starts(task: ControlProblem) -> Array:
     return task.draw_starts(np.random.default_rng(0), 8192 if callable(task.start) else 1)
 
 
@@ -169,7 +167,7 @@ def _test_points(centre: Array, reach: Array) -> list[Array]:
     return clouds
 
 
-def _read_quadratic(task: Task, centre: Array, steps: int) -> Quadratic:
+def _read_quadratic(task: ControlProblem, centre: Array, steps: int) -> Quadratic:
     """The weights of the first `steps` steps, supposing that the cost is quadratic."""
     dx, size = task.state_dim, len(centre)
 
@@ -203,7 +201,7 @@ def _read_quadratic(task: Task, centre: Array, steps: int) -> Quadratic:
     return Quadratic(centre, weights, reach)
 
 
-def _is_the_cost(task: Task, found: Quadratic) -> bool:
+def _is_the_cost(task: ControlProblem, found: Quadratic) -> bool:
     centre, dx = found.centre[:, None], task.state_dim
     reach = np.where(np.isnan(found.reach), 1.0, found.reach)
     points = np.hstack(_test_points(found.centre, reach))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from gym_taskexp.control.base import Controller
 from gym_taskexp.control.differences import state_steps, whitening
 from gym_taskexp.control.law import LawController
 from gym_taskexp.control.rollouts import Scenarios, draw_scenarios, pilot_scenarios, simulate
-
-if TYPE_CHECKING:
-    from gym_taskexp.task import Model
+from gym_taskexp.models.base import Model
 
 # Differences in θ raise the cost by a share in this range: the least that stands clear of the
 # sampling noise, since wider ones are biased by the cubic term.

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from gym_taskexp.budget import admit
 from gym_taskexp.checks import Array, InputError, finite_array
 from gym_taskexp.envs.base import BaseEnv, observation, true_model
-from gym_taskexp.task import Task, noise_variances
+from gym_taskexp.models.base import variances
+from gym_taskexp.task import Task
 
 
 class GymAdapter(BaseEnv):
@@ -53,7 +54,7 @@ class GymAdapter(BaseEnv):
             )
         self.env, self._space, self._to_state, self._is_valid = env, space, state, valid
         self.metadata, self.render_mode = env.metadata, env.render_mode
-        self._sensor_std = np.sqrt(noise_variances(sensor_var, task.state_dim))
+        self._sensor_std = np.sqrt(variances("sensor_var", sensor_var, task.state_dim))
         self._exact = self._measured = np.zeros(task.state_dim)
 
     def reset(

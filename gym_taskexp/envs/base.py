@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array
 from gym_taskexp.control.rollouts import AnyController
+from gym_taskexp.models.base import Model, variances
 from gym_taskexp.scoring import Score, Scorer, shared_scorer
-from gym_taskexp.task import Model, Task, noise_variances
+from gym_taskexp.task import Task
 
 # The env checkers want finite boxes. Neither number clips anything.
 _LARGEST_STATE = float(np.finfo(np.float32).max)
@@ -52,7 +53,7 @@ def true_model(task: Task, true_matrix: ArrayLike, noise_var: ArrayLike | None) 
     if noise_var is None:
         raise InputError("the task's noise_var is None: give the env a noise_var to simulate")
     matrix = finite_array("true_matrix", true_matrix, task.shape)
-    return Model(matrix, noise_variances(noise_var, task.state_dim))
+    return Model(matrix, variances("noise_var", noise_var, task.state_dim))
 
 
 class BaseEnv(gym.Env[Any, Any]):

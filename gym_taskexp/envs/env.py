@@ -14,8 +14,9 @@ from gym_taskexp.checks import Array, finite_array, real_number, unknown, whole_
 from gym_taskexp.envs.base import BaseEnv, observation, true_model
 from gym_taskexp.envs.dynamics import Dynamics
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
+from gym_taskexp.models.base import variances
 from gym_taskexp.systems.base import NOISE_VAR, POWER
-from gym_taskexp.task import Task, noise_variances
+from gym_taskexp.task import Task
 
 
 class TaskEnv(BaseEnv):
@@ -108,7 +109,7 @@ class BenchmarkEnv(TaskEnv):
             default.task,
             None if power is None else real_number("power", power),
             default.task.horizon if horizon is None else whole_number("horizon", horizon, 1),
-            tuple(noise_variances(noise_var, default.task.state_dim).tolist()),
+            tuple(variances("noise_var", noise_var, default.task.state_dim).tolist()),
         )
         matrix = default.true_matrix if true_matrix is None else true_matrix
         super().__init__(task, matrix, render_mode=render_mode)

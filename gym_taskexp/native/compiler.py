@@ -20,11 +20,10 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from gym_taskexp.checks import Array
 from gym_taskexp.native.fingerprint import Fingerprint
-from gym_taskexp.native.kernels import version
+from gym_taskexp.native.kernels import SIGNATURE, version
 from gym_taskexp.native.snapshot import is_copy, is_ours
 
 _DOUBLES = types.CPointer(types.float64)
-_SIGNATURE = types.int64(types.int64, _DOUBLES, _DOUBLES, types.int64, types.int64, _DOUBLES)
 
 # Arguments are copied to the stack, so a function that writes to them harms nothing. It returns 1
 # to give up, and Python then raises what there is to raise.
@@ -111,10 +110,10 @@ def _compile(function: FunctionType, layout: Layout, fingerprint: Fingerprint) -
         stamp = f"{version(function.__module__):x}_{version(__name__):x}"
         batch.__qualname__ = f"{function.__module__}.{function.__name__}_{stamp}"
         with contextlib.suppress(RuntimeError):
-            return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")(batch)
+            return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(batch)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
-        return numba.cfunc(_SIGNATURE, error_model="numpy")(batch)
+        return numba.cfunc(SIGNATURE, error_model="numpy")(batch)
 
 
 def _batch_function(function: FunctionType, layout: Layout) -> Any:

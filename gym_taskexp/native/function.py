@@ -142,8 +142,7 @@ class PointFunction:
         try:
             return self.in_python(point, step, parameters)
         except (ArithmeticError, ValueError) as error:
-            is_numeric = type(error) in (OverflowError, ZeroDivisionError)
-            if not (is_numeric or str(error).startswith(_DOMAIN_ERRORS)):
+            if not is_numeric(error):
                 raise
             return np.full(self.width, np.nan)
 
@@ -197,6 +196,12 @@ class PointFunction:
         name = getattr(self.function, "__name__", self.name).replace("<lambda>", self.name)
         message = f"{name} runs in Python, which is many times slower, because {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def is_numeric(error: Exception) -> bool:
+    """Whether Python raised where compiled code gives inf or NaN."""
+    is_domain = isinstance(error, ValueError) and str(error).startswith(_DOMAIN_ERRORS)
+    return is_domain or type(error) in (OverflowError, ZeroDivisionError)
 
 
 def flat(result: Any) -> Array:

@@ -7,12 +7,15 @@ import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 
 from gym_taskexp.checks import Array
 
@@ -45,6 +48,51 @@ def _is_record(value: Any) -> bool:
 
 # For kernels that allocate nothing: counting references would cost more than their arithmetic.
 inner_kernel = functools.partial(kernel, _nrt=False)
+
+
+_DOUBLES = types.CPointer(types.float64)
+# (count, points, parameters, their columns, step, out), which returns 0 unless it gives up.
+SIGNATURE = types.int64(types.int64, _DOUBLES, _DOUBLES, types.int64, types.int64, _DOUBLES)
+
+
+def address_of(function: Callable[..., int]) -> int:
+    """Where `call` finds one of our own functions. It is compiled, or loaded, on first use."""
+    return int(_c_function(function).address)
+
+
+@functools.cache
+def _c_function(function: Any) -> Any:
+    # A copy, since pickle finds the original by its name.
+    twin = FunctionType(function.__code__, function.__globals__)
+    twin.__qualname__ = f"{function.__qualname__}_{version(function.__module__):x}"
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+    try:
+        return numba.cfunc(SIGNATURE, cache=True, **options)(twin)
+    except RuntimeError:
+        return numba.cfunc(SIGNATURE, **options)(twin)
+
+
+def _array_at(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    """In a kernel: the C-contiguous array at an address or pointer.
+
+    Unlike `numba.carray`, it serves kernels that count no references.
+    """
+    kind = types.Array(dtype.dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, sizes = context.make_array(kind)(context, builder), unpack_tuple(builder, args[1])
+        strides = [ir.IntType(64)(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+        for size in sizes[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], size))
+        cast = builder.inttoptr if isinstance(address, types.Integer) else builder.bitcast
+        data = cast(args[0], array.data.type)
+        populate_array(array, data, sizes, strides, strides[-1], None)
+        return array._getvalue()
+
+    return kind(address, types.UniTuple(types.int64, len(shape)), dtype), generate
+
+
+array_at: Any = intrinsic(_array_at)
 
 
 def _call(_: Any, address: Any, points: Any, parameters: Any, step: Any, out: Any) -> Any:

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import functools
 import importlib
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from gym_taskexp.systems.base import System
+from gym_taskexp.systems.base import System
 
 ENV_IDS = {"bump": "TaskExp-Bump-v0", "drone": "TaskExp-Drone-v0", "car": "TaskExp-Car-v0"}
 DEFAULT = "drone"

@@ -146,7 +146,7 @@ def test_the_hessian_of_a_pd_law_matches_exact_reoptimisation():
 
     def cost(gains, matrix=CART_MATRIX):
         affine = LQR().build(task, np.tile(gains, (task.horizon, 1, 1)))
-        return exact_cost(task, scorer.model._replace(matrix=matrix), affine)
+        return exact_cost(task, scorer.model._replace(parameters=matrix), affine)
 
     def excess(shift):
         best = minimize(cost, start, (CART_MATRIX + shift,), jac="3-point", tol=1e-9).x
@@ -220,7 +220,9 @@ def test_the_softmin_slope_is_the_derivative_of_the_misjudged_cost():
 
 def test_the_papers_stand_ins_find_what_matters_on_the_bump():
     scorer = scorer_of("bump")
-    weights = np.diag(outer_product_blocks(scorer.task, scorer.model, rng())[0])
+    weights = np.diag(
+        outer_product_blocks(scorer.task.controller, scorer.task, scorer.model, rng())[0]
+    )
     assert weights[2] > 0
     assert not weights[3:].any()
     agent = explored("cost_minimization", make("bump"), 40, synthesis="softmin")

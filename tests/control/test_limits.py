@@ -1,5 +1,6 @@
 """Estimates that have no controller, and tasks at the limits of size."""
 
+import functools
 import tracemalloc
 
 import numpy as np
@@ -27,7 +28,11 @@ LAW = ParametricLaw(proportional, -1, 1)
 @pytest.mark.parametrize("family", [LQR(), LAW, TorchModule(torch.nn.Linear(2, 1)), "softmin"])
 def test_an_unusable_estimate_warns_rests_and_scores_as_diverged(family):
     env = cart_env(controller=LAW if family == "softmin" else family, bounds=(0.5, 2.0))
-    synthesis = softmin_controller if family == "softmin" else family.optimise
+    synthesis = (
+        functools.partial(softmin_controller, env.task.controller)
+        if family == "softmin"
+        else family.optimise
+    )
     with pytest.warns(RuntimeWarning, match="no working controller"):
         controller = synthesis(env.task, EXPLOSIVE, rng())
     assert np.isfinite(controller.parameters).all()
@@ -39,7 +44,7 @@ def test_an_unusable_estimate_warns_rests_and_scores_as_diverged(family):
 def test_a_sweep_survives_an_early_unusable_estimate(cli, monkeypatch, tmp_path):
     def fails_at_first(self, task, model, source, effort):
         calls.append(None)
-        wild = model._replace(matrix=1e60 * np.eye(*task.shape))
+        wild = model._replace(parameters=1e60 * np.eye(*task.shape))
         return synthesise(self, task, wild if len(calls) == 1 else model, source, effort)
 
     assert make("drone").unwrapped.scorer.optimal_controller.failure is None

@@ -4,7 +4,7 @@ from conftest import CART_MATRIX, cart_env, cart_task, explored, rng
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agents.estimation import Posterior
+from agents.estimation import prior_posterior
 from gym_taskexp import Prior, Trajectory
 from gym_taskexp.information import Uncertainty
 
@@ -18,7 +18,7 @@ def transitions(points, matrix=CART_MATRIX, noise=0.0):
 
 
 def fitted(runs, task=TASK):
-    return Posterior.from_prior(task).updated(*runs)
+    return prior_posterior(task).updated(*runs)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 29))

@@ -1,0 +1,185 @@
+"""The peak of the filter's likelihood, and the Gaussian posterior around it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from agents.estimation import starts
+from agents.estimation.filtered_runs import filtered_predictions, per_run_values
+from agents.estimation.least_squares import LeastSquares
+from agents.estimation.posterior import Posterior, Prediction
+from agents.estimation.troubles import troubles
+from gym_taskexp.checks import Array
+from gym_taskexp.information import covariates_of
+from gym_taskexp.models.base import Model
+from gym_taskexp.models.likelihood import Likelihood
+from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
+
+# The growth of the data after which a fit searches afresh, and after which plans need a new fit.
+_SEARCH_GROWTH, _REFIT_GROWTH = 2.0, 1.2
+_DRAWS = 32
+
+
+class MaximumLikelihood(Posterior):
+    """For any model. It fits when it is first asked, and the result depends on the updates alone.
+
+    searched: the last posterior before this one that searched from several starts. A later one
+        begins at its estimate.
+    settled: the last one that is recent enough to plan with, if that is not this one.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        runs: tuple[Trajectory, ...] = (),
+        searched: MaximumLikelihood | None = None,
+        settled: MaximumLikelihood | None = None,
+    ) -> None:
+        self.task, self.runs, self.count = task, runs, sum(map(len, runs))
+        self._searched = searched
+        self._searches = searched is None or self.count >= _SEARCH_GROWTH * searched.count
+        is_recent = settled is not None and self.count < _REFIT_GROWTH * settled.count
+        self._settled = settled if is_recent and not self._searches else None
+
+    @classmethod
+    def from_prior(cls, task: Task) -> Self:
+        return cls(task).updated(*task.prior.data)
+
+    def updated(self, *runs: Trajectory) -> Self:
+        if not (runs := tuple(run for run in runs if len(run))):
+            return self
+        searched = (self if self._searches else self._searched) if self.count else None
+        return type(self)(self.task, self.runs + runs, searched, self._settled or self)
+
+    def arrays(self) -> dict[str, Array]:
+        """How many runs there were at each update that still matters, to refit from."""
+        settled = len((self._settled or self).runs)
+        marks, earlier = {len(self.runs), settled}, self._searched
+        while earlier is not None:
+            marks.add(len(earlier.runs))
+            earlier = earlier._searched
+        return {"updates": np.array(sorted(marks)), "settled": np.array(settled)}
+
+    def restored(self, arrays: Mapping[str, Array], runs: Sequence[Trajectory], count: int) -> Self:
+        posterior, every = self, (*self.runs, *(run for run in runs if len(run)))
+        for mark in arrays["updates"]:
+            posterior = posterior.updated(*every[len(posterior.runs) : mark])
+            if mark <= arrays["settled"]:
+                posterior._settled = None
+        return posterior
+
+    @cached_property
+    def search(self) -> starts.Search:
+        dynamics, earlier = self.task.dynamics, self._searched
+        if earlier is not None and not self._searches:
+            known = earlier.search
+            likelihood = Likelihood(
+                dynamics, self.runs, earlier.mean, known.likelihood.reads_new_input
+            )
+            values = likelihood.values(earlier.model)
+            own = likelihood.unknowns()[1]
+            values[: len(earlier.runs), own] = known.best.values[:, own]
+            found = starts.refined(likelihood, values)
+            if found.best.cost < np.inf:
+                return found
+        first, count = dynamics.belief.mean, starts.STARTS
+        if self.task.features is not None:  # least squares is biased, but in the right basin
+            first, count = LeastSquares.from_runs(self.task, self.runs).mean, 1
+        timings = (False, True) if dynamics.machine.holds_input else (False,)
+        likelihoods = [Likelihood(dynamics, self.runs, first, timing) for timing in timings]
+        before = None if earlier is None else earlier.model
+        searches = [starts.search(each, first, before, count) for each in likelihoods]
+        return min(searches, key=lambda found: found.best.cost / max(found.likelihood.readings, 1))
+
+    @cached_property
+    def model(self) -> Model:
+        dynamics = self.task.dynamics
+        noise, sensor = dynamics.known_noise, dynamics.known_sensor_noise
+        if not self.count:
+            return self._guess()
+        likelihood, values = self.search.likelihood, self._values
+        theta = np.where(
+            dynamics.per_run, values[:, likelihood.theta].mean(axis=0), values[0, likelihood.theta]
+        )
+        return Model(
+            theta.reshape(dynamics.shape),
+            values[0, likelihood.noise] if noise is None else noise,
+            values[0, likelihood.sensor] if sensor is None else sensor,
+        )
+
+    @cached_property
+    def covariates(self) -> Array:
+        if not self.count:
+            return covariates_of(self.task, self.model, ())
+        return self.search.likelihood.covariates(self._values)
+
+    @cached_property
+    def _values(self) -> Array:
+        """The peak, with the noise that it measured raised by what the fit has absorbed of it."""
+        likelihood, values = self.search.likelihood, self.search.best.values.copy()
+        measured = starts.descent_of(likelihood).shared
+        spare = max(starts.spare_readings(likelihood), 1)
+        values[:, measured[measured >= likelihood.noise.start]] *= likelihood.readings / spare
+        return values
+
+    @cached_property
+    def rough(self) -> Posterior:
+        if self._settled is None:
+            return self
+        settled, lagging = self._settled, copy.copy(self)
+        news = covariates_of(self.task, settled.model, self.runs[len(settled.runs) :])
+        vars(lagging).update(model=settled.model, uncertainty=settled.uncertainty)
+        vars(lagging).update(covariates=settled.covariates + news, _settled=None)
+        return lagging
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """Within the bounds. What the data leave open varies by `Dynamics.spread`."""
+        dynamics = self.task.dynamics
+        draws = self.mean.ravel() + rng.standard_normal((_DRAWS, dynamics.size)) @ self._root.T
+        outside = np.sum((draws < dynamics.low) | (draws > dynamics.high), axis=1)
+        return draws[outside.argmin()].clip(dynamics.low, dynamics.high).reshape(dynamics.shape)
+
+    @cached_property
+    def _root(self) -> Array:
+        spread = self.task.dynamics.spread
+        values, vectors = np.linalg.eigh(self.covariates * np.outer(spread, spread))
+        return np.asarray(spread[:, None] * vectors / np.sqrt(1 + values.clip(0)))
+
+    def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
+        timing = bool(self.count) and self.search.likelihood.reads_new_input
+        values = None if held_out else self._values
+        return filtered_predictions(self.task.dynamics, self.model, runs, values, timing)
+
+    @cached_property
+    def per_run(self) -> dict[str, tuple[Array, Array]]:
+        return per_run_values(self.search.likelihood, self._values) if self.count else {}
+
+    @property
+    def errors(self) -> Array:
+        errors, names = super().errors.ravel(), self.task.dynamics.parameter_names
+        errors[self.task.dynamics.per_run] = np.inf
+        for name, (_, each) in self.per_run.items():  # of their mean, were they to err together
+            errors[names.index(name)] = each.mean()
+        return errors.reshape(self.task.shape)
+
+    @cached_property
+    def troubles(self) -> list[str]:
+        return troubles(self.search, self.errors.ravel(), self.covariates) if self.count else []
+
+    def _guess(self) -> Model:
+        """With no data, a noise that is not given is supposed small: designs need only ratios."""
+        dynamics = self.task.dynamics
+        guess, start = dynamics.belief.mean, dynamics.start_moments[0]
+        noise, sensor = dynamics.known_noise, dynamics.known_sensor_noise
+        if sensor is None:
+            outputs = dynamics.measure(dynamics.full_states(start[:, None]), guess)[:, 0]
+            sensor = 1e-4 * (1 + np.nan_to_num(outputs) ** 2)
+        if noise is None:
+            noise = 1e-4 * (1 + start**2) * (not sensor.all())
+        return Model(guess, noise, sensor)

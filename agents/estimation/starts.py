@@ -1,0 +1,163 @@
+"""The search for the likelihood's highest peak, from several starts."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from agents.estimation.fisher_scoring import Descent, Optimum
+from agents.running.progress import counted
+from gym_taskexp.checks import Array, InputError
+from gym_taskexp.models.base import Dynamics, Model
+from gym_taskexp.models.likelihood import Likelihood
+
+STARTS = 8
+_MORE_STARTS = 16  # if fewer than half of the first agree
+# In nats: how far a start is followed, how far the best, and how close two peaks are equally high.
+_ROUGH, _FINE, _LEVEL = 1e-2, 1e-6, 0.5
+_MOST_DELAYS = 64
+
+
+class Search(NamedTuple):
+    """The best peak of `likelihood`, and the others that the starts reached, best first."""
+
+    likelihood: Likelihood
+    best: Optimum
+    starts: int
+    agreeing: int
+    rivals: list[Optimum]
+
+
+def search(likelihood: Likelihood, first: Array, earlier: Model | None, starts: int) -> Search:
+    """From an `earlier` estimate, from the parameters `first`, and from others around those."""
+    descent, dynamics = descent_of(likelihood), likelihood.dynamics
+    found: list[Optimum] = []
+    if earlier is not None:
+        found.append(descent.minimise(likelihood.values(earlier), _ROUGH))
+    for count, width in ((starts, 1.0), (_MORE_STARTS * (starts > 1), 2.0)):
+        points = list(start_points(dynamics, first, count, width))
+        for index, parameters in enumerate(counted(points, "fitting")):
+            found.append(_climb(descent, parameters, index, found))
+        lowest = min(optimum.cost for optimum in found)
+        if 2 * sum(optimum.cost < lowest + _LEVEL for optimum in found) >= len(found):
+            break
+    # Of equals, the earliest: along a direction that the data leave open, it is nearest the guess.
+    best = next(optimum for optimum in found if optimum.cost <= lowest + 5 * _ROUGH)
+    if not best.cost < np.inf or 2 * best.terms.lost.sum() > len(likelihood.record.outputs):
+        raise InputError(
+            f"the model gives NaN or inf on the data from each of {len(found)} starts: check its "
+            "equations, the task's start, and the guesses and bounds of its parameters"
+        )
+    best = descent.minimise(_best_delays(descent, best).values, _FINE)
+    rivals = sorted((o for o in found if o.is_converged), key=lambda optimum: optimum.cost)
+    return Search(
+        likelihood, best, len(found), sum(o.cost < best.cost + _LEVEL for o in found), rivals
+    )
+
+
+def refined(likelihood: Likelihood, values: Array) -> Search:
+    best = descent_of(likelihood).minimise(values, 1e3 * _FINE)
+    return Search(likelihood, best, 1, 1, [])
+
+
+def descent_of(likelihood: Likelihood) -> Descent:
+    """With too few readings to measure the noise, it stays at its first guess."""
+    can_measure = spare_readings(likelihood) > 2 * likelihood.machine.output_dim
+    return Descent(likelihood, *likelihood.unknowns(can_measure, can_measure))
+
+
+def spare_readings(likelihood: Likelihood) -> int:
+    """Those beyond one for each unknown of the model and of the runs."""
+    shared, own = likelihood.unknowns(False, False)
+    is_start = own >= likelihood.first.start
+    each = np.sum(~is_start) * len(likelihood.runs) + is_start.sum() * np.sum(~likelihood.anchored)
+    return likelihood.readings - len(shared) - int(each)
+
+
+def start_points(dynamics: Dynamics, first: Array, count: int, width: float) -> Iterator[Array]:
+    """`first`, then a Latin hypercube around it: in factors where a parameter keeps its sign."""
+    rng, (low, high), first = (
+        np.random.default_rng(count),
+        (dynamics.low, dynamics.high),
+        first.ravel(),
+    )
+    others, is_free = count - (width == 1), dynamics.belief.free.ravel()
+    if others < count:
+        yield first
+    shares = (rng.permuted(np.tile(np.arange(others), (len(first), 1)), axis=1).T + 0.5) / max(
+        others, 1
+    )
+    has_prior = dynamics.belief.precision.ravel() > 0
+    keeps_sign = ((low >= 0) | (high <= 0)) & (first != 0) & ~has_prior
+    for share, z in zip(shares, width * ndtri(shares), strict=True):
+        near = np.where(
+            keeps_sign, first * np.exp(z), first + np.where(has_prior, 1, 2) * dynamics.spread * z
+        )
+        # What falls outside is put between `first` and that bound, and so not all on the bound.
+        bound = near.clip(low, high)
+        inside = np.where(
+            near == bound, near, first + (bound - first) * (0.1 + 1.7 * np.abs(share - 0.5))
+        )
+        yield np.where(is_free, inside, first)
+
+
+def _climb(descent: Descent, parameters: Array, index: int, found: list[Optimum]) -> Optimum:
+    """Starts with a filter that leans on the readings, which is forgiving of a poor model."""
+    likelihood = descent.likelihood
+    dynamics, scales = likelihood.dynamics, likelihood.scales
+    trust = (1.0, 0.01)[index % 2]
+    noise, sensor = trust * scales.states**2, 0.3 * scales.outputs**2
+    known, known_sensor = dynamics.known_noise, dynamics.known_sensor_noise
+    sensor = sensor if known_sensor is None else known_sensor
+    values = likelihood.values(Model(parameters, noise if known is None else known, sensor))
+    if index % 4 < 2:
+        values = _scanned(descent, values)
+    if known is not None and index % 2 and not dynamics.is_state_measured:
+        values[:, likelihood.noise] = np.maximum(known, noise)
+        values = descent.minimise(values, 100 * _ROUGH).values
+        values[:, likelihood.noise] = known
+    optimum = descent.minimise(values, _ROUGH, functools.partial(_has_met, descent, found))
+    return next((o for o in found if _has_met(descent, [o], optimum)), optimum)
+
+
+def _has_met(descent: Descent, found: list[Optimum], now: Optimum) -> bool:
+    """Whether `now` is on a peak that is known, within a standard error or two of its top."""
+    for peak in found:
+        if peak.is_converged and peak.cost <= now.cost < peak.cost + 2:
+            gap = ((now.values - peak.values) / descent.likelihood.units(peak.values).clip(1e-300))[
+                0
+            ]
+            if (
+                np.abs(gap[descent.shared[descent.shared < descent.likelihood.theta.stop]]) < 0.1
+            ).all():
+                return True
+    return False
+
+
+def _scanned(descent: Descent, values: Array) -> Array:
+    """`values` with the best whole delays, whose peaks are one step wide under white inputs."""
+    for index in np.intersect1d(descent.likelihood.dynamics.delays.named, descent.shared):
+        low, high = descent.low[index], descent.high[index]
+        delays = np.unique(np.linspace(low, high, _MOST_DELAYS).round().clip(low, high))
+        trials = [np.where(np.arange(values.shape[1]) == index, d, values) for d in delays]
+        values = min(trials, key=lambda trial: descent.assess(trial, False).cost)
+    return values
+
+
+def _best_delays(descent: Descent, best: Optimum) -> Optimum:
+    """The likelihood has a kink at each whole delay, so the steps on either side are tried too."""
+    for index in np.intersect1d(descent.likelihood.dynamics.delays.named, descent.shared):
+        for side in (-1, 1):
+            while True:
+                values = best.values.copy()
+                moved = np.floor(values[0, index] + 0.5) + 0.6 * side
+                values[:, index] = np.clip(moved, descent.low[index], descent.high[index])
+                found = descent.minimise(values, _ROUGH)
+                if not found.cost < best.cost - _ROUGH:
+                    break
+                best = found
+    return best

@@ -1,0 +1,1 @@
+"""What is unknown: the interface (`base`), `A·φ` (`linear`) and `GreyBox` (`physical`)."""

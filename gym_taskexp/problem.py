@@ -1,0 +1,114 @@
+"""A task without its controller class, which is what a controller class is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gym_taskexp.checks import Array, InputError, brief
+from gym_taskexp.models.base import Dynamics
+from gym_taskexp.models.greybox import GreyBox
+from gym_taskexp.models.linear import LinearDynamics
+from gym_taskexp.models.physical import PhysicalDynamics
+from gym_taskexp.native import PointFunction, freeze
+from gym_taskexp.prior import Belief, Prior
+from gym_taskexp.rig import Rig
+from gym_taskexp.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ControlProblem(Rig):
+    """`Task` describes the fields."""
+
+    cost: Callable[..., Any]
+    features: Callable[..., Any] | None = None
+    model: GreyBox | None = None
+    noise_var: ArrayLike | None = None
+    sensor_var: ArrayLike | None = 0.0
+    delay: ArrayLike | str | Sequence[float | str] = 0
+    angles: Mapping[str, float] | Sequence[str] = ()
+    prior: Prior = field(default_factory=Prior)
+    feature_names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.features is None) == (self.model is None):
+            found = "neither features nor" if self.model is None else "both features and"
+            raise InputError(f"the task has {found} a model: give features=φ or model=GreyBox(...)")
+        self._require("prior", Prior, "Prior(guess=...)")
+        self._set("cost", freeze(self.cost))
+        self._set("features", freeze(self.features))
+        if self.model is not None:
+            self._require("model", GreyBox, "GreyBox(rates=..., sample_time=..., parameters=...)")
+            self._set("model", self.model.frozen())
+        self._set("feature_names", self.dynamics.feature_names)
+        self.probe("cost", self.cost, width=1)
+        for run in self.prior.data:
+            self.check_fits(run)
+        _ = self.dynamics.machine, self.batch_cost
+
+    def _require(self, name: str, kind: type, example: str) -> None:
+        if not isinstance(getattr(self, name), kind):
+            raise InputError(f"{name} is {brief(getattr(self, name))}: give, say, {example}")
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The model, of either kind, behind the interface that all the library uses."""
+        shared = self.noise_var, self.sensor_var, self.delay, self.angles, self.prior
+        if self.model is not None:
+            return PhysicalDynamics(self, self.model, *shared)
+        return LinearDynamics(self, self.features, self.feature_names, *shared)
+
+    @cached_property
+    def output_names(self) -> tuple[str, ...]:
+        """What is measured, which is the state unless the model has a `measure`."""
+        return self.dynamics.output_names
+
+    @cached_property
+    def output_dim(self) -> int:
+        return len(self.output_names)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of what is unknown: of `A`, or of a physical model's parameters."""
+        return self.dynamics.shape
+
+    @property
+    def known_noise(self) -> Array | None:
+        return self.dynamics.known_noise
+
+    @property
+    def belief(self) -> Belief:
+        return self.dynamics.belief
+
+    @cached_property
+    def batch_cost(self) -> PointFunction:
+        return self.compiled("cost", self.cost, 1)
+
+    @cached_property
+    def feature_dim(self) -> int:
+        return self.dynamics.features.width
+
+    @cached_property
+    def batch_features(self) -> PointFunction:
+        return self.dynamics.features
+
+    def features_of(self, run: Trajectory) -> Array:
+        """φ at each transition of `run`, n × dφ."""
+        return self.dynamics.features_of(run)
+
+    def check_fits(self, run: Trajectory) -> None:
+        if not isinstance(run, Trajectory):
+            raise InputError(f"{brief(run)} is no Trajectory: give a list, as read_logs returns")
+        found = run.states.shape[1], run.inputs.shape[1]
+        if found != (self.output_dim, self.input_dim):
+            measured = "states" if self.output_names == self.state_names else "outputs"
+            raise InputError(
+                f"a trajectory has {found[0]} {measured} and {found[1]} inputs: "
+                f"give the task's {self.output_dim} and {self.input_dim}"
+            )
+        self.dynamics.check_sample_time(run)

@@ -1,0 +1,138 @@
+"""A rig's signals, start and limits: the part of a task that holds for any model of it."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_taskexp.budget import InputLimits, input_limits
+from gym_taskexp.checks import (
+    Array,
+    InputError,
+    brief,
+    finite_array,
+    float_array,
+    real_number,
+    whole_number,
+)
+from gym_taskexp.native import Argument, PointFunction, Probe, freeze, takes_step
+from gym_taskexp.probing import clouds, near_start, value_at
+from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rig:
+    """`Task` describes the fields."""
+
+    states: int | Sequence[str]
+    inputs: int | Sequence[str]
+    horizon: int
+    power: float | None
+    start: ArrayLike | Callable[[np.random.Generator], ArrayLike] = 0.0
+    bounds: tuple[ArrayLike, ArrayLike] | None = None
+
+    def __post_init__(self) -> None:
+        self._set("start", copy.deepcopy(freeze(self.start)))
+        self._set("horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
+        if self.power is not None:
+            self._set("power", real_number("power", self.power))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return names_of("states", self.states, "x")
+
+    @cached_property
+    def input_names(self) -> tuple[str, ...]:
+        return names_of("inputs", self.inputs, "u")
+
+    @cached_property
+    def state_dim(self) -> int:
+        return len(self.state_names)
+
+    @cached_property
+    def input_dim(self) -> int:
+        return len(self.input_names)
+
+    @property
+    def budget(self) -> float:
+        """The energy of one exploring episode."""
+        return math.inf if self.power is None else self.power * self.horizon
+
+    @cached_property
+    def limits(self) -> InputLimits:
+        return input_limits(self.bounds, self.input_dim)
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
+        """First states, dx × count."""
+        shape = (self.state_dim,)
+        if callable(self.start):
+            draws = [finite_array("start(rng)", self.start(rng), shape) for _ in range(count)]
+            return np.array(draws).T.copy()
+        start = finite_array("start", float_array("start", self.start, shape), shape)
+        return np.repeat(start[:, None], count, axis=1)
+
+    def compiled(
+        self, name: str, function: Any, width: int, gains: tuple[Array, Array] | None = None
+    ) -> PointFunction:
+        """`function(x, u)` or, given the range of its `gains`, the law `function(x, gains)`."""
+        if (function, width) not in self._compiled:
+            if gains is None:
+                second, probes = Argument(self.input_dim), self.probes((np.zeros(0), np.zeros(0)))
+            else:
+                second, probes = Argument(len(gains[0]), True), self.probes(gains, False)
+            arguments = Argument(self.state_dim), second
+            own = PointFunction.of(name, function, arguments, width, probes)
+            self._compiled[function, width] = own
+        return self._compiled[function, width]
+
+    @cached_property
+    def _compiled(self) -> dict[tuple[Any, int], PointFunction]:
+        return {}
+
+    def probes(
+        self, parameters: tuple[Array, Array], with_inputs: bool = True
+    ) -> Callable[[bool], Iterable[Probe]]:
+        """Where compiled code must equal Python: at points [x, u], or at states alone."""
+        low, high, rest = self.limits
+        start = self.draw_starts(np.random.default_rng(0), 1)[:, 0]
+        rows = self.state_dim + self.input_dim * with_inputs
+        centre = np.append(start, rest)[:rows]
+        span = np.append(0 * start, np.nan_to_num(high - low, posinf=0.0))[:rows]
+        return functools.partial(clouds, centre, span, parameters, self.horizon)
+
+    def probe(
+        self, name: str, function: Any, width: int | None = None, second: Array | None = None
+    ) -> int:
+        """Try a user's function around the start, and return how many values it gives."""
+        if not callable(function):
+            raise InputError(f"{name} is {brief(function)}: give a function")
+        starts = self.draw_starts(np.random.default_rng(0), 8)
+        for index, (x, u) in enumerate(near_start(starts, self.limits)):
+            arguments: tuple[Any, ...] = (x, u if second is None else second.copy())
+            if takes_step(function):
+                arguments += ((self.horizon - 1) * (index % 2),)
+            values = value_at(name, function, arguments)
+            width = width or values.size
+            if values.size != width or values.ndim > 1 or not width:
+                wanted = "one number" if width == 1 else f"a flat sequence of {width} numbers"
+                raise InputError(f"{name} returned shape {values.shape}: return {wanted}")
+        return width or 0
+
+
+def names_of(what: str, value: int | Sequence[str], prefix: str) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        return tuple(f"{prefix}{i}" for i in range(whole_number(what, value, 1, MAX_UNKNOWNS)))
+    if not value or not all(isinstance(n, str) for n in value) or len(set(value)) < len(value):
+        raise InputError(f"{what} is {brief(value)}: give distinct names")
+    return tuple(value)
