@@ -24,6 +24,7 @@ LOAD_ERRORS = (
 )
 # A longer row than this, in an array that is wider than tall, is a signal and not a sample.
 MAX_WIDE_ROW = 100
+SAVED_INDEX = "__index_level_0__"
 
 Named = Iterable[tuple[str, Array]]
 
@@ -82,7 +83,10 @@ def _not_a_table(what: str, array: Array) -> InputError:
 def frame_arrays(frame: Any) -> Named:
     """The columns of a polars or pandas frame. An index follows, if it is named or holds times."""
     if isinstance(frame, pl.DataFrame):
-        return [(column.name, column.to_numpy()) for column in frame]
+        # pandas saves an index that has no name under this one.
+        if frame.schema.get(SAVED_INDEX, pl.Null).is_temporal() and "time" not in frame:
+            frame = frame.rename({SAVED_INDEX: "time"})
+        return [(column.name, _values(column)) for column in frame]
     arrays = [(str(name), column.to_numpy()) for name, column in frame.items()]
     names = {name for name, _ in arrays}
     for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
@@ -90,6 +94,15 @@ def frame_arrays(frame: Any) -> Named:
         if name is not None and str(name) not in names:
             arrays.append((str(name), level.to_numpy()))
     return arrays
+
+
+def _values(column: pl.Series) -> Array:
+    kind = column.dtype
+    if isinstance(kind, pl.Array) and (kind.inner.is_integer() or kind.inner.is_float()):
+        return column.cast(pl.Array(pl.Float64, kind.size)).to_numpy()
+    if kind.is_nested():
+        return np.empty((len(column), 0, 0))  # no table, which matters only if it is read
+    return (column.cast(pl.Float64) if kind in (pl.Int128, pl.UInt128) else column).to_numpy()
 
 
 def numpy_arrays(path: Path, file: IO[bytes]) -> Named:

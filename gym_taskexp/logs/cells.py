@@ -10,13 +10,19 @@ import numpy as np
 import polars as pl
 
 from gym_taskexp.checks import Array, InputError, brief
-from gym_taskexp.logs.dates import DATE_LIKE, from_serial_dates, read_stamps
+from gym_taskexp.logs.dates import DATE_LIKE, read_stamps
+from gym_taskexp.logs.serials import from_numeric_dates
 from gym_taskexp.logs.tables import Column, Request, option
 
-MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-")
-SWITCHES = dict.fromkeys(("true", "on", "yes", "wahr", "vrai"), 1.0) | dict.fromkeys(
-    ("false", "off", "no", "falsch", "faux"), 0.0
+MISSING = (
+    *("", "nan", "-nan", "na", "n/a", "<na>", "nat", "null", "none", "-"),
+    *("#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
 )
+SWITCHES = {
+    **dict.fromkeys(("true", "on", "yes", "high", "enabled", "wahr", "ein", "vrai"), 1.0),
+    **dict.fromkeys(("false", "off", "no", "low", "disabled", "falsch", "aus", "faux"), 0.0),
+}
+MAX_TIME = 1e300  # differences must stay finite
 # Loose on purpose: they tell data from headings, before the decimal mark is known.
 NUMBER = r"[-+−]?(?:\d+(?:[.,]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER_OR_TIME = re.compile(
@@ -61,7 +67,10 @@ def fill_columns(
             values = raw.to_numpy()
         column.refuse(np.isinf(values), raw, "is not finite: correct it, or leave the cell empty")
         column = replace(column, values=values)
-        return from_serial_dates(column, request.account) if column.role == "time" else column
+        if column.role != "time":
+            return column
+        column.refuse(abs(values) > MAX_TIME, raw, "is too large for a time: correct it")
+        return from_numeric_dates(column, dates, request.account)
 
     return [filled(*pair) for pair in pairs]
 
@@ -111,7 +120,9 @@ def _numbers(column: Column, cells: pl.Series, decimal: str, *, is_given: bool) 
     rows = values.is_null().arg_true()
     unread = cells.gather(rows).fill_null("")
     # A spreadsheet keeps a number as text behind an apostrophe.
-    text = unread.str.to_lowercase().str.strip_chars("' ").str.replace_all("−", "-")
+    text = unread.str.to_lowercase().str.strip_chars("' ")
+    text = text.str.replace_many(["−", "－", "．", "，"], ["-", "-", ".", ","])
+    text = text.str.replace(r"^\((\d[^()]*)\)$|^(\d.*)-$", "-${1}${2}")  # as accountants write it
     for digit in text.str.extract_all(r"[\d--0-9]").explode().drop_nulls().unique():
         text = text.str.replace_all(digit, str(int(digit)))
     group = rf"[{other}'’\s]"
@@ -123,10 +134,12 @@ def _numbers(column: Column, cells: pl.Series, decimal: str, *, is_given: bool) 
         switches = text.replace_strict(SWITCHES, default=None, return_dtype=pl.Float64)
         numbers = numbers.fill_null(switches) if is_binary else numbers
     is_wrong = numbers.is_null() & ~unread.str.to_lowercase().is_in(MISSING)
+    # 1,250.5 shows what the comma in 1,250 is.
+    is_shown = is_given or (is_grouped & text.str.contains(rf"[{other}].*[.,]")).any()
     problems = {
         f"is ambiguous beside numbers with the decimal mark {decimal!r}: if {other!r} groups "
         f"thousands, set {option('decimal')} to {decimal!r}": (
-            text.str.contains(_one_group(other)) & (not is_given)
+            text.str.contains(_one_group(other)) & (not is_shown)
         ),
         f"does not fit the decimal mark {decimal!r}: use one mark throughout, "
         f"or set {option('decimal')}": is_wrong & text.str.contains(f"^{NUMBER}$"),

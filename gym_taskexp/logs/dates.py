@@ -21,6 +21,7 @@ STAMP = (
     r"(?:\s*[A-Z]{2,4}T\b)?(?<after>\b.*)?)?$"
 )
 CLOCK_WITHOUT_COLONS = r"^(.{8,}?)[T _](\d\d)(?:[-.]?(\d\d))(?:[-.]?(\d\d))?"
+ELAPSED_DAYS = r"^([0-9]+) days?,? "
 MONTHS = {
     **{"jan": "jan|ene|gen", "feb": "f[eé][bv]", "mar": "m[aä]r|mrz|mrt", "apr": "a[pvb]r"},
     **{"may": "ma[yig]|mei", "jun": "jun|juin|giu", "jul": "jul|juil|lug", "aug": "aug|ao[uû]|ago"},
@@ -29,15 +30,13 @@ MONTHS = {
 ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%Y %b %d")
 EXAMPLE = "2024-01-31T12:00:00.5"
 
-# The years 1982 to 2064, as Excel and MATLAB count days.
-SERIAL_DAYS = ((30_000, 60_000), (723_960, 753_960))
-USUAL_SECONDS = np.outer([1e-3, 1e-2, 0.1, 1, 10, 60, 600], [1, 1.5, 2, 2.5, 3, 5, 6])
-
 
 def read_stamps(
     column: Column, cells: pl.Series, dates: pl.Series | None, account: Account
 ) -> Column:
     """Seconds from the first cell; null is missing. `dates` go with bare clock times."""
+    if dates is not None:  # beside a date, 23.58.00 is a clock time
+        cells = cells.str.replace(r"^(\d\d?)\.(\d\d)\.(\d\d)\b", "$1:$2:$3")
     parts, first = _parts(cells), cells.is_not_null().arg_true()[0]
     form = parts.select(
         pl.struct(has_date=pl.col("date") != "", has_zone=pl.col("zone").fill_null("") != "")
@@ -62,6 +61,7 @@ def read_stamps(
     else:
         column.refuse(is_short, cells, "may be h:mm or mm:ss: write h:mm:ss")
     whole, fraction = _clock(parts)
+    column.refuse(whole > 1e15, cells, "is too large for a time: correct it")
     return replace(
         column, values=whole + fraction, day_start=0.0, period=HOUR if in_minutes else DAY
     )
@@ -71,11 +71,14 @@ def _parts(cells: pl.Series) -> pl.DataFrame:
     if not cells.str.contains(":", literal=True).any():
         cells = cells.str.replace(CLOCK_WITHOUT_COLONS, "$1 $2:$3:$4").str.strip_chars_end(":")
     cells = cells.str.replace(r"(/\d{4}):", "$1 ")  # as web servers join the two
+    days = cells.str.extract(ELAPSED_DAYS).cast(pl.Float64).fill_null(0)
+    cells = cells.str.replace(ELAPSED_DAYS, "")
     return (
         cells.str.extract_groups(STAMP)
         .struct.unnest()
         .with_columns(
-            pl.col("h", "m", "s", "zh", "zm").cast(pl.Float64),
+            pl.col("m", "s", "zh", "zm").cast(pl.Float64),
+            h=pl.col("h").cast(pl.Float64) + 24 * days,
             date=(pl.col("date") + " " + pl.col("after").fill_null("")).str.strip_chars(),
             fraction=("0." + pl.col("fraction").str.slice(1)).cast(pl.Float64),
         )
@@ -97,6 +100,10 @@ def _dated(column: Column, cells: pl.Series, parts: pl.DataFrame) -> Column:
     is_given, first = cells.is_not_null().to_numpy(), cells.is_not_null().arg_true()[0]
     spelled = parts["date"].drop_nulls().unique()
     plain = pl.Series([_plain_date(date) for date in spelled], dtype=pl.String)
+    # A system log has no year, so it gets one that has all of its days.
+    is_yearless = plain.str.ends_with("?").any()
+    is_leap = plain.str.contains(r"(feb|\b0?2) 29|29 (feb|0?2\b)").any()
+    plain = plain.str.replace("?", "2000" if is_leap else "2001", literal=True)
     days = [plain.str.to_date(order, strict=False).cast(pl.Float64) for order in ORDERS]
     fewest = min(reading.null_count() for reading in days)
     whole, fraction = _clock(parts)
@@ -111,6 +118,9 @@ def _dated(column: Column, cells: pl.Series, parts: pl.DataFrame) -> Column:
         problem = f"is not a time: use one form, such as {EXAMPLE}, or numbers"
         column.refuse(is_wrong.fill_null(False).to_numpy() & is_given, cells, problem)
         seconds = DAY * day.to_numpy() + whole
+        if is_yearless:
+            new_years = (day.forward_fill().diff() < -330).fill_null(False).cum_sum()
+            seconds += DAY * (365 + is_leap) * new_years.to_numpy().astype(float)
         nanoseconds = 1e9 * (seconds - seconds[first]) + np.rint(1e9 * (fraction - fraction[first]))
         readings.append(np.where(is_given, nanoseconds / 1e9, np.nan))
 
@@ -136,35 +146,4 @@ def _plain_date(date: str) -> str:
     for word in re.findall(r"\d+|[^\W\d_]+", date):
         months = [month for month, spellings in MONTHS.items() if re.match(spellings, word)]
         words += [word] if word.isdecimal() else months
-    # A system log has no year. A leap year has all of its days.
-    return " ".join([*words, "2000"] if len(words) == 2 and re.search("[ /]", date) else words)
-
-
-def from_serial_dates(column: Column, account: Account) -> Column:
-    """In seconds, if the numbers are serial dates. Seconds since midnight are just as large."""
-    days = column.values
-    first = days[np.isnan(days).argmin()]
-    is_in_range = any(low <= first <= high for low, high in SERIAL_DAYS)
-    if not is_in_range or re.search(r"(?i)[(\[_ ]([mµun]?s|sec\w*|min\w*|h)\b", column.title[7:]):
-        return column
-    steps = np.diff(days)
-    rises = steps[steps > 0]
-    if len(rises) == 0 or np.median(rises) >= 1:
-        return column
-    step = steps[(steps >= 0) & (steps <= 2.5 * np.median(rises))].mean()
-    is_round = abs(float(f"{step:.2g}") / step - 1) < 0.001 or step > 0.1
-    seconds = DAY * step
-    is_whole = seconds < 60 and abs(round(seconds) / seconds - 1) < 1e-4
-    is_usual = is_whole or (abs(seconds / USUAL_SECONDS - 1) < 0.005).any()
-    if is_usual or (step < 1e-4 and not is_round):
-        account.note(
-            "read the times as serial dates, in seconds: if they are not, start them at 0",
-            column.place(0),
-        )
-        return replace(column, values=DAY * (days - first), day_start=DAY * (first % 1))
-    if not is_round:
-        account.note(
-            "kept times that may be serial dates, and so in days: if so, format them as dates",
-            column.place(0),
-        )
-    return column
+    return " ".join([*words, "?"] if len(words) == 2 and re.search("[ /]", date) else words)

@@ -14,6 +14,7 @@ import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +77,11 @@ def file_tables(path: Path, request: Request) -> list[Table]:
         return _sheets(path, json.loads(data), sheet, request)
     if kind == "parquet":
         return [frame_table(path, pl.read_ipc(data), request)]
+    if not data:
+        raise InputError(
+            f"{path} holds no vectors or matrices: save the signals as such, or in a struct; "
+            "write a table or a timetable as CSV"
+        )
     return [ArrayTable(path, numpy_arrays(path, io.BytesIO(data)), request)]
 
 
@@ -113,15 +119,20 @@ def _unpacked(path: Path, kind: str, title: str) -> bytes:
     )
 
 
-def _sheets(path: Path, texts: dict[str, str], chosen: str, request: Request) -> list[Table]:
+def _sheets(
+    path: Path, texts: dict[str, tuple[str, bool]], chosen: str, request: Request
+) -> list[Table]:
     if chosen and chosen not in texts:
         raise InputError(f"{path}: {unknown('sheet', chosen, texts)}")
     sheets: list[Table] = []
     errors = []
     for name in [chosen] if chosen else texts:
         source = Path(f"{path}:{name}") if len(texts) > 1 else path
+        text, has_typed_numbers = texts[name]
+        # The option is for text: stored numbers have points, whatever the spreadsheet showed.
+        asked = request if has_typed_numbers else replace(request, decimal=None)
         try:
-            sheets.append(TextTable(source, texts[name].encode(), request, is_sheet=True))
+            sheets.append(TextTable(source, text.encode(), asked, ","))
         except InputError as error:
             errors.append(error)
     if not sheets:

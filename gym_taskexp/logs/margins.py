@@ -77,8 +77,12 @@ class Margins:
             return False
         if TOTAL.fullmatch(label):
             return not TOTAL.fullmatch(above)
-        replaces_digits = re.search(r"\d", above) and not re.search(r"\d", label)
-        is_no_sample = role or values != self.signals or STATISTIC.fullmatch(label)
+        replaces_digits = re.search(r"\d", above) and (
+            TOTAL.match(label) or not re.search(r"\d", label)
+        )
+        is_no_sample = (
+            role or values != self.signals or STATISTIC.match(label) or TOTAL.match(label)
+        )
         return bool(replaces_digits and is_no_sample and role != "episode")
 
     def _is_header(self, cells: list[str]) -> bool:

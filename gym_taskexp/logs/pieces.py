@@ -7,15 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gym_taskexp.checks import Array
 from gym_taskexp.logs.runs import Run
-from gym_taskexp.logs.sampling import (
-    Clock,
-    between_readings,
-    fill_lost_rows,
-    gapless_steps,
-    resample,
-    sensor_step,
-)
+from gym_taskexp.logs.sampling import Clock, fill_lost_rows, gapless_steps, resample
+from gym_taskexp.logs.sensors import between_readings, sensor_step
 from gym_taskexp.logs.tables import Mask, Request, option
 from gym_taskexp.trajectory import Trajectory
 
@@ -28,11 +23,8 @@ def cut(
     # A run that is at the sample time already keeps its rows: interpolation would smooth noise.
     asked = request.sample_time
     new_step = asked if asked and clock and not clock.runs_at(asked) else None
-    if new_step is not None and run.times is not None:
-        inputs = between_readings(run.times, run.inputs, new_step, held=True)
-        if not keep_missing:
-            run = replace(run, states=between_readings(run.times, run.states, new_step, held=False))
-        run = replace(run, inputs=inputs)
+    if asked or keep_missing:
+        run = _with_slow_sensors_filled(run, new_step, request)
     if keep_missing and clock:
         logged, run = run.rows, fill_lost_rows(run, clock)
         if count := len(run.rows) - len(logged):
@@ -70,13 +62,26 @@ def cut(
     return pieces
 
 
+def _times(run: Run) -> Array:
+    return np.arange(len(run.rows), dtype=float) if run.times is None else run.times
+
+
+def _with_slow_sensors_filled(run: Run, new_step: float | None, request: Request) -> Run:
+    inputs = between_readings(_times(run), run.inputs, None)
+    if (held := np.flatnonzero((np.isnan(run.inputs) > np.isnan(inputs)).any(axis=1))).size:
+        place = f"{run.source}, {run.columns[0].line(run.rows[held[0]])}"
+        request.account.note("held an input over {} row(s) between its values", place, len(held))
+    if request.keep_missing or new_step is None:
+        return replace(run, inputs=inputs)
+    return replace(run, inputs=inputs, states=between_readings(_times(run), run.states, new_step))
+
+
 def _blame_slow_sensors(run: Run, request: Request) -> None:
-    times = np.arange(len(run.rows), dtype=float) if run.times is None else run.times
     slow = [
         (step, column.title)
         for column, signal in run.signals()
         if not (request.keep_missing and column.role == "states")
-        and (step := sensor_step(times, signal))
+        and (step := sensor_step(_times(run), signal))
     ]
     if not slow:
         return

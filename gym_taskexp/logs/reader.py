@@ -12,6 +12,7 @@ from typing import Any
 
 from gym_taskexp.checks import InputError, brief, real_number, whole_number
 from gym_taskexp.logs.account import Account
+from gym_taskexp.logs.order import with_sound_clock
 from gym_taskexp.logs.pieces import cut
 from gym_taskexp.logs.runs import Run, runs_in
 from gym_taskexp.logs.sampling import check_not_finer, common_sample_time, measure_clock
@@ -145,7 +146,8 @@ def _read_runs(sources: Iterable[Source], request: Request) -> list[Run]:
             if identity in seen:
                 raise InputError(f"{log.path} is given twice: give each log once")
             seen.add(identity)
-            runs += runs_in(log, request.account)
+            account = request.account
+            runs += [with_sound_clock(run, account) for run in runs_in(log, account)]
     return runs
 
 

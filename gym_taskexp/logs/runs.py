@@ -12,7 +12,7 @@ import numpy as np
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.logs.account import Account
 from gym_taskexp.logs.sources import Log
-from gym_taskexp.logs.stamps import evened, unwrapped
+from gym_taskexp.logs.stamps import unwrapped
 from gym_taskexp.logs.tables import Column, Mask, Role, Rows, option
 
 
@@ -92,8 +92,7 @@ def runs_in(log: Log, account: Account) -> Iterator[Run]:
         ]
     for run in runs:
         timed = replace(run, times=unwrapped(time, run.rows, account)) if time else run
-        for session in _sessions(timed):
-            yield _with_sound_clock(session, time, account) if time else session
+        yield from _sessions(timed)
 
 
 def _ends_in_sums(run: Run) -> bool:
@@ -178,52 +177,3 @@ def _episodes(episode: Column, *, is_timed: bool) -> dict[str, Rows]:
     order = np.argsort(codes, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
     return dict(zip(episode.labels, groups, strict=True))
-
-
-def _with_sound_clock(run: Run, time: Column, account: Account) -> Run:
-    run = _without_twins(run, time, account)
-    assert run.times is not None
-    if found := evened(run.times):
-        repair = f"took the rows as {found[1]:.6g} apart, which the clock is too coarse to show"
-        account.note(repair, f"{time.path}, {time.title}")
-        return replace(run, times=found[0])
-    timed = np.flatnonzero(~np.isnan(run.times))
-    steps = np.diff(run.times[timed])
-    if not (steps <= 0).any():
-        return run
-    step = int(np.argmax(steps < 0 if (steps < 0).any() else steps == 0))
-    before, after = run.rows[timed[step : step + 2]]
-    earlier, later = time.values[before], time.values[after]
-    if later == earlier:
-        raise InputError(
-            f"{time.place(after)}: time stays at {later:.15g}, but the values change: correct or "
-            "delete the row; if the rows are evenly spaced, delete or rename the column"
-        )
-    raise InputError(
-        f"{time.place(after)}: time goes back from {earlier:.15g} to {later:.15g}: if a new run "
-        f"starts here, name the column of run numbers with {option('episode')}; else sort the rows"
-    )
-
-
-def _without_twins(run: Run, time: Column, account: Account) -> Run:
-    """Rows of one time become one, if they repeat each other or hold different sensors."""
-    assert run.times is not None
-    is_same_time = np.append(False, np.diff(run.times) == 0)
-    if not is_same_time.any():
-        return run
-    values, starts = np.hstack([run.states, run.inputs]), np.flatnonzero(~is_same_time)
-    merged = np.fmax.reduceat(values, starts)
-    if np.array_equal(merged, np.fmin.reduceat(values, starts), equal_nan=True):
-        is_twin = is_same_time
-        values[starts] = merged
-    else:
-        # The clock is coarse, so a repeat may be a rig at rest, unless its tick has a row too many.
-        counts = np.diff(starts, append=len(values))
-        is_twin = is_same_time & np.append(False, (values[1:] == values[:-1]).all(axis=1))
-        is_rare = is_twin.mean() < 0.05 or np.median(counts) == 1
-        is_twin &= np.repeat(counts > np.median(counts), counts) & is_rare
-    if is_twin.any():
-        place = f"{time.path}, {time.line(run.rows[is_twin.argmax()])}"
-        account.note("merged {} repeated row(s) into the row above", place, int(is_twin.sum()))
-    states, inputs = np.hsplit(values, [run.states.shape[1]])
-    return replace(run, states=states, inputs=inputs).only(~is_twin)

@@ -110,36 +110,6 @@ def fill_lost_rows(run: Run, clock: Clock) -> Run:
     )
 
 
-def sensor_step(times: Array, signal: Array) -> float | None:
-    """The time between readings, if `signal` is read regularly but on only some of the rows."""
-    is_read = ~np.isnan(signal + times)
-    if is_read.mean() > 0.75 or is_read.sum() < 3:
-        return None
-    spans = np.diff(times[is_read])
-    short, long = np.quantile(spans, [0.05, 0.95], method="nearest")
-    skips = np.count_nonzero(np.diff(np.flatnonzero(is_read)) > 1)
-    if skips < max(min(3, len(spans)), 0.3 * len(spans)) or long > 2.05 * short:
-        return None
-    return float(spans[spans <= (1 + JITTER) * long].mean())
-
-
-def between_readings(times: Array, signals: Array, step: float, *, held: bool) -> Array:
-    """`signals` with a value on every row from each slow sensor that keeps up with `step`."""
-    signals = signals.copy()
-    for signal in signals.T:
-        own_step = sensor_step(times, signal)
-        if own_step is None or (not held and step < (1 - DRIFT) * own_step):
-            continue
-        rows = np.flatnonzero(~np.isnan(signal + times))
-        before = (np.searchsorted(rows, np.arange(len(times)), side="right") - 1).clip(0)
-        spans = np.diff(times[rows], append=times[rows[-1]] + own_step if held else np.inf)
-        is_inside = (times >= times[rows[0]]) & (times - times[rows][before] < spans[before])
-        is_inside &= spans[before] <= (1 + 1.2 * JITTER) * own_step
-        filled = signal[rows][before] if held else np.interp(times, times[rows], signal[rows])
-        signal[is_inside] = filled[is_inside]
-    return signals
-
-
 def resample(times: Array, states: Array, inputs: Array, step: float) -> tuple[Array, Array, Rows]:
     """States interpolated on a grid, held inputs averaged between its points, and the nearest rows.
 
@@ -154,7 +124,7 @@ def resample(times: Array, states: Array, inputs: Array, step: float) -> tuple[A
         if is_read.all() or not is_read.any():
             return np.interp(grid, times, signal)
         read_at = times[is_read]
-        is_near = abs(read_at[_nearest(read_at, grid)] - grid) <= step / 2
+        is_near = abs(read_at[nearest(read_at, grid)] - grid) <= step / 2
         return np.where(is_near, np.interp(grid, read_at, signal[is_read]), np.nan)
 
     def on_grid(signals: Array) -> Array:
@@ -165,10 +135,10 @@ def resample(times: Array, states: Array, inputs: Array, step: float) -> tuple[A
     means = np.diff(on_grid(integral), axis=0) / np.diff(grid)[:, None]
     # Rounding must not make a constant input vary, nor push a saturated one past its bound.
     means = means.clip(inputs.min(axis=0), inputs.max(axis=0))
-    return on_grid(states), means, _nearest(times, grid)
+    return on_grid(states), means, nearest(times, grid)
 
 
-def _nearest(times: Array, moments: Array) -> Rows:
+def nearest(times: Array, moments: Array) -> Rows:
     return np.searchsorted((times[:-1] + times[1:]) / 2, moments)
 
 

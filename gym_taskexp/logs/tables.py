@@ -124,7 +124,8 @@ def matching_columns(key: Key, names: Sequence[str]) -> list[int]:
     if isinstance(key, str):
         exact = [index for index, name in enumerate(names) if name == key]
         # An apostrophe keeps a spreadsheet from running a name as a formula.
-        exact = exact or [index for index, name in enumerate(names) if name == f"'{key}"]
+        escaped = [index for index, name in enumerate(names) if name == f"'{key}"]
+        exact = escaped or exact if key.startswith("'") else exact or escaped
         folded = fold(key)
         matches = exact or [i for i, name in enumerate(names) if name and fold(name) == folded]
         if matches or not key.strip().isdecimal():

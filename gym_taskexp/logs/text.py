@@ -7,7 +7,6 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -27,11 +26,11 @@ ZLIB_LOOKALIKES = (b"x^", b"x\xda")
 class TextTable:
     """`data` is UTF-8 with LF line ends, and holds no NUL."""
 
-    def __init__(self, path: Path, data: bytes, request: Request, is_sheet: bool = False) -> None:
-        # A sheet's numbers are written with points, whatever the spreadsheet showed.
-        request = replace(request, decimal=None) if is_sheet else request
+    def __init__(
+        self, path: Path, data: bytes, request: Request, delimiter: str | None = None
+    ) -> None:
         self.path, self._data, self._request = path, data, request
-        self._layout = find_layout(data, path, request, "," if is_sheet else None)
+        self._layout = find_layout(data, path, request, delimiter)
         self.names = self._layout.names
 
     def read(self, picks: Picks) -> list[Column]:

@@ -9,39 +9,57 @@ from __future__ import annotations
 import csv
 import io
 import json
+import math
+import re
 import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
+from decimal import Decimal
 from typing import Any
 
 TOO_LARGE = 3
+TYPED_NUMBER = re.compile(r"[-+−\s]*[.,]?\d[\d\s'’]*,[\d.,]*\s*|[-+−\s]*\d+\.\d{3}\s*")
 
 
 def workbook(path: str, limit: int) -> bytes:
-    """Each sheet as CSV, whose lines are the sheet's rows. A formula gives its stored value."""
-    from python_calamine import CalamineWorkbook, SheetTypeEnum
+    """Each sheet as CSV, whose lines are the sheet's rows, and whether it has numbers as text.
 
-    def text(cell: Any) -> Any:
-        if isinstance(cell, str):
-            return " ".join(cell.replace("\0", "").split())
-        return cell.total_seconds() if isinstance(cell, timedelta) else cell
+    A formula gives its stored value.
+    """
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     with open(path, "rb") as file:  # noqa: PTH123 (by content: the suffix may be wrong)
         book = CalamineWorkbook.from_filelike(file)
-    sheets = {}
+    sheets, size = {}, 0
     for name in (s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet):
         sheet, out = book.get_sheet_by_name(name), io.StringIO()
         _check(8 * sheet.height * sheet.width, limit)
+        rows = sheet.to_python()
+        is_typed = any(isinstance(c, str) and TYPED_NUMBER.fullmatch(c) for r in rows for c in r)
         out.write("\n" * (sheet.start or (0, 0))[0])
         margin = [""] * (sheet.start or (0, 0))[1]
         writer = csv.writer(out, lineterminator="\n")
-        for row in sheet.to_python():
-            writer.writerow([*margin, *map(text, row)])
-            _check(out.tell(), limit)
-        sheets[name] = out.getvalue()
+        for row in rows:
+            size += writer.writerow([*margin, *(_text(cell, is_typed) for cell in row)])
+            _check(size, limit)
+        sheets[name] = out.getvalue(), is_typed
     return json.dumps(sheets).encode()
+
+
+def _text(cell: Any, omits_point: bool) -> Any:
+    """Beside numbers in text, 1.5 is written 15e-1, which holds under either decimal mark."""
+    if isinstance(cell, str):
+        return " ".join(cell.replace("\0", "").split())
+    if isinstance(cell, timedelta):
+        cell = cell.total_seconds()
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
+    if isinstance(cell, float) and omits_point and math.isfinite(cell):
+        sign, digits, exponent = Decimal(repr(cell)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return cell
 
 
 def parquet(path: str, limit: int) -> bytes:
@@ -52,7 +70,10 @@ def parquet(path: str, limit: int) -> bytes:
         table = pl.scan_parquet(file.read())
     _check(8 * table.select(pl.len()).collect().item() * len(table.collect_schema()), limit)
     frame = table.collect()
-    _check(frame.estimated_size(), limit)
+    # A label is stored once, but takes its room on every row.
+    labels = frame.select(pl.selectors.categorical() | pl.selectors.enum())
+    spelled = sum(int(column.cat.len_bytes().cast(pl.Int64).sum()) for column in labels)
+    _check(frame.estimated_size() + spelled, limit)
     return frame.write_ipc(None).getvalue()
 
 
@@ -80,7 +101,7 @@ def matlab(path: str, limit: int) -> bytes:
         for name, array in zip(names, arrays.values(), strict=True):
             with archive.open(f"{name}.npy", "w") as member:
                 np.save(member, array)
-    return out.getvalue()
+    return out.getvalue() if arrays else b""
 
 
 def _check(size: float, limit: int) -> None:

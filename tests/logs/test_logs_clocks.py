@@ -46,6 +46,7 @@ def test_every_spelling_of_a_date_runs_on_past_midnight_and_noon(save, form, sta
     assert_whole(read_logs(save(t=stamps(start, form)), "x", "u", time="t"), 8, 1)
 
 
+@quiet
 @pytest.mark.parametrize(
     ("times", "step"),
     [
@@ -54,6 +55,11 @@ def test_every_spelling_of_a_date_runs_on_past_midnight_and_noon(save, form, sta
         (["12/01/2024", "13/01/2024", "14/01/2024"], 86_400),
         (["12:59:58", "12:59:59", "1:00:00"], 1),
         (["23:59:59", "24:00:00", "24:00:01"], 1),
+        (["0 days 23:59:59", "1 days 00:00:00", '"1 day, 0:00:01"'], 1),
+        (["Dec 31 23:59:59", "Jan 1 00:00:00", "Jan 1 00:00:01"], 1),
+        (["Feb 28 23:59:59", "Mar 1 00:00:00", "Mar 1 00:00:01"], 1),
+        (["Feb 29 23:59:59", "Mar 1 00:00:00", "Mar 1 00:00:01"], 1),
+        ([20240131235900, 20240201000000, 20240201000100], 60),
     ],
 )
 def test_other_times(save, times, step):
@@ -66,6 +72,18 @@ def test_the_date_may_have_a_column_of_its_own(save):
         path = save(**dict(zip(names, (days, clock), strict=True)))
         with pytest.warns(match="a step of 86398"):
             assert list(map(len, read_with_usual_columns(path, "x", "u", time=time))) == [2, 2]
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("days", "clock"),
+    [
+        (["25.3.2024", "26.3.2024", "26.3.2024"], ["23.59.59", "0.00.00", "0.00.01"]),
+        ([45376, 45377, 45377], [86_399 / 86_400, 0, 1 / 86_400]),
+    ],
+)
+def test_other_pairs_of_a_date_and_a_time(save, days, clock):
+    assert_whole(read_with_usual_columns(save(Date=days, Time=clock), "x", "u"), 3, 1)
 
 
 def test_a_column_that_may_be_the_time_is_used_only_if_it_is_sound(save):
@@ -150,6 +168,12 @@ def test_a_row_written_twice_counts_once(save, per_tick):
         runs = read_logs(save(t=rows // per_tick, x=rows, u=rows), "x", "u", time="t")
     assert_whole(runs, 60, 1 / per_tick)
     assert len(caught) == 1
+
+
+def test_a_buffer_written_twice_counts_once(save):
+    rows = [*range(10), *range(6, 20)]
+    with pytest.warns(match="merged 4 repeated row.*line 12"):
+        assert_whole(read_logs(save(t=rows, x=rows, u=rows), "x", "u", time="t"), 20, 1)
 
 
 def test_sensors_may_have_a_row_each(save):

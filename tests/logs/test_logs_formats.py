@@ -57,6 +57,12 @@ def test_each_sheet_is_a_log_and_one_can_be_chosen(tmp_path):
         read_logs(f"{path}:c", "x", "u")
 
 
+def test_numbers_typed_as_text_may_have_another_mark_than_stored_ones(tmp_path):
+    path = save_book(tmp_path / "log.xlsx", a=[["x", "u"], [-1.234, 0], ["2,500", 0], [3e-9, 0]])
+    (run,) = read_logs(path, "x", "u", decimal=",")
+    assert run.states[:, 0].tolist() == [-1.234, 2.5, 3e-9]
+
+
 def test_parquet_in_a_folder_is_read_unless_plain_logs_are_there(tmp_path):
     pl.DataFrame(COLUMNS | {"tags": [[1], [], [2, 3]]}).write_parquet(tmp_path / "log[1].parquet")
     assert_reads(tmp_path, [0, 1, 2])
@@ -91,6 +97,8 @@ def test_compressed_text_is_read_up_to_the_limit(tmp_path, codec, monkeypatch):
     [
         pl.DataFrame(COLUMNS),
         pl.DataFrame(COLUMNS).cast(pl.String),
+        pl.DataFrame(COLUMNS).with_columns(pl.col("u").cast(pl.Int128), other=pl.struct("x", "u")),
+        pl.DataFrame(COLUMNS).rename({"time": "__index_level_0__"}),
         pl.DataFrame(COLUMNS).with_columns(pl.col("time").dt.time(), date=pl.col("time").dt.date()),
         pd.DataFrame(COLUMNS),
         pd.DataFrame(COLUMNS | {"u": [True, False, None]}).convert_dtypes(),
@@ -119,10 +127,12 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypat
     book.active["A1"] = book.active["XFD1048576"] = 1
     book.save(tmp_path / "corners.xlsx")
     pl.DataFrame({"x": np.zeros(200_000)}).write_parquet(tmp_path / "zeros.parquet")
+    labels = pl.Series(["a" * 5000] * 500, dtype=pl.Categorical)
+    pl.DataFrame({"x": labels}).write_parquet(tmp_path / "labels.parquet", statistics=False)
     savemat(tmp_path / "zeros.mat", {"log": {"x": np.zeros(200_000)}}, do_compression=True)
     monkeypatch.setattr(tables, "MAX_BYTES", 1_000_000)
     for path in tmp_path.iterdir():
-        assert path.stat().st_size < 10_000
+        assert path.stat().st_size < 20_000
         with pytest.raises(InputError, match="past the limit of 1 MB a file, unpacked"):
             read_logs(path, "x", "u")
 
@@ -139,5 +149,5 @@ def test_a_binary_file_that_cannot_be_read_is_refused(tmp_path, start, message):
 
 def test_importing_the_reader_loads_no_table_library():
     libraries = "{'polars', 'pandas', 'pyarrow', 'python_calamine'}"
-    code = f"import sys, gym_taskexp.logs; print({libraries} & set(sys.modules))"
+    code = f"import sys, agents.cli.main, gym_taskexp.logs; print({libraries} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

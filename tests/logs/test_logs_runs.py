@@ -82,6 +82,7 @@ def test_date_times_are_seconds(save, times):
         (["31/02/2024 10:00", "31/02/2024 10:01"], "line 2, column 't': .* is not a time"),
         (["01/02/2024", "01/03/2024", "01/04/2024"], "day or its month first"),
         (["10:00", "10:01"], "h:mm or mm:ss"),
+        ([-1.7e308, 1.7e308], "line 2, column 't': .* too large"),
         (["2024-01-01T00:00:00", "2024-01-01T00:00:01Z"], "use one form"),
         (["2024-01-01T00:00:00", 1], "use one form"),
     ],
@@ -205,5 +206,5 @@ def test_a_list_of_notes_takes_the_place_of_the_warning(save):
     assert notes == [
         "dropped 1 row(s) and split 1 run(s) of the logs, first at "
         f"{path}, line 6, column 'x': a missing value",
-        f"merged 1 repeated row(s) into the row above ({path}, line 4)",
+        f"merged 1 repeated row(s) into the first of the same time ({path}, line 4)",
     ]

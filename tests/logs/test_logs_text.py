@@ -51,6 +51,8 @@ FORMS = {
     "thousands": CLEAN.replace("1250.5", '"1,250.5"'),
     "thousands with decimal commas": GERMAN.replace("1250,5", "1.250,5"),
     "typographic minus": CLEAN.replace("-2", "−2"),
+    "minus as in accounts": CLEAN.replace("-2", "(2)").replace("-1", "1-"),
+    "full-width digits": CLEAN.replace("1.5", "１．５"),
     "quoted names": '"t", "x" ,\'v\',"u"\n' + BODY,
     "spaces and case": " T , X,V ,U\n" + BODY,
     "title": "Rig 3, 12 May\nrate,100,,\n\n" + CLEAN,
@@ -162,6 +164,16 @@ def test_what_is_wrong_is_refused_in_one_line_that_names_the_file(read, case):
     assert "\n" not in str(caught.value)
 
 
+def test_one_number_with_both_marks_settles_the_others(read):
+    (run,) = read('x,u\n"1,250.5",0\n"2,500",0\n', "x")
+    assert run.states.tolist() == [[1250.5], [2500]]
+
+
+def test_a_spreadsheet_error_is_a_missing_value(read):
+    (run,) = read("x,u\n1,0\n#DIV/0!,0\n3,0\n", "x", keep_missing=True)
+    np.testing.assert_array_equal(run.states[:, 0], [1, np.nan, 3])
+
+
 def test_a_mistyped_first_row_is_not_taken_for_a_header(read):
     with pytest.raises(InputError, match=r"line 1, column 0: '1\.5x'"):
         read("1.5x,2\n3,4\n5,6\n", 0, 1)
@@ -240,6 +252,7 @@ FOOTERS = [
     "Sum,7.5,1248.504,-0.75\n",
     "\nMin,1.5,-2,-1\nMax,3.5,1250.5,0.25\n",
     "End of log",
+    "Total (3 rows),1,2,3\n",
     "-----\n3 rows written\nSamples,3\n",
     "1.5,Logging stopped\n",
     '"Exported by Rig 3, version 2"\n',
@@ -288,6 +301,11 @@ def test_a_name_that_was_escaped_or_quoted_reads_back(read, name):
     (run,) = read(content.getvalue(), "-X", name)
     assert (run.states.tolist(), run.inputs.tolist()) == ([[1], [2], [3]], [[0.5], [0.25]])
     assert run.lines[0] == 2 + name.count("\n")
+
+
+def test_an_escaped_name_is_told_from_one_that_had_an_apostrophe(read):
+    (run,) = read("'=a,''=a\n1,2\n3,4\n", "=a", "'=a")
+    assert (run.states.tolist(), run.inputs.tolist()) == ([[1], [3]], [[2]])
 
 
 def test_text_that_starts_as_zlib_data_does_is_text(read):
