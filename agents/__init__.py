@@ -7,6 +7,7 @@ from agents.gaussian import GaussianAgent
 from agents.planning import AscentPlanner, Planner, ShootingPlanner
 from agents.planning_agent import DesignAgent
 from agents.registry import load_agent, make_agent
+from agents.rig.fit import Fit, fit_logs
 from agents.task_driven import TaskDrivenAgent
 from agents.testing.conformance import check_agent
 from agents.uniform import UniformAgent
@@ -16,6 +17,7 @@ __all__ = [
     "AscentPlanner",
     "CostMinimizationAgent",
     "DesignAgent",
+    "Fit",
     "GaussianAgent",
     "Objective",
     "Planner",
@@ -23,6 +25,7 @@ __all__ = [
     "TaskDrivenAgent",
     "UniformAgent",
     "check_agent",
+    "fit_logs",
     "load_agent",
     "make_agent",
 ]

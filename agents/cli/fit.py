@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
+import sys
+from collections.abc import Iterable
 
-from agents.cli.flags import add_log_flags
+from agents.cli.flags import add_log_flags, log_options
+from agents.cli.progress import slow_work
 from agents.lookup.environments import make_task
+from agents.rig.fit import check_folder, fit_logs
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,10 +21,23 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit a rig's logs, check the fit, and save the controller."""
-    from agents.rig.fit import report_fit
-    from agents.rig.inputs import read_runs
-
     task = make_task(arguments.task)
-    logs, held_out = read_runs(task, arguments, arguments.validate or [])
-    report_fit(task, logs, held_out, Path(arguments.out), arguments.seed)
+    check_folder(arguments.out)
+    with slow_work():
+        fit = fit_logs(
+            task,
+            arguments.logs,
+            validate=arguments.validate or True,
+            robust=arguments.robust,
+            seed=arguments.seed,
+            **log_options(arguments),
+        )
+    fit.save(arguments.out)
+    show(f"{fit.summary()}\nSaved in {arguments.out}", fit.warnings)
     return 0
+
+
+def show(text: str, warnings: Iterable[str]) -> None:
+    print(text, flush=True)
+    for line in warnings:
+        print(f"warning: {line}", file=sys.stderr)

@@ -17,15 +17,22 @@ _Number = TypeVar("_Number", int, float)
 def add_log_flags(parser: argparse.ArgumentParser, count: str) -> None:
     add = parser.add_argument
     add("task", help=ENVS)
-    add("logs", nargs=count, help="CSV, TSV or NumPy files, or folders of them")
-    for name in ("states", "inputs"):
-        add(f"--{name}", nargs="+", metavar="COLUMN", help="names or numbers (default: the task's)")
+    add("logs", nargs=count, help="text, Excel, Parquet, MATLAB or NumPy files, or folders")
+    for names in (("--states", "--outputs"), ("--inputs",)):
+        add(*names, nargs="+", metavar="COLUMN", help="names or numbers (default: the task's)")
     add("--time", metavar="COLUMN", help="to find gaps and sample times (default: any named time)")
     add("--episode", metavar="COLUMN", help="tells runs in one file apart (default: any so named)")
     add("--sample-time", type=float, help="resample all runs to this step")
     add("--encoding", help="of the files, such as cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal point or comma")
     add("--seed", type=seed, default=0, help="(default: 0)")
+    add("--robust", action="store_true", help="leave out outliers, and stuck or clipped readings")
+
+
+def log_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """How to read the logs, as `read_for` takes it."""
+    names = ("states", "inputs", "time", "episode", "sample_time", "encoding", "decimal")
+    return {name: getattr(arguments, name) for name in names}
 
 
 def add_option(parser: argparse.ArgumentParser, flag: str, example: str) -> None:

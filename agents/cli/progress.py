@@ -7,7 +7,9 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from agents.running.progress import Progress
+from agents.running.progress import Progress, watching
+
+_MOMENT = 2.0  # seconds
 
 
 @contextlib.contextmanager
@@ -29,3 +31,12 @@ def progress_bar(unit: str, **settings: Any) -> Iterator[Progress]:
             bars[0].update(done - bars[0].n)
 
         yield show
+
+
+@contextlib.contextmanager
+def slow_work() -> Iterator[None]:
+    """Shows how far a fit is, once it has taken more than a moment."""
+    layout = "{elapsed} |{bar:16}| {n}/{total}{postfix}"
+    bar = progress_bar("", delay=_MOMENT, leave=False, miniters=0, bar_format=layout)
+    with bar as show, watching(show):
+        yield

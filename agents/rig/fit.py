@@ -1,104 +1,187 @@
-"""`taskexp fit`: the estimate, its check on held-out runs, and the controller."""
+"""`fit_logs`: the estimate, what is wrong with the data, held-out errors, and the controller."""
 
 from __future__ import annotations
 
 import json
 import math
-import warnings
+import os
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from agents.diagnostics import diagnose
 from agents.estimation import Posterior, prior_posterior
-from agents.gaussian import GaussianAgent
-from agents.reports.figures import literal, to_bytes
-from agents.reports.tables import aligned, csv_table, number
-from agents.rig.diagnostics import findings, standard_errors
-from agents.rig.validation import Validation, residuals, split, validate
+from agents.reports.tables import csv_table
+from agents.rig import summary, validation
+from agents.rig.inputs import read_apart
+from agents.rig.summary import describe_data, describe_excess
+from agents.running.progress import counted
+from agents.running.seeding import Stream, generator, resolve_seed
 from agents.storage import unlisted
 from agents.storage.outputs import Output
-from gym_taskexp.checks import Array
+from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.control.base import Controller
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Fit", "check_folder", "describe_data", "describe_excess", "fit_logs"]
+
 CONTROLLER_FORMAT_VERSION = 1
 _FILES = ("estimate.csv", "validation.png", "controller.json")
-_PLOTTED_RUNS = 3
 
 
-def report_fit(
-    task: Task, runs: list[Trajectory], held_out: list[Trajectory], out: Path, seed: int
-) -> None:
-    """Without `held_out`, part of `runs` is held out for the check alone; the estimate uses all."""
-    # A file that this fit does not make is removed: an earlier fit's would pass for this one's.
-    files: dict[str, bytes | None] = dict.fromkeys(_FILES)
-    output = Output(out, "fit", unlisted.is_fit)
-    output.check(*files)
-    agent = GaussianAgent(task, seed=seed)  # it never explores: all agents fit and propose alike
-    agent.observe(runs)
-    posterior = agent.posterior
-    errors = standard_errors(posterior)
-    files["estimate.csv"] = _estimate_csv(task, posterior.mean, errors)
-    print(describe_data(runs))
-    print(f"\nEstimate ± standard error\n{_estimate_table(posterior, errors)}")
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit_logs` found. It prints as the command does.
 
-    trained = posterior
-    if not held_out:
-        early, held_out = split(runs)
-        trained = prior_posterior(task).updated(*early)
+    runs: as they were fitted. With `robust`, the readings that were left out are NaN.
+    warnings: one line for each reason to distrust the fit.
+    validation: the errors on held-out runs, or None if there were none.
+    controller: the best of the task's class for the estimate, or None, with a warning.
+    predicted_excess: its excess cost, or inf if the data leave open something that it needs.
+    """
+
+    posterior: Posterior
+    runs: list[Trajectory]
+    warnings: list[str]
+    validation: validation.Validation | None
+    controller: Controller | None
+    predicted_excess: float
+
+    @property
+    def estimate(self) -> Array:
+        """`A` (dx × dφ), or a physical model's parameters in order."""
+        return self.posterior.mean.copy()
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimate by name."""
+        names = self.posterior.task.dynamics.parameter_names
+        return dict(zip(names, self.estimate.ravel().tolist(), strict=True))
+
+    @property
+    def errors(self) -> Array:
+        """Standard errors: 0 for what is known, and inf for what the data do not determine."""
+        return self.posterior.errors
+
+    @property
+    def covariance(self) -> Array:
+        """Of the flat estimate, in the order of `parameters`."""
+        return self.posterior.covariance()
+
+    @property
+    def noise_var(self) -> Array:
+        return self.posterior.noise_var.copy()
+
+    @property
+    def sensor_var(self) -> Array:
+        return self.posterior.model.sensor_var + np.zeros(self.posterior.task.output_dim)
+
+    @property
+    def per_run(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """For each `per_run` parameter and each run's name, the estimate and its error."""
+        runs = summary.run_names(self.posterior, self.runs)
+        return {
+            name: {run: (float(v), float(e)) for run, v, e in zip(runs, *own, strict=True)}
+            for name, own in self.posterior.per_run.items()
+        }
+
+    def figure(self) -> Figure:
+        """The held-out runs, one step ahead and free, with the hidden states."""
+        if self.validation is None:
+            raise InputError("no run was held out, so there is nothing to plot: give validate=")
+        return validation.plot(self.posterior.task, self.validation)
+
+    def summary(self) -> str:
+        """All but the warnings, as text."""
+        parts = [describe_data(self.runs), summary.describe_estimate(self.posterior, self.runs)]
+        if self.validation is not None:
+            names = self.posterior.task.output_names
+            parts.append(summary.describe_validation(self.validation, names))
+        parts.append(f"Predicted excess cost: {describe_excess(self.predicted_excess)}")
+        return "\n\n".join(parts)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write estimate.csv, validation.png and controller.json, over an earlier fit's only."""
+        from agents.reports.figures import to_bytes
+
+        # A file that this fit does not make is removed: an earlier fit's would pass for this one's.
+        files: dict[str, bytes | None] = dict.fromkeys(_FILES)
+        files["estimate.csv"] = csv_table(summary.estimate_rows(self.posterior, self.runs))
+        if self.validation is not None:
+            files["validation.png"] = to_bytes(self.figure(), "png")
+        if self.controller is not None:
+            files["controller.json"] = _controller_json(self.controller, self.runs[0].sample_time)
+        check_folder(folder).write(files)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary(), *(f"warning: {line}" for line in self.warnings)])
+
+
+def fit_logs(
+    task: Task,
+    logs: Any,
+    *,
+    validate: Any = True,
+    robust: bool = False,
+    seed: int | None = 0,
+    **options: Any,
+) -> Fit:
+    """Fit a task's model to a rig's logs, check the data and the fit, and make the controller.
+
+    Args:
+        task: With `features` or a `model`.
+        logs: Files, folders, pandas or polars frames, or trajectories; one or several.
+        validate: Logs to test on. True tests on the last fifth of `logs`, with a second fit to the
+            rest; the estimate still uses all. False tests nothing.
+        robust: Leave out outliers, and stuck or clipped readings.
+        seed: For controller classes that sample.
+        **options: Those of `read_logs`. The columns are the task's names unless `states` (or
+            `outputs`) and `inputs` say otherwise.
+    """
+    if robust not in (True, False):
+        raise InputError(f"robust is {brief(robust)}: give True or False")
+    seed, is_given = resolve_seed(seed), not isinstance(validate, bool | None)
+    (runs, held_out), notes = read_apart(task, [logs, validate if is_given else ()], options)
+    if not runs:
+        raise InputError(f"logs is {brief(logs)}: give at least one run of two rows")
+    prior = prior_posterior(task)
+    posterior, runs, warnings = diagnose(prior, runs, robust)
+    trained, check = posterior, None
+    if validate is True:
+        early, held_out = validation.split(runs)
+        trained = prior.updated(*early)
     if held_out:
-        check = validate(task, trained.mean, held_out)
-        files["validation.png"] = to_bytes(_plot(task, trained.mean, held_out, check), "png")
-        rows = [["", *task.state_names], ["one step", *map(number, check.one_step)]]
-        print(f"\nRoot-mean-square error on {sum(map(len, held_out))} held-out transitions")
-        print(aligned([*rows, ["free run", *map(number, check.free_run)]]))
-
-    controller = agent.propose()
-    if controller.failure is None:
-        files["controller.json"] = _controller_json(controller, runs[0].sample_time)
-    else:
-        warnings.warn("the estimate has no working controller, so none was saved", stacklevel=1)
-    output.write(files)
-    print(f"\nPredicted excess cost: {describe_excess(agent.predicted_excess())}")
-    print(f"Saved in {out}", flush=True)
-    for finding in findings(posterior, runs):
-        warnings.warn(finding, stacklevel=1)
+        check = validation.validated(trained, held_out)
+    controller, excess, failures = _control(posterior, seed)
+    return Fit(posterior, runs, [*notes, *warnings, *failures], check, controller, excess)
 
 
-def describe_data(runs: list[Trajectory]) -> str:
-    sources, step = len({run.source for run in runs}), runs[0].sample_time
-    clock = f"at sample time {step:.4g}" if step else "with no time column, so rates went unchecked"
-    return f"{sum(map(len, runs))} transitions in {sources} run{'s' * (sources != 1)}, {clock}"
+def check_folder(folder: str | os.PathLike[str]) -> Output:
+    """Refuses a folder in which a fit would replace a file that is not an earlier fit's."""
+    output = Output(Path(folder), "fit", unlisted.is_fit)
+    output.check(*_FILES)
+    return output
 
 
-def describe_excess(value: float) -> str:
-    return number(value) if math.isfinite(value) else "unbounded (something it needs is unknown)"
-
-
-def _estimate_table(posterior: Posterior, errors: Array) -> str:
-    def cell(value: float, error: float) -> str:
-        if error == math.inf:
-            return "not excited"
-        return f"{value:.5g} " + ("(known)" if error == 0 else f"± {error:.2g}")
-
-    task = posterior.task
-    rows = [["feature", *(f"{name}'" for name in task.state_names)]]
-    for name, values, spreads in zip(task.feature_names, posterior.mean.T, errors.T, strict=True):
-        rows.append([name, *map(cell, values, spreads)])
-    source = "estimated" if task.known_noise is None else "given"
-    return aligned([*rows, [f"noise std ({source})", *map(number, np.sqrt(posterior.noise_var))]])
-
-
-def _estimate_csv(task: Task, estimate: Array, errors: Array) -> bytes:
-    return csv_table(
-        [
-            {"state": state, "feature": name, "estimate": estimate[i, j], "error": errors[i, j]}
-            for i, state in enumerate(task.state_names)
-            for j, name in enumerate(task.feature_names)
-        ]
-    )
+def _control(posterior: Posterior, seed: int) -> tuple[Controller | None, float, list[str]]:
+    """The controller and its predicted excess, or why there is none."""
+    task, model = posterior.task, posterior.model
+    try:
+        for family in counted([task.controller], "making the controller"):
+            best = family.synthesise(task, model, generator(seed, Stream.PROPOSAL, 0), 1.0)
+            if (reason := best.failure) is None:
+                blocks = family.hessian_blocks(best, model, generator(seed, Stream.HESSIAN, 0))
+                excess = posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
+                return best, excess, []
+    except (InputError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
+        reason = " ".join(str(error).splitlines())
+    return None, math.inf, [f"the estimate has no working controller, so none was saved ({reason})"]
 
 
 def _controller_json(controller: Controller, sample_time: float | None) -> bytes:
@@ -115,28 +198,3 @@ def _controller_json(controller: Controller, sample_time: float | None) -> bytes
         **controller.describe(),
     }
     return json.dumps(content, indent=1).encode()
-
-
-def _plot(task: Task, matrix: Array, runs: list[Trajectory], check: Validation) -> Figure:
-    shown = runs[:_PLOTTED_RUNS]
-    size = (3 + 3 * len(shown), min(1.2 + 1.7 * task.state_dim, 40))
-    figure = Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(task.state_dim, len(shown), sharex="col", squeeze=False)
-    for column, run, simulation in zip(grid.T, shown, check.simulations, strict=False):
-        one_step = run.states[1:] - residuals(task, matrix, run)
-        for i, axes in enumerate(column):
-            axes.plot(run.states[:, i], color="black", lw=1.8, label="measured")
-            axes.plot(
-                range(1, len(run) + 1), one_step[:, i], color="#E69F00", lw=0.9, label="one step"
-            )
-            measured = run.states[:, i]
-            is_near = np.abs(simulation[:, i] - measured) <= 20 * np.ptp(measured)  # else diverged
-            free = np.where(is_near, simulation[:, i], np.nan)
-            axes.plot(free, "--", color="#0072B2", label="free run")
-        column[0].set_title(literal(Path(run.source).name[-40:]), fontsize=9)
-        column[-1].set_xlabel("step")
-    for axes, name in zip(grid[:, 0], task.state_names, strict=True):
-        axes.set_ylabel(literal(name))
-    handles, labels = grid[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-    return figure

@@ -1,0 +1,110 @@
+"""A fit as text and as rows of `estimate.csv`."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.estimation import Posterior
+from agents.reports.tables import aligned, number
+from agents.rig.validation import Validation
+from gym_taskexp.trajectory import Trajectory
+
+_LISTED_RUNS = 12
+
+
+def describe_data(runs: Sequence[Trajectory]) -> str:
+    sources, step = len({run.source for run in runs}), runs[0].sample_time
+    clock = f"at sample time {step:.4g}" if step else "with no time column, so rates went unchecked"
+    return f"{sum(map(len, runs))} transitions in {sources} run{'s' * (sources != 1)}, {clock}"
+
+
+def describe_excess(value: float) -> str:
+    return number(value) if math.isfinite(value) else "unbounded (something it needs is unknown)"
+
+
+def describe_estimate(posterior: Posterior, runs: Sequence[Trajectory]) -> str:
+    """A matrix is shown as one, and other parameters as a list."""
+    task, errors, noise = posterior.task, posterior.errors, _noise_rows(posterior)
+    if posterior.mean.ndim == 2:
+        rows = [["feature", *(f"{name}'" for name in task.state_names)]]
+        for name, values, spreads in zip(
+            task.feature_names, posterior.mean.T, errors.T, strict=True
+        ):
+            rows.append([name, *map(_cell, values, spreads)])
+        text = aligned([*rows, *([title, *cells.values()] for title, cells in noise)])
+    else:
+        listed = _parameters(posterior, runs, _LISTED_RUNS)
+        text = aligned([[name, _cell(value, error)] for name, value, error in listed])
+        for title, cells in noise:
+            text += f"\n{title}: {', '.join(map(' '.join, cells.items()))}"
+    if (search := getattr(posterior, "search", None)) and search.starts > 1:
+        text += f"\n{search.agreeing} of {search.starts} starts reached this fit"
+    return f"Estimate ± standard error\n{text}"
+
+
+def describe_validation(check: Validation, names: Sequence[str]) -> str:
+    rows = [["one step", *map(number, check.one_step)], ["free run", *map(number, check.free_run)]]
+    title = f"Root-mean-square error on {sum(map(len, check.runs))} held-out transitions"
+    return f"{title}\n{aligned([['', *names], *rows])}"
+
+
+def estimate_rows(posterior: Posterior, runs: Sequence[Trajectory]) -> list[dict[str, Any]]:
+    task, estimate, errors = posterior.task, posterior.mean, posterior.errors
+    if estimate.ndim == 1:
+        keys = "parameter", "estimate", "error"
+        return [dict(zip(keys, row, strict=True)) for row in _parameters(posterior, runs)]
+    return [
+        {"state": state, "feature": name, "estimate": estimate[i, j], "error": errors[i, j]}
+        for i, state in enumerate(task.state_names)
+        for j, name in enumerate(task.feature_names)
+    ]
+
+
+def run_names(posterior: Posterior, runs: Sequence[Trajectory]) -> list[str]:
+    """A distinct name for each run that was fitted, the prior's first."""
+    every = [run for run in (*posterior.task.prior.data, *runs) if len(run)]
+    sources = [run.source or f"prior run {number}" for number, run in enumerate(every)]
+    totals, seen, names = Counter(sources), Counter[str](), []
+    for source in sources:
+        seen[source] += 1
+        names.append(source if totals[source] == 1 else f"{source}, part {seen[source]}")
+    return names
+
+
+def _parameters(
+    posterior: Posterior, runs: Sequence[Trajectory], most_runs: float = math.inf
+) -> list[tuple[str, float, float]]:
+    """A parameter that each run has for itself is their mean, and then each one's."""
+    rows, sources = [], run_names(posterior, runs)
+    names = posterior.task.dynamics.parameter_names
+    for name, value, error in zip(names, posterior.mean, posterior.errors, strict=True):
+        rows.append((name, value, error))
+        if name in posterior.per_run and len(sources) <= most_runs:
+            rows += zip((f"{name}[{s}]" for s in sources), *posterior.per_run[name], strict=True)
+    return rows
+
+
+def _noise_rows(posterior: Posterior) -> list[tuple[str, dict[str, str]]]:
+    task, model = posterior.task, posterior.model
+    kinds = [
+        ("noise", task.state_names, model.noise_var, task.known_noise),
+        ("sensor", task.output_names, model.sensor_var, task.dynamics.known_sensor_noise),
+    ]
+    return [
+        (
+            f"{kind} std ({'estimated' if known is None else 'given'})",
+            dict(zip(names, map(number, np.sqrt(level + np.zeros(len(names)))), strict=True)),
+        )
+        for kind, names, level, known in kinds[: 1 if task.dynamics.is_state_measured else 2]
+    ]
+
+
+def _cell(value: float, error: float) -> str:
+    if error == math.inf:
+        return "not excited"
+    return f"{value:.5g} " + ("(known)" if error == 0 else f"± {error:.2g}")
