@@ -16,7 +16,7 @@ from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.sizes import MAX_HORIZON
 from gym_taskexp.task import Task
 
-ENV_OPTIONS = ("power", "horizon", "noise_var", "true_matrix")
+ENV_OPTIONS = ("power", "horizon", "noise_var", "sensor_var", "true_matrix", "true_parameters")
 
 
 def short_name(env: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.budget import admit
-from gym_taskexp.checks import Array, InputError, finite_array
+from gym_taskexp.checks import Array, InputError, finite_array, float_array
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
-# The input for a state, the step, and the energy left. One policy serves one episode.
+# The input for the outputs, the step, and the energy left. One policy serves one episode. A missing
+# reading reaches it as NaN, unless the state is measured exactly: then as the last one that came.
 Policy = Callable[[Array, int, float], ArrayLike]
 
 
@@ -35,7 +37,7 @@ class Episode:
 
     def ask(self) -> Array:
         if self.asked is None:
-            action = self._policy(self.states[-1].copy(), len(self.inputs), self.energy)
+            action = self._policy(self._shown(), len(self.inputs), self.energy)
             self.asked = finite_array("the policy's input", action, (self.task.input_dim,))
             self._energy_after_asked = admit(self.asked, *self.task.limits, self.energy)
         return self.asked.copy()
@@ -53,6 +55,15 @@ class Episode:
         self.inputs.append(applied)
         self.asked = None
 
+    def _shown(self) -> Array:
+        shown, dynamics = self.states[-1].copy(), self.task.dynamics
+        if math.isnan(sum(shown.tolist())) and dynamics.is_state_measured:
+            for earlier in (*reversed(self.states), dynamics.start_moments[0]):
+                shown = np.where(np.isnan(shown), earlier, shown)
+                if not np.isnan(shown).any():
+                    break
+        return shown
+
     def runs(self, source: str) -> list[Trajectory]:
         """The unbroken stretches of valid transitions."""
         states, inputs = np.array(self.states), np.array(self.inputs)
@@ -64,6 +75,17 @@ class Episode:
             for first, last in edges
             if last > first
         ]
+
+
+def readings(task: Task, value: ArrayLike) -> Array:
+    """The outputs that a rig reports. One that is missing is NaN or None."""
+    try:
+        return finite_array("state", value, (task.output_dim,))
+    except InputError:
+        array = float_array("state", value)
+        missing = np.isnan(array)
+        present = finite_array("state", np.where(missing, 0.0, array), (task.output_dim,))
+        return np.where(missing, np.nan, present)
 
 
 def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
@@ -84,6 +106,11 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
         episode.tell(_state_in(task, seen, info), applied, info.get("valid", True))
         reported.append(info.get("features"))
         ended = terminated or truncated
+        if info.get("step", len(sent)) != len(sent):
+            raise InputError(
+                f"the env is at step {info['step']} after {len(sent)}: "
+                "remove wrappers that skip steps"
+            )
     _check_features(episode, reported)
     if not np.allclose(episode.inputs, sent, rtol=1e-5, atol=1e-5):
         warnings.warn(
@@ -104,10 +131,14 @@ def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
 
 def _check_features(episode: Episode, reported: list[Any]) -> None:
     """Refuse data in which a step of the env was not one step of the task."""
-    if any(features is None for features in reported):
+    task = episode.task
+    if task.dynamics.regressors is None or any(features is None for features in reported):
         return
-    points = np.vstack([np.array(episode.states[:-1]).T, np.array(episode.inputs).T])
-    own, theirs = episode.task.batch_features(points).T, np.array(reported)
+    inputs = task.dynamics.delays.acting(
+        np.array(episode.inputs), task.belief.mean, task.limits.rest
+    )
+    points = np.vstack([np.array(episode.states[:-1]).T, inputs.T])
+    own, theirs = task.batch_features(points).T, np.array(reported)
     if own.shape != theirs.shape or np.abs(own - theirs).max() > 1e-4 * (1 + np.abs(own).max()):
         raise InputError(
             "the env's features are not the task's at the states it reported: build the agent "

@@ -12,12 +12,12 @@ PRESETS = ("default", "paper")
 
 def paper_options(env: str) -> dict[str, Any]:
     """Agent options. Each agent takes those that it has."""
-    if env not in systems.ENV_IDS:
+    paper = systems.load(env).paper if env in systems.ENV_IDS else None
+    if paper is None:
         raise InputError(
             f"the paper has no settings for {env}: "
-            f"use its preset with {', '.join(systems.ENV_IDS)}, or set the options yourself"
+            f"use its preset with {', '.join(systems.IN_PAPER)}, or set the options yourself"
         )
-    paper = systems.load(env).paper
     return {
         "warmup": paper.warmup,
         "planner": {"name": "shooting", "candidates": 500, "lookahead": paper.lookahead},

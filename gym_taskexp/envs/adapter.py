@@ -12,22 +12,25 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.budget import admit
 from gym_taskexp.checks import Array, InputError, finite_array
-from gym_taskexp.envs.base import BaseEnv, observation, true_model
+from gym_taskexp.envs.base import BaseEnv, observation
+from gym_taskexp.envs.truth import Truth, checked_task, given_truth, true_model
 from gym_taskexp.models.base import variances
+from gym_taskexp.models.signals import wrapped
 from gym_taskexp.task import Task
 
 
 class GymAdapter(BaseEnv):
     """Gives `env`, which has a `Box` of actions, the budget, horizon and `info` of `task`.
 
-    state: `state(observation, previous_state) -> x`. The previous state, None after a reset, lets
-        it unwrap an angle. By default, the observation is the state.
-    valid: `valid(x, u, x_next) -> bool`. False keeps out of the data a transition that the
-        features do not describe, such as one at a speed limit.
-    sensor_var: the variance of noise added to each observed state, to rehearse a noisy rig.
-    true_matrix: if it is known, for scoring only. Scores then use the task's `noise_var`.
+    state: `state(observation, previous) -> y`, the task's outputs. The previous ones, None after a
+        reset, let it unwrap an angle. By default, they are the observation.
+    valid: `valid(y, u, y_next) -> bool`. False keeps out of the data a transition that the
+        model does not describe, such as one at a speed limit.
+    sensor_var: the variance of noise added to each output, to rehearse a noisy rig.
+    true_matrix, or true_parameters: if known, for scoring only. Scores use the task's noise levels.
 
-    The reward is the task's, and the env's own is `info["env_reward"]`.
+    The env's own reward is `info["env_reward"]`. The reward is the task's, unless its cost needs
+    states that are not measured: then it is the env's too.
     """
 
     def __init__(
@@ -38,9 +41,12 @@ class GymAdapter(BaseEnv):
         state: Callable[[Any, Array | None], ArrayLike] | None = None,
         valid: Callable[[Array, Array, Array], bool] | None = None,
         sensor_var: ArrayLike = 0.0,
-        true_matrix: ArrayLike | None = None,
+        true_matrix: Truth | None = None,
+        true_parameters: Truth | None = None,
     ) -> None:
-        super().__init__(task, None if true_matrix is None else true_model(task, true_matrix, None))
+        dynamics, truth = checked_task(task).dynamics, given_truth(true_matrix, true_parameters)
+        added = sensor_var if dynamics.known_sensor_noise is None else None
+        super().__init__(task, None if truth is None else true_model(task, truth, None, added))
         space = env.action_space
         if not isinstance(space, Box) or space.low.size != task.input_dim:
             raise InputError(
@@ -54,8 +60,8 @@ class GymAdapter(BaseEnv):
             )
         self.env, self._space, self._to_state, self._is_valid = env, space, state, valid
         self.metadata, self.render_mode = env.metadata, env.render_mode
-        self._sensor_std = np.sqrt(variances("sensor_var", sensor_var, task.state_dim))
-        self._exact = self._measured = np.zeros(task.state_dim)
+        self._sensor_std = np.sqrt(variances("sensor_var", sensor_var, task.output_dim))
+        self._exact = self._measured = np.zeros(task.output_dim)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -64,7 +70,7 @@ class GymAdapter(BaseEnv):
         # Not `seed` itself, which would give the env the same draws as the sensor.
         seen, info = self.env.reset(seed=int(self.np_random.integers(2**63)), options=options)
         self._step, self._energy = 0, self.task.budget
-        return self._observe(seen, None), {**info, "state": self._measured.copy()}
+        return self._observe(seen, None), {**info, "state": self._measured.copy(), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         step, task = self._current_step(), self.task
@@ -83,15 +89,18 @@ class GymAdapter(BaseEnv):
             **info,
             "state": self._measured.copy(),
             "applied_action": applied,
-            "features": task.batch_features(point)[:, 0],
+            "step": step + 1,
             "valid": is_valid,
             "env_reward": reward,
         }
+        if task.dynamics.regressors is not None and not task.dynamics.delays.longest:
+            info["features"] = task.batch_features(point)[:, 0]
+        if task.dynamics.reads_state:
+            reward = -task.batch_cost(point, step)[0, 0]
         terminated = bool(terminated) or self._step == task.horizon
         if terminated or truncated:
             self._step = task.horizon
-        cost = float(task.batch_cost(point, step)[0, 0])
-        return result, -cost, terminated, bool(truncated) and not terminated, info
+        return result, float(reward), terminated, bool(truncated) and not terminated, info
 
     def render(self) -> Any:
         return self.env.render()
@@ -101,6 +110,7 @@ class GymAdapter(BaseEnv):
 
     def _observe(self, seen: Any, previous: Array | None) -> Array:
         state = seen if self._to_state is None else self._to_state(seen, previous)
-        self._exact = finite_array("the env's state (see `state`)", state, (self.task.state_dim,))
-        self._measured = self.np_random.normal(self._exact, self._sensor_std)
+        self._exact = finite_array("the env's state (see `state`)", state, (self.task.output_dim,))
+        readings = self.np_random.normal(self._exact, self._sensor_std)
+        self._measured = wrapped(readings, self.task.dynamics.periods)
         return observation(self.task, self._measured, self._step or 0, self._energy)

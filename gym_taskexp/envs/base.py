@@ -8,11 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import ArrayLike
 
-from gym_taskexp.checks import Array, InputError, brief, finite_array
+from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.rollouts import AnyController
-from gym_taskexp.models.base import Model, variances
+from gym_taskexp.models.base import Model
 from gym_taskexp.scoring import Score, Scorer, shared_scorer
 from gym_taskexp.task import Task
 
@@ -22,7 +21,7 @@ _LARGEST_INPUT = 1e4
 
 
 def observation_space(task: Task) -> Box:
-    high = np.append(np.full(task.state_dim, _LARGEST_STATE), [1.0, 1.0])
+    high = np.append(np.full(task.output_dim, _LARGEST_STATE), [1.0, 1.0])
     return Box(np.append(-high[:-2], [0.0, 0.0]), high, dtype=np.float64)
 
 
@@ -37,23 +36,13 @@ def action_space(task: Task) -> Box:
     return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
 
 
-def observation(task: Task, state: Array, step: int, energy: float) -> Array:
-    """[x, share of steps left, share of energy left]."""
-    result = np.empty(task.state_dim + 2)
-    result[:-2] = state
+def observation(task: Task, outputs: Array, step: int, energy: float) -> Array:
+    """[y, share of steps left, share of energy left]."""
+    result = np.empty(task.output_dim + 2)
+    result[:-2] = outputs
     result[-2] = 1 - step / task.horizon
     result[-1] = 1.0 if task.power is None else energy / task.budget
     return result
-
-
-def true_model(task: Task, true_matrix: ArrayLike, noise_var: ArrayLike | None) -> Model:
-    if not isinstance(task, Task):
-        raise InputError(f"task is {brief(task)}: give a gym_taskexp.Task")
-    noise_var = task.noise_var if noise_var is None else noise_var
-    if noise_var is None:
-        raise InputError("the task's noise_var is None: give the env a noise_var to simulate")
-    matrix = finite_array("true_matrix", true_matrix, task.shape)
-    return Model(matrix, variances("noise_var", noise_var, task.state_dim))
 
 
 class BaseEnv(gym.Env[Any, Any]):
@@ -69,7 +58,9 @@ class BaseEnv(gym.Env[Any, Any]):
     def scorer(self) -> Scorer:
         """The true model with its optimal controller and Hessian. For scoring only."""
         if self._model is None:
-            raise InputError("this env has no true_matrix to score against: give it one")
+            raise InputError(
+                "this env has no true_matrix or true_parameters to score against: give it one"
+            )
         return shared_scorer(self.task, self._model)
 
     def excess_cost(self, controller: AnyController) -> float:

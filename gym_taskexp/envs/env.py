@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,28 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp import systems
 from gym_taskexp.checks import Array, finite_array, real_number, unknown, whole_number
-from gym_taskexp.envs.base import BaseEnv, observation, true_model
-from gym_taskexp.envs.dynamics import Dynamics
+from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
-from gym_taskexp.models.base import variances
-from gym_taskexp.systems.base import NOISE_VAR, POWER
+from gym_taskexp.envs.simulator import Simulator
+from gym_taskexp.envs.truth import Truth, given_truth, read_parameters, true_model
 from gym_taskexp.task import Task
+
+Level = float | tuple[float, ...]
 
 
 class TaskEnv(BaseEnv):
-    """Simulates `task` with a true matrix.
+    """Simulates `task` with a true matrix, or a `GreyBox`'s true parameters in order or by name.
 
-    Dynamics: x' = true_matrix @ features(x, u) + w.
     Action: u, in physical units. It is clipped to the bounds, and scaled down if it would overdraw
         the budget.
-    Observation: [x, share of steps left, share of energy left].
-    Reward: −cost(x, u).
-    Start: the task's. End: `terminated` after `horizon` steps, since the horizon is part of the
-        task.
-    Info: `state` and, after a step, `applied_action` and `features`.
-    Arguments: `noise_var` is the simulated noise, by default the task's.
+    Observation: [y, share of steps left, share of energy left], where y is what the sensors read.
+    Reward: −cost(x, u), at the true state.
+    Start: the task's, spread by `start_std`. End: `terminated` after `horizon` steps, since the
+        horizon is part of the task.
+    Info: `state`, which is y, and `step`. After a step, `applied_action` too, and `features` if
+        the task has them and y is exactly x.
+    Arguments: `noise_var` and `sensor_var` are the simulated noise, by default the task's.
+        `true_parameters` is another name for `true_matrix`.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
@@ -38,38 +41,47 @@ class TaskEnv(BaseEnv):
     def __init__(
         self,
         task: Task,
-        true_matrix: ArrayLike,
+        true_matrix: Truth | None = None,
         *,
+        true_parameters: Truth | None = None,
         noise_var: ArrayLike | None = None,
+        sensor_var: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
-        model = true_model(task, true_matrix, noise_var)
+        model = true_model(task, given_truth(true_matrix, true_parameters), noise_var, sensor_var)
         super().__init__(task, model)
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self._dynamics = Dynamics(task, model)
+        self._simulator = Simulator(task, model, 1)
         self._renderer = Renderer(task, default_view(task))
-        self._row = np.zeros((1, task.state_dim + 2))
         self._path: list[Array] = []
+
+    @property
+    def true_state(self) -> Array:
+        """x as it is now, hidden states included. For scoring and drawing only."""
+        if self._step is None:
+            raise RuntimeError("the env has no state before reset(): call reset() first")
+        return self._simulator.states[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        state = self.task.draw_starts(self.np_random, 1)[:, 0]
+        self._simulator.restart(self.np_random)
         self._step, self._path = 0, []
-        self._row[0] = observation(self.task, state, 0, self.task.budget)
-        return self._observe(), {"state": state}
+        seen = self._observe()
+        return seen, {"state": seen[:-2].copy(), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         step, task = self._current_step(), self.task
         applied = finite_array("the action", action, (task.input_dim,))
-        noise = self.np_random.standard_normal((1, task.state_dim))
-        features, rewards = self._dynamics.advance(self._row, applied[None], noise)
+        features, rewards = self._simulator.step(self.np_random, applied[None])
         self._step = step + 1
         seen = self._observe()
-        info = {"state": seen[:-2].copy(), "applied_action": applied, "features": features[0]}
+        info = {"state": seen[:-2].copy(), "step": step + 1, "applied_action": applied}
+        if self._simulator.has_features:
+            info["features"] = features[0]
         return seen, rewards.item(), self._step == task.horizon, False, info
 
     def render(self) -> Any:
@@ -85,39 +97,55 @@ class TaskEnv(BaseEnv):
 
     def _observe(self) -> Array:
         if self.render_mode is not None:
-            self._path.append(self._row[0].copy())
+            self._path.append(self._simulator.snapshot()[0])
             if self.render_mode == "human":
                 self.render()
-        return self._row[0].copy()
+        return self._simulator.observations[0].copy()
 
 
 class BenchmarkEnv(TaskEnv):
-    """One of the registered systems, with any of its constants replaced."""
+    """One of the registered systems, with any of its constants replaced.
+
+    The task is told the noise levels, and nothing of the true parameters.
+    """
 
     def __init__(
         self,
         system: str,
         *,
-        power: float | None = POWER,
+        power: float | EllipsisType | None = ...,
         horizon: int | None = None,
-        noise_var: ArrayLike = NOISE_VAR,
-        true_matrix: ArrayLike | None = None,
+        noise_var: ArrayLike | None = None,
+        sensor_var: ArrayLike | None = None,
+        true_matrix: Truth | None = None,
+        true_parameters: Truth | None = None,
         render_mode: str | None = None,
     ) -> None:
         default = systems.load(system)
+        usual, truth = default.task, given_truth(true_matrix, true_parameters)
+        parameters = read_parameters(usual, truth, default.true_parameters)
+        model = true_model(usual, parameters, noise_var, sensor_var)
+        power = usual.power if power is ... else power
         task = _variant(
-            default.task,
+            usual,
             None if power is None else real_number("power", power),
-            default.task.horizon if horizon is None else whole_number("horizon", horizon, 1),
-            tuple(variances("noise_var", noise_var, default.task.state_dim).tolist()),
+            usual.horizon if horizon is None else whole_number("horizon", horizon, 1),
+            _level(model.noise_var),
+            _level(model.sensor_var),
         )
-        matrix = default.true_matrix if true_matrix is None else true_matrix
-        super().__init__(task, matrix, render_mode=render_mode)
+        super().__init__(task, parameters, render_mode=render_mode)
         self._renderer = Renderer(task, default.view)
 
 
+def _level(variances: Array | float) -> Level:
+    values = np.ravel(variances).tolist()
+    return values[0] if len(set(values)) == 1 else tuple(values)
+
+
 @functools.lru_cache(maxsize=64)
-def _variant(task: Task, power: float | None, horizon: int, noise_var: tuple[float, ...]) -> Task:
+def _variant(task: Task, power: float | None, horizon: int, noise: Level, sensor: Level) -> Task:
     """Equal settings give the same object, so that their envs share one scorer."""
-    noise = noise_var[0] if len(set(noise_var)) == 1 else noise_var
-    return dataclasses.replace(task, power=power, horizon=horizon, noise_var=noise)
+    sensors: dict[str, Any] = {"sensor_var": sensor}
+    if task.model is not None:
+        sensors = {"model": dataclasses.replace(task.model, **sensors)}
+    return dataclasses.replace(task, power=power, horizon=horizon, noise_var=noise, **sensors)

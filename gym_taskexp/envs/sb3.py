@@ -12,7 +12,7 @@ from gym_taskexp.task import Task
 
 
 class SB3Controller:
-    """`controller(x, h)` from a model that was trained on an env of `task`.
+    """`controller(y, h)` from a model that was trained on an env of `task`.
 
     A controller has no budget, so the model is shown the share of energy that even spending would
     leave, or a full one if the task has no budget. Pass the `VecNormalize` that it was trained
@@ -25,7 +25,7 @@ class SB3Controller:
         self._model, self._task, self._normalizer = model, task, normalizer
 
     def __call__(self, x: ArrayLike, h: int) -> Array:
-        return self.batch(finite_array("the state", x, (self._task.state_dim,))[None], h)[0]
+        return self.batch(finite_array("the state", x, (self._task.output_dim,))[None], h)[0]
 
     def batch(self, states: Array, h: int) -> Array:
         left = 1 - h / self._task.horizon

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, whole_number
 from gym_taskexp.envs.base import action_space, observation_space
-from gym_taskexp.envs.dynamics import Dynamics
 from gym_taskexp.envs.env import BenchmarkEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
+from gym_taskexp.envs.simulator import Simulator
 from gym_taskexp.task import Model, Task
 
 # The most states, inputs and features of all copies together.
@@ -25,7 +25,8 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
     """`num_envs` copies of `TaskEnv`, on one random stream.
 
     Autoreset is Gymnasium's default: the step after an episode's last ignores the action, resets
-    that copy and returns reward 0. It is no transition, and `info["_features"]` is False there.
+    that copy and returns reward 0. It is no transition, and `info["_applied_action"]` and
+    `info["_features"]` are False there.
     `max_episode_steps` truncates episodes, as `TimeLimit` does; None and -1 set no limit.
     """
 
@@ -46,7 +47,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         if render_mode not in (None, "rgb_array"):
             raise unknown("render_mode for a vector env", render_mode, ["rgb_array"])
         self.task, self.render_mode = task, render_mode
-        width = task.state_dim + task.input_dim + task.feature_dim
+        width = task.dynamics.machine.rows + task.dynamics.machine.function.width
         self.num_envs = whole_number("num_envs", num_envs, 1, _MAX_NUMBERS // width)
         self.max_episode_steps = None
         # Episodes end once this share of the horizon is left; half a step clears its rounding.
@@ -58,9 +59,14 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         self.single_action_space = action_space(task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._dynamics, self._renderer = Dynamics(task, model), Renderer(task, default_view(task))
-        self._rows = np.full((self.num_envs, task.state_dim + 2), np.nan)
+        self._simulator = Simulator(task, model, self.num_envs)
+        self._renderer = Renderer(task, default_view(task))
         self._history: list[Array] = []
+
+    @property
+    def true_states(self) -> Array:
+        """x of each copy, hidden states included. For scoring and drawing only."""
+        return self._simulator.states
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -69,45 +75,44 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask is {brief(mask)}: give {self.num_envs} booleans")
-        self._restart(mask)
-        return self._observe(), {"state": self._rows[:, :-2].copy(), "_state": mask.copy()}
+        self._simulator.restart(self.np_random, mask)
+        return self._observe(), self._info(mask)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
-        steps_left = self._rows[:, -2]
+        steps_left = self._simulator.observations[:, -2]
         if np.isnan(steps_left).any():
             raise RuntimeError("step() was called before reset(): call reset() first")
         applied = finite_array("actions", actions, (self.num_envs, self.task.input_dim))
         ended = steps_left <= max(self._cut, 0.0)
-        noise = self.np_random.standard_normal((self.num_envs, self.task.state_dim))
-        features, rewards = self._dynamics.advance(self._rows, applied, noise)
+        features, rewards = self._simulator.step(self.np_random, applied)
         if ended.any():
-            self._restart(ended)
+            self._simulator.restart(self.np_random, ended)
             rewards[ended] = features[ended] = applied[ended] = 0.0
-        info = {
-            "state": self._rows[:, :-2].copy(),
-            "_state": np.ones_like(ended),
-            "applied_action": applied,
-            "_applied_action": ~ended,
-            "features": features,
-            "_features": ~ended,
-        }
+        info = self._info(np.ones_like(ended))
+        info |= {"applied_action": applied, "_applied_action": ~ended}
+        if self._simulator.has_features:
+            info |= {"features": features, "_features": ~ended}
         return self._observe(), rewards, steps_left <= 0, steps_left <= self._cut, info
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        history = np.array(self._history)
-        steps = np.rint((1 - self._rows[:, -2]) * self.task.horizon).astype(int)
-        return tuple(self._renderer.draw(history[-1 - h :, k]) for k, h in enumerate(steps))
+        history, steps = np.array(self._history), enumerate(self._steps())
+        return tuple(self._renderer.draw(history[-1 - h :, k]) for k, h in steps)
 
-    def _restart(self, mask: Mask) -> None:
-        self._rows[mask, :-2] = self.task.draw_starts(self.np_random, int(mask.sum())).T
-        self._rows[mask, -2:] = 1.0
+    def _steps(self) -> Array:
+        left = self._simulator.observations[:, -2]
+        with np.errstate(invalid="ignore"):  # a copy that was never reset is masked out
+            return ((1 - left) * self.task.horizon + 0.5).astype(int)
+
+    def _info(self, mask: Mask) -> dict[str, Any]:
+        state, steps = self._simulator.observations[:, :-2].copy(), self._steps()
+        return {"state": state, "_state": mask.copy(), "step": steps, "_step": mask.copy()}
 
     def _observe(self) -> Array:
         if self.render_mode is not None:
-            self._history = [*self._history[-self.task.horizon :], self._rows.copy()]
-        return self._rows.copy()
+            self._history = [*self._history[-self.task.horizon :], self._simulator.snapshot()]
+        return self._simulator.observations.copy()
 
 
 def benchmark_vector_env(

@@ -8,6 +8,7 @@ import importlib
 from gym_taskexp.systems.base import System
 
 ENV_IDS = {"bump": "TaskExp-Bump-v0", "drone": "TaskExp-Drone-v0", "car": "TaskExp-Car-v0"}
+IN_PAPER = ("bump", "drone", "car")
 DEFAULT = "drone"
 
 

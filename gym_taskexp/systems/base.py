@@ -36,7 +36,11 @@ class View(NamedTuple):
 @dataclass(frozen=True)
 class System:
     task: Task
-    true_matrix: Array
+    true_parameters: Array
     episodes: int
-    paper: PaperSettings
     view: View
+    paper: PaperSettings | None = None
+
+    @property
+    def true_matrix(self) -> Array:
+        return self.true_parameters

@@ -64,7 +64,7 @@ def system() -> System:
     )
     return System(
         task,
-        true_matrix=np.array([[0.8, 1.0] + [-3.0] * len(CENTRES)]),
+        true_parameters=np.array([[0.8, 1.0] + [-3.0] * len(CENTRES)]),
         episodes=110,
         paper=PaperSettings(30, 20, 10, hessian="outer", epoch_opening="uniform"),
         view=View(goal=(GOAL,), landmarks=CENTRES, span=19.0),

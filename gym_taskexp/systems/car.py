@@ -74,7 +74,7 @@ def system() -> System:
     matrix[[0, 1, 2, 3, 4, 5], [2, 3, 10, 11, 5, 7]] = 0.1
     return System(
         task,
-        true_matrix=matrix,
+        true_parameters=matrix,
         episodes=600,
         paper=PaperSettings(100, 100, 10, hessian="outer", epoch_opening="gaussian"),
         view=View(across=0, up=1, goal=(0.0, 0.0), heading=4, span=10.0),

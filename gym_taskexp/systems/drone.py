@@ -47,7 +47,7 @@ def system() -> System:
     matrix[5, 9] = -0.98
     return System(
         task,
-        true_matrix=matrix,
+        true_parameters=matrix,
         episodes=50,
         paper=PaperSettings(10, 5, 20, hessian="exact", epoch_opening="uniform"),
         view=View(across=0, up=2, goal=(0.0, 0.0), span=20.0),

@@ -1,0 +1,162 @@
+"""Many copies of a true system, and what their sensors read. Every simulated env runs on this."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gym_taskexp.budget import admit
+from gym_taskexp.checks import Array
+from gym_taskexp.models.machine import advance, sense
+from gym_taskexp.models.signals import wrapped
+from gym_taskexp.native import call, inner_kernel, raise_pending
+from gym_taskexp.task import Model, Task
+
+
+class Simulator:
+    """`observations` has a row a copy: [y, share of steps left, share of energy left].
+
+    `states` (copies × dx) is the truth behind them. Features are reported only where the readings
+    are the state itself, since they would give it away otherwise.
+    """
+
+    def __init__(self, task: Task, model: Model, copies: int) -> None:
+        self.task, self.model = task, model
+        dynamics, machine = task.dynamics, task.dynamics.machine
+        self.observations = np.full((copies, task.output_dim + 2), np.nan)
+        self._points = np.zeros((machine.rows, copies))
+        self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
+        self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
+        self._draws = copies, task.state_dim + task.output_dim * int(self._is_noisy)
+        is_exact = not (self._is_noisy or self._wraps)
+        self.has_features = dynamics.regressors is not None and is_exact
+        self._features = copies, task.feature_dim if self.has_features else 0
+        self._rested = dynamics.full_states(np.zeros((task.state_dim, 1)))[task.state_dim :]
+        spread = dynamics.start_std
+        self._start_std = spread[:, None] if spread is not None and spread.any() else None
+
+    def __getstate__(self) -> dict[str, Any]:  # addresses mean nothing in another process
+        return {name: value for name, value in vars(self).items() if name != "_arguments"}
+
+    @property
+    def states(self) -> Array:
+        return self._points[: self.task.state_dim].T.copy()
+
+    def snapshot(self) -> Array:
+        """What a frame is drawn from: the true state, then the observation, of each copy."""
+        return np.hstack([self.states, self.observations])
+
+    def restart(self, rng: np.random.Generator, which: Array | slice = slice(None)) -> None:
+        task = self.task
+        starts = task.draw_starts(rng, len(self.observations[which]))
+        if self._start_std is not None:
+            starts = rng.normal(starts, self._start_std)
+        self._points[: task.state_dim, which] = starts
+        if len(self._rested):
+            self._points[-len(self._rested) :, which] = self._rested
+            starts = task.dynamics.full_states(starts)
+        readings = task.dynamics.measure(starts, self.model.parameters).T
+        if self._is_noisy:
+            readings = rng.normal(readings, self._sensor_std)
+        if self._wraps:
+            readings = wrapped(readings, task.dynamics.periods)
+        self.observations[which, :-2] = readings
+        self.observations[which, -2:] = 1.0
+
+    def step(self, rng: np.random.Generator, actions: Array) -> tuple[Array, Array]:
+        """Turn `actions` into those applied, and return the features and the rewards."""
+        features, rewards = np.empty(self._features), np.empty(len(actions))
+        noise = rng.standard_normal(self._draws)
+        suspect = step_copies(*self._arguments, actions, noise, features, rewards)
+        raise_pending()
+        if suspect >= 0:
+            self._raise_as_python(suspect)
+        return features, rewards
+
+    def _raise_as_python(self, copy: int) -> None:
+        """Compiled code gives NaN where Python may raise, as for math.log(-1)."""
+        task, parameters = self.task, self.model.parameters.ravel()
+        point = self._arguments[-1][copy, : task.state_dim + task.input_dim]
+        step = round((1 - self.observations[copy, -2]) * task.horizon) - 1
+        task.dynamics.machine.function.in_python(point, 0, parameters)
+        task.batch_cost.in_python(point, min(step, task.horizon - 1))
+
+    @cached_property
+    def _arguments(self) -> tuple[Any, ...]:
+        task, machine, copies = self.task, self.task.dynamics.machine, len(self.observations)
+        noise_std = np.append(np.sqrt(self.model.noise_var), self._sensor_std)
+        return (
+            machine.address,
+            task.batch_cost.address,
+            self.model.parameters.reshape(-1, 1).copy(),
+            np.array([noise_std, np.append(np.zeros(task.state_dim), task.dynamics.periods)]),
+            np.array(task.limits),
+            task.budget,
+            task.horizon,
+            self._points,
+            self.observations,
+            np.empty((machine.work_rows, copies)),
+            np.empty((copies, task.state_dim + task.input_dim + 1)),
+        )
+
+
+@inner_kernel
+def step_copies(
+    machine: int,
+    cost: int,
+    theta: Array,
+    signals: Array,
+    limits: Array,
+    budget: float,
+    horizon: int,
+    points: Array,
+    observations: Array,
+    work: Array,
+    before: Array,
+    actions: Array,
+    noise: Array,
+    features: Array,
+    rewards: Array,
+) -> int:
+    """One step, in place. Returns the first copy whose finite state gave NaN, or else −1.
+
+    It allocates nothing, so a kernel may call it in a loop. `signals` has the noise levels and the
+    periods of [x, y], and `noise` standard normal draws for x, and for y if any sensor is noisy.
+    `before` is left with each copy's [x, u].
+    """
+    copies, du = actions.shape
+    dy = observations.shape[1] - 2
+    dx, suspect = signals.shape[1] - dy, -1
+    low, high, rest = limits[0], limits[1], limits[2]
+    for k in range(copies):
+        row, action, point = observations[k], actions[k], before[k]
+        step = round((1.0 - row[dy]) * horizon)
+        energy = admit(action, low, high, rest, row[dy + 1] * budget)
+        row[dy] = 1.0 - (step + 1) / horizon
+        row[dy + 1] = 1.0 if budget == np.inf else energy / budget
+        for i in range(dx):
+            point[i] = points[i, k]
+        for i in range(du):
+            point[dx + i] = points[dx + i, k] = action[i]
+        column = point.reshape(dx + du + 1, 1)  # one by one, as copies may be at different steps
+        call(cost, column, low, min(step, horizon - 1), column[dx + du :])
+        rewards[k] = -point[dx + du]
+    advance(machine, points, theta, work)
+    for k in range(copies):
+        for j in range(features.shape[1]):
+            features[k, j] = work[j, k]
+        for i in range(dx):
+            points[i, k] += signals[0, i] * noise[k, i]
+        if math.isnan(points[0, k] + rewards[k]) and suspect < 0:
+            suspect = k if math.isfinite(before[k, : dx + du].sum()) else -1
+    sense(machine, points, theta, work)
+    for k in range(copies):
+        for j in range(dy):
+            reading, period = work[j, k], signals[1, dx + j]
+            if noise.shape[1] > dx:
+                reading += signals[0, dx + j] * noise[k, dx + j]
+            observations[k, j] = reading - period * np.rint(reading / period) if period else reading
+    return suspect

@@ -1,0 +1,71 @@
+"""From what a user says of the true system to its `Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown
+from gym_taskexp.models.base import Model, variances
+from gym_taskexp.task import Task
+
+Truth = ArrayLike | Mapping[str, float]
+
+
+def given_truth(true_matrix: Truth | None, true_parameters: Truth | None) -> Truth | None:
+    if true_matrix is not None and true_parameters is not None:
+        raise InputError("true_matrix and true_parameters are two names of one thing: give one")
+    return true_parameters if true_matrix is None else true_matrix
+
+
+def checked_task(task: Task) -> Task:
+    if not isinstance(task, Task):
+        raise InputError(f"task is {brief(task)}: give a gym_taskexp.Task")
+    return task
+
+
+def true_model(
+    task: Task, truth: Truth | None, noise_var: ArrayLike | None, sensor_var: ArrayLike | None
+) -> Model:
+    """Noise levels that are None are the task's."""
+    dynamics, levels = checked_task(task).dynamics, []
+    parameters = read_parameters(task, truth)
+    for name, given, known, size in (
+        ("noise_var", noise_var, dynamics.known_noise, task.state_dim),
+        ("sensor_var", sensor_var, dynamics.known_sensor_noise, task.output_dim),
+    ):
+        level = known if given is None else given
+        if level is None:
+            raise InputError(f"the task's {name} is None: give the env a {name} to simulate")
+        levels.append(variances(name, level, size))
+    return Model(parameters, *levels)
+
+
+def read_parameters(task: Task, truth: Truth | None, defaults: Array | None = None) -> Array:
+    """`truth` in the task's shape. Names left out take `defaults`, or their held values."""
+    dynamics, names = task.dynamics, task.dynamics.parameter_names
+    label = "true_matrix" if len(task.shape) == 2 else "true_parameters"
+    if truth is None and defaults is None:
+        raise InputError(f"the env has no {label} to simulate: give TaskEnv(task, {label})")
+    if truth is None or isinstance(truth, Mapping):
+        given = truth or {}
+        for name in given.keys() - set(names):
+            raise unknown(f"name in {label}", name, names)
+        if defaults is None:
+            defaults = np.where(task.belief.free, np.nan, task.belief.mean)
+        values = dict(zip(names, defaults.ravel(), strict=True))
+        if missing := [n for n, value in values.items() if n not in given and np.isnan(value)]:
+            raise InputError(f"{label} leaves out {brief(missing)}: give a value for each")
+        values |= {n: finite_array(f"{n} in {label}", v, ()) for n, v in given.items()}
+        truth = np.reshape(list(values.values()), task.shape)
+    parameters = finite_array(label, truth, task.shape)
+    delays = dynamics.delays
+    for index in delays.named[delays.named >= 0]:
+        if not 0 <= parameters.flat[index] <= delays.longest:
+            raise InputError(
+                f"the true delay {names[index]} is {parameters.flat[index]:g}: "
+                f"give 0 to {delays.longest} steps, or widen its bounds"
+            )
+    return parameters
