@@ -62,7 +62,7 @@ def find_layout(data: bytes, path: Path, request: Request, delimiter: str | None
 
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     filled = max(_numeric_columns(body), default=0) + 1
-    names = [""] * usual if header is None else _names(header.cells)
+    names = [""] * usual if header is None else _names(header.cells, request.names)
     if delimiter == " " and header is not None:
         # A name with a space in it would shift every later name to the wrong column.
         return Layout(delimiter, names, *body[0], frozenset({len(names)}), len(names))
@@ -136,7 +136,7 @@ def _named_header(rows: Sequence[Row], wanted: Sequence[str], numeric: list[int]
     """The row with the most `wanted` names; of several, the last one before any data."""
     keys = set(map(fold, wanted))
     counts = [
-        0 if _is_plain_data(row) else len(keys.intersection(map(fold, _names(row.cells))))
+        0 if _is_plain_data(row) else len(keys.intersection(map(fold, _names(row.cells, wanted))))
         for row in rows
     ]
     most = max(counts)
@@ -151,9 +151,9 @@ def _named_header(rows: Sequence[Row], wanted: Sequence[str], numeric: list[int]
     return header
 
 
-def _names(cells: Sequence[str]) -> list[str]:
+def _names(cells: Sequence[str], wanted: Sequence[str]) -> list[str]:
     # numpy.savetxt writes the header as a comment.
-    is_comment = cells[0].startswith("#")
+    is_comment = cells[0].startswith("#") and cells[0] not in wanted
     return [cell.removeprefix("#").strip() if is_comment else cell for cell in cells]
 
 

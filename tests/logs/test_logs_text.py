@@ -308,6 +308,10 @@ def test_an_escaped_name_is_told_from_one_that_had_an_apostrophe(read):
     assert (run.states.tolist(), run.inputs.tolist()) == ([[1], [3]], [[2]])
 
 
+def test_the_first_name_may_start_as_a_comment_does(read):
+    assert read("#x,u\n1,2\n3,4\n", "#x")[0].states.tolist() == [[1], [3]]
+
+
 def test_text_that_starts_as_zlib_data_does_is_text(read):
     assert_clean(read(CLEAN.replace("t,", "x^2,")))
 
