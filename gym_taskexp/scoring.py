@@ -12,15 +12,15 @@ import numpy as np
 from gym_taskexp.checks import Array, InputError, brief, whole_number
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.exact import exact_cost
+from gym_taskexp.control.loop import Scenarios
 from gym_taskexp.control.rollouts import (
     AnyController,
-    Scenarios,
     draw_scenarios,
     rollout_costs,
     scenarios_at_once,
 )
 from gym_taskexp.information import Uncertainty, uncertainty_at
-from gym_taskexp.rig import Rig
+from gym_taskexp.problem import ControlProblem
 from gym_taskexp.task import Model, Task
 
 # A cost this many times the optimum counts as diverged, whether or not it has overflowed yet.
@@ -55,7 +55,7 @@ class Scorer:
 
     @cached_property
     def hessian(self) -> Array:
-        """The diagonal blocks of 𝓗(A*), one a state."""
+        """The diagonal blocks of the true 𝓗: see `Dynamics.blocks`."""
         return self.task.controller.hessian_blocks(
             self.optimal_controller, self.model, _stream(1), 2 * _REFERENCE_EFFORT
         )
@@ -70,7 +70,7 @@ class Scorer:
 
     def score(self, controller: AnyController, rollouts: int | None = None) -> Score:
         if not callable(controller):
-            raise InputError(f"the controller is {brief(controller)}: give a callable (x, h) -> u")
+            raise InputError(f"the controller is {brief(controller)}: give a callable (y, h) -> u")
         if isinstance(controller, Controller):
             _check_same_problem(controller.task, self.task)
             if controller.failure:
@@ -97,7 +97,7 @@ class Scorer:
         block = scenarios_at_once(self.task, _BLOCK)
         for first in range(0, rollouts, block):
             scenarios, best = self._block(first // block)
-            costs = rollout_costs(self.task, self.model.matrix, controller, scenarios)
+            costs = rollout_costs(self.task, self.model.parameters, controller, scenarios)
             own.append(costs[: rollouts - first])
             optimal.append(best[: rollouts - first])
         costs, best = np.concatenate(own), np.concatenate(optimal)
@@ -111,7 +111,7 @@ class Scorer:
         if index in self._paired:
             return self._paired[index]
         scenarios = draw_scenarios(self.task, self.model, _stream(2, index), _BLOCK)
-        costs = rollout_costs(self.task, self.model.matrix, self.optimal_controller, scenarios)
+        costs = rollout_costs(self.task, self.model.parameters, self.optimal_controller, scenarios)
         if (index + 1) * scenarios.noise.nbytes < 50e6:
             self._paired[index] = scenarios, costs
         return scenarios, costs
@@ -119,23 +119,25 @@ class Scorer:
 
 def shared_scorer(task: Task, model: Model) -> Scorer:
     """One scorer for all envs of a system in this process, since its optimum may take seconds."""
-    return _scorer(task, model.matrix.tobytes(), model.noise_var.tobytes())
+    return _scorer(task, *(np.asarray(part, dtype=float).tobytes() for part in model))
 
 
 @functools.lru_cache(maxsize=8)
-def _scorer(task: Task, matrix: bytes, noise_var: bytes) -> Scorer:
-    model = Model(np.frombuffer(matrix).reshape(task.shape).copy(), np.frombuffer(noise_var).copy())
-    return Scorer(task, model)
+def _scorer(task: Task, *parts: bytes) -> Scorer:
+    parameters, noise_var, sensor_var = (np.frombuffer(part).copy() for part in parts)
+    sensor_var = sensor_var + np.zeros(task.output_dim)
+    return Scorer(task, Model(parameters.reshape(task.shape), noise_var, sensor_var))
 
 
 def _stream(*key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(0x5C07E, spawn_key=key))
 
 
-def _check_same_problem(own: Rig, scored: Task) -> None:
-    sizes = [(task.state_dim, task.input_dim, task.horizon) for task in (own, scored)]
+def _check_same_problem(own: ControlProblem, scored: Task) -> None:
+    sizes = [(task.output_dim, task.input_dim, task.horizon) for task in (own, scored)]
     if sizes[0] != sizes[1]:
+        seen = "states" if scored.dynamics.reads_state else "outputs"
         raise InputError(
-            f"the controller has (states, inputs, horizon) = {sizes[0]}: "
+            f"the controller has ({seen}, inputs, horizon) = {sizes[0]}: "
             f"give one made for this env's {sizes[1]}"
         )

@@ -4,24 +4,30 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
+from gym_taskexp.information import positive_part, row_blocks
 from gym_taskexp.models.base import Model
+from gym_taskexp.models.signals import wrapped
 from gym_taskexp.problem import ControlProblem
 
 
 class Controller(ABC):
-    """A feedback law `u = controller(x, h)`, set by `parameters` and held to the task's bounds.
+    """A feedback law `u = controller(y, h)`, set by `parameters` and held to the task's bounds.
 
+    One with a filter or a memory is called once a step, and `h = 0` resets it to `first_memory`.
     `failure` is None, or says why the model had no controller. This one is then a stand-in, which
     plays the allowed input nearest to zero and scores as diverged.
     """
 
     failure: str | None = None
+    first_memory: Array = np.zeros(0)
+    _memory: Array | None = None
 
     def __init__(self, task: ControlProblem, parameters: Array) -> None:
         self.task = task
@@ -31,24 +37,46 @@ class Controller(ABC):
         self.failure = reason
         return self
 
+    @property
+    def is_open_loop(self) -> bool:
+        """Whether it is known to ignore the readings."""
+        return False
+
     def __call__(self, x: ArrayLike, h: int) -> Array:
-        state = finite_array("the state", x, (self.task.state_dim,))
-        inputs = self.batch(state[None], whole_number("h", h, 0, self.task.horizon - 1))[0]
+        what, name = ("state", "x") if self.task.dynamics.reads_state else ("reading", "y")
+        reading = finite_array(f"the {what}", x, (self.task.output_dim,))
+        inputs = self.batch(reading[None], whole_number("h", h, 0, self.task.horizon - 1))[0]
         if np.isnan(inputs).any():
             raise InputError(
-                f"the controller gives NaN at x = {brief(state)}, h = {h}: "
-                "make its law finite at that state"
+                f"the controller gives NaN at {name} = {brief(reading)}, h = {h}: "
+                f"make its law finite at that {what}"
             )
         return inputs
 
     def batch(self, states: Array, h: int) -> Array:
-        """Inputs (n × du) for many states (n × dx)."""
+        """Inputs (n × du) for the readings (n × dy) of n rigs, each with a memory of its own."""
+        memory = self._memory if h and len(self.first_memory) else None
+        if memory is not None and memory.shape[1] != len(states):
+            raise InputError(
+                f"the controller remembers {memory.shape[1]} rigs, and got readings of "
+                f"{len(states)}: start again with h = 0"
+            )
+        inputs, self._memory = self.respond(np.asarray(states, dtype=float).T, memory, h)
+        return inputs.T
+
+    def respond(self, outputs: Array, memory: Array | None, h: int) -> tuple[Array, Array]:
+        """Bounded inputs and the next memory, one rig a column. None is the first memory."""
+        limits, count = self.task.limits, outputs.shape[1]
+        if memory is None:
+            memory = np.repeat(self.first_memory[:, None], count, axis=1)
         if self.failure:
-            return np.tile(self.task.limits.rest, (len(states), 1))
-        return self.task.limits.clip(self.unclipped(states, h))
+            return np.repeat(limits.rest[:, None], count, axis=1), memory
+        inputs, memory = self.act(wrapped(outputs.T, self.task.dynamics.periods).T, memory, h)
+        return limits.clip(inputs.T).T, memory
 
     @abstractmethod
-    def unclipped(self, states: Array, h: int) -> Array: ...
+    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
+        """As `respond`, before the bounds."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -84,7 +112,7 @@ class ControllerClass(ABC):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """The diagonal blocks of 𝓗(A), each over `rows` rows of `A`, given `best` = π*(A).
+        """The diagonal blocks of 𝓗(A), each over `rows` of `Dynamics.blocks`, given `best` = π*(A).
 
         They are not finite if `best` diverges.
         """
@@ -107,17 +135,37 @@ class ControllerClass(ABC):
         """π*(A), with a warning if there is none. Classes that sample scale it by `effort`."""
         return warn_if_failed(self.synthesise(task, model, rng, effort))
 
+    def averaged(
+        self,
+        task: ControlProblem,
+        models: Sequence[Model],
+        rng: np.random.Generator,
+        effort: float = 1.0,
+    ) -> Controller:
+        """The controller of least mean cost over `models`, of which the first is the estimate."""
+        if not models:
+            raise InputError("models is empty: give the estimate, and then draws around it")
+        if len(models) == 1:
+            return self.optimise(task, models[0], rng, effort)
+        return warn_if_failed(self.synthesise_for_all(task, models, rng, effort))
+
+    def synthesise_for_all(
+        self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
+    ) -> Controller:
+        """As `averaged`. A class that has no better answer gives the estimate's controller."""
+        return self.synthesise(task, models[0], rng, effort)
+
     def hessian(
         self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Array:
-        """All of 𝓗(A), over row-major vec(A). It is dx times the size of its blocks."""
-        return self.hessian_blocks(best, model, rng, effort, best.task.state_dim)[0]
+        """All of 𝓗(A), over the flat parameters: row-major vec(A), or a GreyBox's in order."""
+        return self.hessian_blocks(best, model, rng, effort, best.task.dynamics.blocks[0])[0]
 
     def design_hessian(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Array:
         """All of the Hessian that `design_blocks` takes its blocks from."""
-        return self.design_blocks(task, model, rng, effort, task.state_dim)[0]
+        return self.design_blocks(task, model, rng, effort, task.dynamics.blocks[0])[0]
 
 
 class NoControllerWarning(RuntimeWarning):
@@ -136,12 +184,20 @@ def warn_if_failed(controller: Controller) -> Controller:
 
 
 def filled_blocks(task: ControlProblem, rows: int, value: float) -> Array:
-    size = rows * task.feature_dim
-    return np.full((task.state_dim // rows, size, size), value)
+    total, width = task.dynamics.blocks
+    return np.full((total // rows, rows * width, rows * width), value)
+
+
+def blocks_of(task: ControlProblem, rows: int, hessian: Array) -> Array:
+    """The diagonal blocks of a whole Hessian, less any curvature that is negative."""
+    if not np.isfinite(hessian).all():
+        return filled_blocks(task, rows, np.nan)
+    return row_blocks(positive_part(hessian), task.dynamics.blocks[0] // rows)
 
 
 def gram_blocks(task: ControlProblem, rows: int, left: Array, right: Array) -> Array:
-    """The diagonal blocks of leftᵀ right, whose columns go with the entries of `A`."""
-    shape = (len(left), task.state_dim // rows, rows * task.feature_dim)
+    """The diagonal blocks of leftᵀ right, whose columns go with the flat parameters."""
+    total, width = task.dynamics.blocks
+    shape = (len(left), total // rows, rows * width)
     with np.errstate(all="ignore"):
         return left.reshape(shape).transpose(1, 2, 0) @ right.reshape(shape).swapaxes(0, 1)

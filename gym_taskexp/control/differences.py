@@ -62,3 +62,24 @@ def state_steps(noise_var: Array, states: Array, share: float) -> Array:
     least = share * states.std(axis=1) + 1e-10 * np.abs(states).max(axis=1)
     steps = np.maximum(np.sqrt(noise_var), least)
     return np.where(steps > 0, steps, 1e-12)
+
+
+def parameter_sizes(task: ControlProblem, parameters: Array) -> Array:
+    """The scale on which each flat parameter acts, or 0 if it is known.
+
+    A positive one may be decades from its guess, so it is its own scale, unless it may be zero.
+    """
+    dynamics, size = task.dynamics, np.abs(parameters.ravel())
+    hunch = np.minimum(dynamics.spread, np.maximum(np.abs(task.belief.mean.ravel()), 1.0))
+    sign = np.sign(dynamics.low) * np.sign(dynamics.high)
+    least = hunch * np.select([sign > 0, sign == 0], [0.0, 1e-2], 1.0)
+    size = np.minimum(np.maximum(size, least), 10 * (dynamics.high - dynamics.low))
+    return np.where(task.belief.free.ravel(), np.where(size > 0, size, hunch), 0.0)
+
+
+def parameter_ends(task: ControlProblem, parameters: Array, move: Array) -> Array:
+    """θ + `move` and θ − `move`. Where a bound is in the way, both slide away from it."""
+    theta, reach = parameters.ravel(), np.abs(move)
+    low, high = np.minimum(task.dynamics.low, theta), np.maximum(task.dynamics.high, theta)
+    centre = np.minimum(np.maximum(theta, low + reach), high - reach)
+    return np.clip(centre + np.outer([1, -1], move), low, high)

@@ -10,7 +10,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.control.differences import typical_sizes
 from gym_taskexp.control.lqr import AffineController
 from gym_taskexp.control.riccati import second_moments, transition
-from gym_taskexp.control.rollouts import AnyController, draw_scenarios, inputs_of, simulate
+from gym_taskexp.control.rollouts import AnyController, draw_scenarios, inputs_of, record
 from gym_taskexp.control.structure import (
     affine_features,
     agree,
@@ -31,6 +31,8 @@ _NEGLIGIBLE_MASS = 1e-14
 def exact_cost(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
     """The expected cost, inf if it overflows, or None if only Monte Carlo can tell."""
     with np.errstate(all="ignore"):
+        if not _sees_state(task, model):
+            return None
         cost = _cost_by_moments(task, model, controller)
         if cost is None and has_grid(task, model):
             cost = _cost_by_quadrature(task, model, controller)
@@ -38,7 +40,15 @@ def exact_cost(task: ControlProblem, model: Model, controller: AnyController) ->
 
 
 def has_grid(task: ControlProblem, model: Model) -> bool:
-    return task.state_dim == 1 and model.noise_var[0] > 0 and not callable(task.start)
+    is_fixed = not callable(task.start) and not np.any(task.dynamics.start_std)
+    return task.state_dim == 1 and model.noise_var[0] > 0 and is_fixed and _sees_state(task, model)
+
+
+def _sees_state(task: ControlProblem, model: Model) -> bool:
+    dynamics = task.dynamics
+    return dynamics.regressors is not None and not (
+        dynamics.machine.memory or dynamics.periods.any()
+    )
 
 
 def _cost_by_moments(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
@@ -64,7 +74,7 @@ def _affine_gains(task: ControlProblem, model: Model, controller: AnyController)
     dx = task.state_dim
     scenarios = draw_scenarios(task, model, np.random.default_rng(0), 64)
     gains = []
-    for step, (points, _) in enumerate(simulate(task, model.matrix, controller, scenarios)):
+    for step, points in enumerate(record(task, model.matrix, controller, scenarios)[0]):
         # Read a step away that is as long as the rollouts' own spread, whatever its units.
         middle = points[:dx, :1]
         steps = np.maximum(np.ptp(points[:dx], axis=1), 1e-6 * np.abs(middle[:, 0]))

@@ -1,8 +1,9 @@
-"""Controllers given by a formula `law(x, θ)`, with compiled rollouts."""
+"""Controllers given by a formula, `law(y, gains[, memory][, p][, h])`, with compiled rollouts."""
 
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
@@ -10,58 +11,60 @@ from typing import Any
 
 import numpy as np
 
-from gym_taskexp.checks import Array
+from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.control.base import Controller, ControllerClass
-from gym_taskexp.control.rollouts import Scenarios
+from gym_taskexp.control.loop import Scenarios, law_costs
 from gym_taskexp.models.base import Model
-from gym_taskexp.native import PointFunction, call, freeze, kernel, multiply, raise_pending
+from gym_taskexp.native import Argument, PointFunction, freeze, takes_step
+from gym_taskexp.native.compiler import record_type
+from gym_taskexp.native.function import flat
+from gym_taskexp.probing import clouds, near_start, value_at
 from gym_taskexp.problem import ControlProblem
-
-# Rollouts run in blocks that fit the processor's first cache.
-_BLOCK = 64
 
 
 class LawController(Controller):
-    """u = law(x, parameters), or law(x, parameters, h)."""
+    """A law at its `parameters`: the gains, and then the estimate of θ if it uses the model."""
 
-    def __init__(self, task: ControlProblem, parameters: Array, law: PointFunction) -> None:
+    def __init__(
+        self, task: ControlProblem, parameters: Array, law: PointFunction, uses_model: bool
+    ) -> None:
         super().__init__(task, parameters)
-        self.law = law
+        self.law, self.uses_model = law, uses_model
+        self.first_memory = np.zeros(law.width - task.input_dim)
+        split = len(self.parameters) - uses_model * task.dynamics.size
+        self.gains, self.estimate = self.parameters[:split], self.parameters[split:]
 
-    def unclipped(self, states: Array, h: int) -> Array:
-        return self.law(states.T, h, self.parameters).T
+    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
+        results = self.law(np.concatenate([outputs, memory]), h, self.parameters)
+        return results[: self.task.input_dim], results[self.task.input_dim :]
 
-    def compiled_costs(self, matrix: Array, scenarios: Scenarios) -> Array:
-        return self.costs_at(self.parameters[None], matrix, scenarios)[0]
+    def compiled_costs(self, task: ControlProblem, theta: Array, scenarios: Scenarios) -> Array:
+        return law_costs(task, self.law, self.parameters[None], theta, scenarios)[0]
 
-    def costs_at(self, candidates: Array, matrix: Array, scenarios: Scenarios) -> Array:
+    def costs_at(self, candidates: Array, theta: Array, scenarios: Scenarios) -> Array:
         """Rollout costs (candidates × scenarios) of this law at other parameters."""
-        task = self.task
-        costs = _rollout_costs(
-            self.law.address,
-            task.batch_features.address,
-            task.batch_cost.address,
-            np.ascontiguousarray(candidates),
-            matrix.T.copy(),
-            task.limits.low,
-            task.limits.high,
-            *scenarios,
-        )
-        raise_pending()
-        return costs
+        return law_costs(self.task, self.law, candidates, theta, scenarios)
 
     def describe(self) -> dict[str, Any]:
         try:
             source = inspect.getsource(self.law.function)
         except (OSError, TypeError):
             source = repr(self.law.function)
-        return {"law": source, "parameters": self.parameters.tolist()}
+        content: dict[str, Any] = {"law": source, "parameters": self.gains.tolist()}
+        if len(self.first_memory):
+            content["memory"] = self.first_memory.tolist()
+        if self.uses_model:
+            names = self.task.dynamics.parameter_names
+            content["model"] = dict(zip(names, self.estimate.tolist(), strict=True))
+        return content
 
 
 class LawClass(ControllerClass):
     """The controllers of one law."""
 
     law: Callable[..., Any]
+    memory: int = 0
+    uses_model: bool = False
 
     def frozen(self) -> ControllerClass:
         twin = copy.copy(self)
@@ -69,9 +72,16 @@ class LawClass(ControllerClass):
         return twin
 
     def build(self, task: ControlProblem, parameters: Array) -> LawController:
-        gains = np.asarray(parameters, dtype=float)
-        law = task.compiled("law", self.law, task.input_dim, (gains, gains))
-        return LawController(task, gains, law)
+        values = np.asarray(parameters, dtype=float)
+        law = self.compiled(task, values[: len(values) - self.uses_model * task.dynamics.size])
+        return LawController(task, values, law, self.uses_model)
+
+    def with_model(self, gains: Array, model: Model) -> Array:
+        """The controller's parameters for these gains (… × k), if `model` is the estimate."""
+        if not self.uses_model:
+            return gains
+        estimate = np.broadcast_to(model.parameters.ravel(), (*gains.shape[:-1], model[0].size))
+        return np.concatenate([gains, estimate], axis=-1)
 
     @abstractmethod
     def candidates(
@@ -79,46 +89,68 @@ class LawClass(ControllerClass):
     ) -> Array:
         """Random parameters (count × p), for the softmin to weigh."""
 
+    def compiled(
+        self, task: ControlProblem, low: Array, high: Array | None = None
+    ) -> PointFunction:
+        """The law, which must equal Python for gains from `low` to `high` when it is first met."""
+        known, key = _compiled_laws(task), (self.law, len(low), self.memory, self.uses_model)
+        if key not in known:
+            guess, spread = task.belief.mean.ravel(), task.dynamics.spread
+            ends = [low, low if high is None else high]
+            for side, sign in enumerate((-1, 1) * self.uses_model):
+                near = np.clip(guess + sign * spread, task.dynamics.low, task.dynamics.high)
+                ends[side] = np.append(ends[side], near)
+            centre = np.append(_first_readings(task, 1), np.zeros(self.memory))
+            probes = functools.partial(clouds, centre, 0 * centre, (ends[0], ends[1]), task.horizon)
+            arguments, width = self._arguments(task, len(low)), task.input_dim + self.memory
+            known[key] = PointFunction.of("law", self.law, arguments, width, probes)
+        return known[key]
 
-@kernel
-def _rollout_costs(
-    law: int,
-    features: int,
-    cost: int,
-    candidates: Array,
-    transposed: Array,
-    low: Array,
-    high: Array,
-    starts: Array,
-    noise: Array,
-) -> Array:
-    horizon, dx, total = noise.shape
-    du = len(low)
-    costs = np.zeros((len(candidates), total))
-    for first in range(0, total, _BLOCK):
-        count = min(_BLOCK, total - first)
-        points, phi = np.empty((dx + du, count)), np.empty((len(transposed), count))
-        states, inputs, stage = points[:dx], points[dx:], np.empty((1, count))
-        for c in range(len(candidates)):
-            theta, running = candidates[c], costs[c, first : first + count]
-            for i in range(dx):
-                for k in range(count):
-                    states[i, k] = starts[i, first + k]
-            for step in range(horizon):
-                call(law, states, theta, step, inputs)
-                for i in range(du):
-                    for k in range(count):
-                        inputs[i, k] = np.minimum(np.maximum(inputs[i, k], low[i]), high[i])
-                call(cost, points, theta, step, stage)
-                call(features, points, theta, step, phi)
-                multiply(transposed, phi, states)
-                for k in range(count):
-                    running[k] += stage[0, k]
-                for i in range(dx):
-                    luck = noise[step, i, first : first + count]
-                    for k in range(count):
-                        states[i, k] += luck[k]
-            for k in range(count):
-                if not abs(running[k]) < 1e150:  # NaN too; the margin lets callers square costs
-                    running[k] = np.inf
-    return costs
+    def probe(self, task: ControlProblem, gains: Array) -> None:
+        """Try the law around the first readings."""
+        if not callable(self.law):
+            raise InputError(f"law is {brief(self.law)}: give a function")
+        extras: list[Any] = [np.zeros(self.memory)] * bool(self.memory)
+        if self.uses_model:
+            guess, fields = task.belief.mean.ravel(), _fields(task)
+            extras.append(record_type(fields)(*guess) if fields else guess)
+        is_timed, law = takes_step(self.law, 2 + len(extras)), self.law
+        # Without a guess, the model's parameters are zeros, by which a law may well divide.
+        is_blind = self.uses_model and not task.dynamics.has_guess
+        if is_blind:
+            extras[-1] = np.random.default_rng(0).uniform(0.5, 1.5, task.dynamics.size)
+        for index, (y, _) in enumerate(near_start(_first_readings(task, 8), task.limits)):
+            step = [(task.horizon - 1) * (index % 2)] * is_timed
+            arguments = copy.deepcopy((y, gains)) + tuple(map(copy.copy, extras)) + tuple(step)
+            values = value_at("law", (lambda *a: flat(law(*a))) if self.memory else law, arguments)
+            if self.memory and values.size != task.input_dim + self.memory:
+                raise InputError(
+                    f"law returned {values.size} numbers: return (u, new_memory), with "
+                    f"{task.input_dim} for the inputs and {self.memory} for the memory"
+                )
+            if values.size != task.input_dim + self.memory or values.ndim > 1:
+                du = task.input_dim
+                wanted = "one number" if du == 1 else f"a flat sequence of {du} numbers"
+                raise InputError(f"law returned shape {values.shape}: return {wanted}")
+
+    def _arguments(self, task: ControlProblem, gains: int) -> tuple[Argument, ...]:
+        memory = [Argument(self.memory)] * bool(self.memory)
+        model = [Argument(task.dynamics.size, True, _fields(task))] * self.uses_model
+        return Argument(task.output_dim), Argument(gains, True), *memory, *model
+
+
+def _compiled_laws(task: ControlProblem) -> dict[Any, PointFunction]:
+    """Kept on the task, so that a law is compared with Python once, and dies with it."""
+    laws: dict[Any, PointFunction] = vars(task).setdefault("_laws", {})
+    return laws
+
+
+def _fields(task: ControlProblem) -> tuple[str, ...]:
+    """The attributes of `p`. Parameters without such names come as a flat array."""
+    names = task.dynamics.parameter_names
+    return names if all(name.isidentifier() for name in names) else ()
+
+
+def _first_readings(task: ControlProblem, count: int) -> Array:
+    starts = task.dynamics.full_states(task.draw_starts(np.random.default_rng(0), count))
+    return np.nan_to_num(task.dynamics.measure(starts, task.belief.mean), posinf=0.0, neginf=0.0)

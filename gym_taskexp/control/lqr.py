@@ -31,8 +31,8 @@ _NUMBERS_AT_ONCE = 1_000_000
 class AffineController(Controller):
     """u = K[h] x + k[h], with `parameters[h]` = [K | k]."""
 
-    def unclipped(self, states: Array, h: int) -> Array:
-        return states @ self.parameters[h, :, :-1].T + self.parameters[h, :, -1]
+    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
+        return self.parameters[h, :, :-1] @ outputs + self.parameters[h, :, -1:], memory
 
     def describe(self) -> dict[str, Any]:
         return {

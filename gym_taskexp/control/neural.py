@@ -19,9 +19,10 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from gym_taskexp.checks import Array, InputError, brief, real_number, whole_number
 from gym_taskexp.control.base import Controller, ControllerClass, filled_blocks, gram_blocks
 from gym_taskexp.control.differences import state_steps, typical_sizes, whitening
-from gym_taskexp.control.rollouts import Scenarios, pilot_scenarios
+from gym_taskexp.control.loop import Scenarios
+from gym_taskexp.control.rollouts import pilot_scenarios
+from gym_taskexp.control.sensitivity import dithered_features
 from gym_taskexp.control.structure import resting_point
-from gym_taskexp.control.surface import dithered_features
 from gym_taskexp.models.base import Model
 from gym_taskexp.native import PointFunction
 from gym_taskexp.problem import ControlProblem
@@ -47,9 +48,12 @@ class ModuleController(Controller):
     def forward(self, states: torch.Tensor, h: int) -> Any:
         return self.module(states, h) if self._is_timed else self.module(states)
 
-    def unclipped(self, states: Array, h: int) -> Array:
+    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
+        return self.unclipped(outputs.T, h).T, memory
+
+    def unclipped(self, outputs: Array, h: int) -> Array:
         with torch.no_grad():
-            return np.asarray(self.forward(torch.tensor(states), h).numpy())
+            return np.asarray(self.forward(torch.tensor(outputs), h).numpy())
 
     def describe(self) -> dict[str, Any]:
         weights = {name: value.tolist() for name, value in self.module.state_dict().items()}
@@ -240,7 +244,11 @@ def _matched_scenarios(task: ControlProblem, model: Model, count: int) -> Scenar
     if half >= len(noise):
         noise = np.linalg.qr(noise.T)[0].T * np.sqrt(half)
     noise = noise.reshape(task.horizon, task.state_dim, half) * np.sqrt(model.noise_var)[:, None]
-    return Scenarios(np.tile(task.draw_starts(rng, half), 2), np.concatenate([noise, -noise], 2))
+    return Scenarios(
+        np.tile(task.draw_starts(rng, half), 2),
+        np.concatenate([noise, -noise], 2),
+        np.zeros((task.horizon, 0, 2 * half)),
+    )
 
 
 def _trainable(module: torch.nn.Module) -> list[torch.nn.Parameter]:

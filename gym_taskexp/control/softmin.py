@@ -8,7 +8,7 @@ from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.base import Controller, ControllerClass, gram_blocks, warn_if_failed
 from gym_taskexp.control.law import LawClass
 from gym_taskexp.control.rollouts import draw_scenarios
-from gym_taskexp.control.surface import sensitivities
+from gym_taskexp.control.sensitivity import sensitivities
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 

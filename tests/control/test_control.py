@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from gym_taskexp import LQR, ParametricLaw, TaskEnv
 from gym_taskexp.control.exact import exact_cost
 from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs, simulate
+from gym_taskexp.control.sensitivity import sensitivities
 from gym_taskexp.control.softmin import outer_product_blocks, softmin, softmin_slope
-from gym_taskexp.control.surface import sensitivities
 from gym_taskexp.task import Model
 
 BEST_GAINS = [1.56, 2.9, 8.4, 1.03]
@@ -92,10 +92,10 @@ def test_the_cars_mixed_derivative_matches_a_likelihood_ratio():
         controller = task.controller.build(task, gains)
         costs = rollout_costs(task, model.matrix, controller, scenarios)
         advantage = (costs - costs.mean()) / len(costs)
-        steps = zip(
-            simulate(task, model.matrix, controller, scenarios), scenarios.noise, strict=True
-        )
-        by_ratio += sign * sum(noise * advantage @ phi.T for (_, phi), noise in steps) / 0.1
+        for h, _, step in simulate(task, model.matrix, controller, scenarios):
+            by_ratio += (
+                sign * scenarios.noise[h] * advantage @ task.batch_features(step.points).T / 0.1
+            )
     # Compared in units of the estimation error, which is how the Hessian is used.
     whiten = np.linalg.cholesky(
         np.linalg.inv(explored("gaussian", make("car"), 50).posterior.covariates)

@@ -1,0 +1,55 @@
+"""The curvature of a sampled cost in the model's parameters, where a controller holds a copy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gym_taskexp.checks import Array
+from gym_taskexp.control.descent import Sample, within
+from gym_taskexp.control.differences import parameter_sizes
+from gym_taskexp.control.surface import fit_surface
+from gym_taskexp.problem import ControlProblem
+
+# In units of a parameter's size: the first difference, and the widest.
+_FIRST, _WIDEST = 0.01, 0.06
+_ROLLOUTS = (64, 64, 128, 1024)
+
+
+def estimate_curvature(
+    task: ControlProblem, theta: Array, sample: Callable[[int], Sample], others: int = 0
+) -> Array:
+    """∂²J in [t, θ] at t = 0, or NaN. `sample(n)` maps rows [t, θ] to n rollouts' costs.
+
+    `t` are `others` more variables, for which 1 is a fitting step.
+    """
+    sizes = np.append(np.full(others, 1 / _FIRST), parameter_sizes(task, theta))
+    low, high = (
+        np.append(np.full(others, side / 0.7), end)
+        for side, end in ((-1, task.dynamics.low), (1, task.dynamics.high))
+    )
+    # A difference needs room on both sides, so an estimate on its bound is moved a little inside.
+    margin = np.minimum(_FIRST * sizes, (high - low) / 2)
+    centre = np.clip(np.append(np.zeros(others), theta), low + margin, high - margin)
+    probes = np.vstack([centre, centre + np.diag(margin), centre - np.diag(margin)])
+    costs = sample(16)(probes)
+    used = (costs[1:] != costs[0]).any(axis=1).reshape(2, -1).any(axis=0)
+    whole, scale = np.zeros((len(sizes),) * 2), sizes[used]
+    if not used.any():
+        return whole if np.isfinite(costs).all() else whole + np.nan
+    room = np.minimum(np.minimum(centre - low, high - centre)[used] / scale, _WIDEST * np.sqrt(2))
+    axes, surface, spread = _FIRST * np.eye(len(scale)), None, np.diag(sizes)[used]
+    for rollouts in _ROLLOUTS:
+        costs_at = sample(rollouts)
+        surface = fit_surface(
+            lambda moves, at=costs_at: at(centre + moves @ spread),  # type: ignore[misc]
+            np.zeros(len(scale)),
+            within(axes, room),
+        )
+        axes = axes / 4 if surface is None else surface.level_axes()
+    if surface is None:
+        return whole + np.nan
+    back = np.linalg.inv(surface.axes) / scale
+    whole[np.ix_(used, used)] = back.T @ surface.curvature @ back
+    return whole

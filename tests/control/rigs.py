@@ -1,0 +1,50 @@
+"""Physical rigs for the tests of control. Tasks share their functions, which compile once."""
+
+import numpy as np
+
+from gym_taskexp import LQR, GreyBox, Parameter, Task
+from gym_taskexp.task import Model
+
+
+def heater_rates(x, u, p):
+    return (p.gain * u[0] - p.loss * (x[0] - 20.0)) / p.capacity, (x[0] - x[1]) / p.lag
+
+
+def heater_sensor(x, u, p):
+    return (x[1],)
+
+
+def heater_cost(x, u):
+    return (x[1] - 30.0) ** 2 + 0.01 * u[0] ** 2
+
+
+HEATER = Model(np.array([2e-3, 5e-3, 0.1, 15.0]), np.array([0.05, 0.01]), np.array([0.04]))
+# Data cannot tell the gain, the loss and the capacity from any multiple of all three.
+BLIND = HEATER.parameters * [1, 1, 1, 0]
+
+
+def heater(start_std=None, measure=heater_sensor, more=None, **changes):
+    parameters = {
+        "gain": Parameter(3e-3, 0, 1),
+        "loss": Parameter(1e-2, 1e-5, 1),
+        "capacity": Parameter(0.2, 1e-3, 10),
+        "lag": Parameter(10.0, 1, 500),
+    }
+    model = GreyBox(
+        rates=heater_rates,
+        sample_time=4.0,
+        parameters=parameters | (more or {}),
+        measure=measure,
+        outputs=["T"],
+        start_std=start_std,
+    )
+    settings = {"model": model, "cost": heater_cost, "horizon": 25, "power": 900.0}
+    settings |= {"start": 20.0, "controller": LQR()}
+    return Task(states=["heater", "sensor"], inputs=["Q"], **settings | changes)
+
+
+def pi_law(y, gains, memory, p):
+    """Feedforward from the model, and an integrator that stops while the heater is saturated."""
+    error = 30.0 - y[0]
+    u = 10.0 * p.loss / p.gain + gains[0] * error + gains[1] * memory[0]
+    return u, memory[0] + (error if 0.0 < u < 100.0 else 0.0)
