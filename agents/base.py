@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.estimation import prior_posterior
-from agents.running.episode import Episode, Policy, play
+from agents.estimation.synthesis import check_synthesis, controller_for
+from agents.running.episode import Episode, Policy, play, readings
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.storage import saving
-from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, whole_number
+from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.softmin import law_class, softmin_controller
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -32,7 +32,9 @@ class Agent(ABC):
 
     seed: fixes the agent's choices and, through `reset(seed=…)`, the env's noise. Agents with one
         seed meet the same noise.
-    synthesis: "optimal", or "softmin" for the paper's softmin over random controllers.
+    estimator: "least_squares", or "adaptive" to learn from the data which entries are zero.
+    synthesis: "optimal" for the estimate, "averaged" over draws from the posterior, or "softmin"
+        for the paper's softmin over random controllers.
     """
 
     _options: dict[str, Any]
@@ -42,19 +44,23 @@ class Agent(ABC):
         agent._options = saving.constructor_options(cls, args, options)
         return agent
 
-    def __init__(self, task: Task, *, seed: int | None = None, synthesis: str = "optimal") -> None:
+    def __init__(
+        self,
+        task: Task,
+        *,
+        seed: int | None = None,
+        estimator: str = "least_squares",
+        synthesis: str = "optimal",
+    ) -> None:
         if not isinstance(task, Task):
             raise InputError(f"task is {brief(task)}: give a Task, such as env.unwrapped.task")
         if task.power is None and task.limits.peak_power == np.inf:
             raise InputError("the task's power is None: exploring needs a budget, or input bounds")
-        if synthesis not in ("optimal", "softmin"):
-            raise unknown("synthesis", synthesis, ("optimal", "softmin"))
-        if synthesis == "softmin":
-            law_class(task.controller)
+        check_synthesis(task, synthesis)
         self.task, self.seed, self._synthesis = task, resolve_seed(seed), synthesis
         self.episodes = 0
         self.runs: list[Trajectory] = []
-        self.posterior = prior_posterior(task)
+        self.posterior = prior_posterior(task, estimator)
         self.memory: dict[str, Array] = {}
         self._episode: Episode | None = None
 
@@ -77,12 +83,8 @@ class Agent(ABC):
         return self.posterior.mean.copy()
 
     def propose(self) -> Controller:
-        """The certainty-equivalent controller: the best of the task's class for the estimate."""
-        self.fit()
-        model, rng = self.posterior.model, generator(self.seed, Stream.PROPOSAL, self.episodes)
-        if self._synthesis == "softmin":
-            return softmin_controller(law_class(self.task.controller), self.task, model, rng)
-        return self.task.controller.optimise(self.task, model, rng)
+        """The best controller of the task's class, for the estimate or as `synthesis` says."""
+        return self._controller(self._synthesis)
 
     def predicted_excess(self) -> float:
         """The excess cost to expect of `propose()`, from the agent's own estimate alone.
@@ -90,15 +92,17 @@ class Agent(ABC):
         It is inf while the data leave open something that the controller needs.
         """
         posterior, rng = self.posterior, generator(self.seed, Stream.HESSIAN, self.episodes)
-        blocks = self.task.controller.hessian_blocks(self.propose(), posterior.model, rng)
+        # The Hessian is that at the estimate's own optimum, which an averaged controller is not.
+        best = self._controller("optimal") if self._synthesis == "averaged" else self.propose()
+        blocks = self.task.controller.hessian_blocks(best, posterior.model, rng)
         return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
 
     def ask(self, state: ArrayLike) -> Array:
         """The input to apply at `state`. Starts an episode if none is under way."""
-        checked = finite_array("state", state, (self.task.output_dim,))
+        checked = readings(self.task, state)
         if self._episode is None:
             self._episode = Episode(self.task, self._next_policy(), checked)
-        elif not np.array_equal(checked, self._episode.states[-1]):
+        elif not np.array_equal(checked, self._episode.states[-1], equal_nan=True):
             raise InputError(
                 f"state is {brief(checked)}, not the one last told: "
                 "tell() each result, or call end_episode() before a new run"
@@ -115,7 +119,7 @@ class Agent(ABC):
             raise RuntimeError("tell() was called before ask(): call ask(state) first")
         if applied is not None:
             applied = finite_array("applied", applied, (self.task.input_dim,))
-        self._episode.tell(finite_array("state", state, (self.task.output_dim,)), applied, valid)
+        self._episode.tell(readings(self.task, state), applied, valid)
         is_over = self._episode.is_over
         if is_over:
             self.end_episode()
@@ -144,6 +148,11 @@ class Agent(ABC):
     def load(cls, path: str | os.PathLike[str], task: Task, **options: Any) -> Self:
         """A saved agent of this class. Code is not saved: pass again options that were objects."""
         return saving.read(path, task, lambda _: cls, options)
+
+    def _controller(self, synthesis: str) -> Controller:
+        self.fit()
+        rng = generator(self.seed, Stream.PROPOSAL, self.episodes)
+        return controller_for(self.posterior, synthesis, rng)
 
     def _next_policy(self) -> Policy:
         return self.policy(generator(self.seed, Stream.POLICY, self.episodes))

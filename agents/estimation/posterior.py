@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -9,8 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import ndtr
 
-from gym_taskexp.checks import Array
+from gym_taskexp.checks import Array, InputError, real_number
 from gym_taskexp.information import Uncertainty, uncertainty_at
 from gym_taskexp.models.base import Model
 from gym_taskexp.task import Task
@@ -39,10 +41,8 @@ class Posterior(ABC):
 
     task: Task
     count: int
-
-    @classmethod
-    @abstractmethod
-    def from_prior(cls, task: Task) -> Self: ...
+    # Whether it learns a prior from the data. The certified limit binds only those that do not.
+    shrinks = False
 
     @abstractmethod
     def updated(self, *runs: Trajectory) -> Self: ...
@@ -96,6 +96,31 @@ class Posterior(ABC):
         np.fill_diagonal(whole, self.errors.ravel() ** 2)
         return whole
 
+    def marginals(self) -> tuple[Array, Array]:
+        """Each entry as an even mixture of normals: their means and deviations, on a first axis."""
+        return self.mean[None], self.errors[None]
+
+    def intervals(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Each entry's central interval, which is unbounded where the data do not determine it."""
+        if not real_number("level", level) < 1:
+            raise InputError(f"level is {level}: give a share between 0 and 1, such as 0.95")
+        is_open, (means, deviations) = np.isinf(self.errors), self.marginals()
+        deviations, share = np.where(is_open, 0.0, deviations), (1 + level) / 2
+        low, high = -_quantile(-means, deviations, share), _quantile(means, deviations, share)
+        return np.where(is_open, -np.inf, low), np.where(is_open, np.inf, high)
+
+    @property
+    def support(self) -> Array:
+        """For each entry, the chance that it is not zero and has its likelier sign."""
+        means, deviations = self.marginals()
+        return np.maximum(*(_above(sign * means, deviations, 0.0) for sign in (1, -1)))
+
+    def moved_to(self, parameters: Array) -> Self:
+        """This posterior with another estimate, to predict with."""
+        twin = copy.copy(self)
+        vars(twin).update(mean=parameters, model=self.model._replace(parameters=parameters))
+        return twin
+
     def pruned(self) -> Array:
         """The estimate at which to take a Hessian."""
         return self.mean
@@ -114,3 +139,20 @@ class Posterior(ABC):
     def troubles(self) -> list[str]:
         """One line for each way in which the fit itself may have gone wrong."""
         return []
+
+
+def _above(means: Array, deviations: Array, value: Array | float) -> Array:
+    """The share of a mixture that lies above `value`. A deviation of 0 is a point."""
+    with np.errstate(all="ignore"):
+        shares = np.where(deviations > 0, ndtr((means - value) / deviations), means > value)
+    return np.asarray(shares.mean(axis=0))
+
+
+def _quantile(means: Array, deviations: Array, share: float) -> Array:
+    """By bisection from above, so that it never falls short of a point that holds it."""
+    low, high = (means - 9 * deviations).min(axis=0), (means + 9 * deviations).max(axis=0)
+    for _ in range(40):
+        middle = (low + high) / 2
+        is_short = _above(means, deviations, middle) > 1 - share
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return np.asarray(high)

@@ -1,0 +1,32 @@
+"""From a posterior to a controller."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agents.estimation.posterior import Posterior
+from gym_taskexp.checks import unknown
+from gym_taskexp.control.base import Controller
+from gym_taskexp.control.softmin import law_class, softmin_controller
+from gym_taskexp.task import Task
+
+SYNTHESES = ("optimal", "averaged", "softmin")
+_DRAWS = 63
+
+
+def check_synthesis(task: Task, synthesis: str) -> None:
+    if not isinstance(synthesis, str) or synthesis not in SYNTHESES:
+        raise unknown("synthesis", synthesis, SYNTHESES)
+    if synthesis == "softmin":
+        law_class(task.controller)
+
+
+def controller_for(posterior: Posterior, synthesis: str, rng: np.random.Generator) -> Controller:
+    """The best for the estimate, the best on average over draws, or the paper's softmin."""
+    task, model = posterior.task, posterior.model
+    if synthesis == "softmin":
+        return softmin_controller(law_class(task.controller), task, model, rng)
+    if synthesis == "averaged":
+        draws = [model._replace(parameters=posterior.sample(rng)) for _ in range(_DRAWS)]
+        return task.controller.averaged(task, [model, *draws], rng)
+    return task.controller.optimise(task, model, rng)
