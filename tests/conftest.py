@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 from agents import make_agent
 from agents.cli.main import main
 from gym_taskexp import LQR, Task, TaskEnv
-from gym_taskexp.systems import ENV_IDS
+from gym_taskexp.systems import ENV_IDS, IN_PAPER
 
 ROOT = Path(__file__).parents[1]
-SYSTEMS = list(ENV_IDS)
+SYSTEMS = list(IN_PAPER)
 
 os.environ.update(SDL_VIDEODRIVER="dummy", OMP_NUM_THREADS="1")
 threadpool_limits(1)

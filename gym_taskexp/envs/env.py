@@ -54,7 +54,7 @@ class TaskEnv(BaseEnv):
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._simulator = Simulator(task, model, 1)
-        self._renderer = Renderer(task, default_view(task))
+        self._renderer = Renderer(task, default_view(task), model.parameters)
         self._path: list[Array] = []
 
     @property
@@ -134,7 +134,7 @@ class BenchmarkEnv(TaskEnv):
             _level(model.sensor_var),
         )
         super().__init__(task, parameters, render_mode=render_mode)
-        self._renderer = Renderer(task, default.view)
+        self._renderer = Renderer(task, default.view, parameters)
 
 
 def _level(variances: Array | float) -> Level:

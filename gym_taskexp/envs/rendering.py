@@ -1,72 +1,44 @@
-"""Frames that show the state, the goal, the path so far and the energy left."""
+"""Frames that show the true state, the goal, the path so far and the energy left."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium.error import DependencyNotInstalled
-from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
 
 from gym_taskexp.checks import Array
-from gym_taskexp.systems.base import View
+from gym_taskexp.envs.canvas import FAINT, GOAL, INK, PATH, SIZE, Canvas, Frame
+from gym_taskexp.systems.base import Scene, Shape, View
 from gym_taskexp.task import Task
 
 FRAMES_PER_SECOND = 10
-Frame = NDArray[np.uint8]
 
-_SIZE = 400
-_ZOOM = 2  # drawn larger, then reduced, for smooth lines
-_LEFT, _TOP, _RIGHT, _BOTTOM = (_ZOOM * edge for edge in (56, 44, 380, 368))
-_INK, _FAINT, _PATH, _GOAL, _ENERGY = "#222222", "#dddddd", "#0072B2", "#009E73", "#E69F00"
+_TRACES = (PATH, "#D55E00", "#56B4E9", "#CC79A7", "#777777", INK)
+_ROLES = {"ground": "#bbbbbb", "goal": GOAL, "body": INK, "path": PATH}
+_TRAIL = "#b3d5e8"
 
 
 def default_view(task: Task) -> View:
+    if not task.dynamics.reads_state:
+        return View(traces=tuple(range(task.state_dim))[: len(_TRACES)])
     return View() if task.state_dim == 1 else View(across=0, up=1)
 
 
 class Renderer:
-    def __init__(self, task: Task, view: View) -> None:
-        self.task, self.view = task, view
+    def __init__(self, task: Task, view: View, parameters: Array) -> None:
+        self.task, self.view, self._parameters = task, view, parameters
         self._is_open = False
 
-    def draw(self, observations: Array) -> Frame:
-        """The frame after the episode's `observations` so far."""
-        image = Image.new("RGB", (_ZOOM * _SIZE,) * 2, "white")
-        pen = ImageDraw.Draw(image)
-        pen.font = ImageFont.load_default(13 * _ZOOM)
-        view, rows = self.view, np.nan_to_num(observations).clip(-1e12, 1e12)
-        across = np.arange(len(rows)) if view.across is None else rows[:, view.across]
-        path = np.column_stack([across, rows[:, view.up]])
-        low, high = self._window(path)
-
-        def pixel(point: Any) -> tuple[float, float]:
-            x, y = (np.asarray(point) - low) / (high - low)
-            return _LEFT + x * (_RIGHT - _LEFT), _BOTTOM - y * (_BOTTOM - _TOP)
-
-        for level in view.landmarks:
-            pen.line([pixel((low[0], level)), pixel((high[0], level))], _FAINT, 2 * _ZOOM)
-        if view.goal is not None:
-            if view.across is None:
-                ends = [pixel((side[0], view.goal[0])) for side in (low, high)]
-                pen.line(ends, _GOAL, 2 * _ZOOM)
-                x, y = ends[0][0] + 10 * _ZOOM, ends[0][1]
-            else:
-                x, y = pixel(view.goal)
-                pen.circle((x, y), 7 * _ZOOM, outline=_GOAL, width=2 * _ZOOM)
-            pen.text((x, y - 10 * _ZOOM), "goal", _GOAL, anchor="ls")
-        self._draw_axes(pen, low, high)
-        pen.line([pixel(point) for point in path], _PATH, 2 * _ZOOM, joint="curve")
-        x, y = pixel(path[-1])
-        pen.circle((x, y), 5 * _ZOOM, _PATH)
-        if view.heading is not None:
-            angle, length = rows[-1, view.heading], 16 * _ZOOM
-            nose = x + length * math.cos(angle), y - length * math.sin(angle)
-            pen.line([(x, y), nose], _INK, 2 * _ZOOM)
-        self._draw_status(pen, len(rows) - 1, rows[-1, -1])
-        return np.array(image.reduce(_ZOOM))
+    def draw(self, snapshots: Array) -> Frame:
+        """The frame after the episode's `snapshots` so far: true states, then observations."""
+        view, rows = self.view, np.nan_to_num(snapshots).clip(-1e12, 1e12)
+        states, readings = np.hsplit(rows[:, :-2], [self.task.state_dim])
+        if view.traces:
+            canvas, axes = self._traces(states, readings), ("step", "")
+        else:
+            canvas, axes = self._map(states)
+        return canvas.finish(*axes, f"step {len(rows) - 1}/{self.task.horizon}", rows[-1, -1])
 
     def show(self, frame: Frame) -> None:
         try:
@@ -79,7 +51,7 @@ class Renderer:
             pygame.display.init()
             pygame.display.set_caption("gym-taskexp")
             self._is_open = True
-        window = pygame.display.get_surface() or pygame.display.set_mode((_SIZE, _SIZE))
+        window = pygame.display.get_surface() or pygame.display.set_mode((SIZE, SIZE))
         window.blit(pygame.surfarray.make_surface(frame.swapaxes(0, 1)), (0, 0))
         pygame.event.pump()
         pygame.display.flip()
@@ -92,37 +64,96 @@ class Renderer:
             pygame.display.quit()
             self._is_open = False
 
-    def _window(self, path: Array) -> tuple[Array, Array]:
-        """Limits that hold the path and the goal, and grow in steps so that frames sit still."""
-        view = self.view
-        goal = path[0] if view.goal is None or view.across is None else np.array(view.goal)
-        centre = (path[0] + goal) / 2
+    def _map(self, states: Array) -> tuple[Canvas, tuple[str, str]]:
+        view, names = self.view, self.task.state_names
+        is_timed = view.across is None and view.scene is None
+        across = np.arange(len(states)) if view.across is None else states[:, view.across]
+        scene = Scene(np.column_stack([across, states[:, view.up]]), [])
+        if view.scene is not None:
+            scene = view.scene(states, self._parameters)
+        canvas, end = Canvas(*self._window(scene, is_timed)), scene.path[-1]
+        for level in view.landmarks:
+            canvas.level(level, FAINT)
+        # Behind a drawn machine, the path is only a trail.
+        is_trail = any(shape.role == "path" for shape in scene.shapes)
+        if is_trail:
+            canvas.line(scene.path, _TRAIL, 1)
+        for shape in scene.shapes:
+            _draw_shape(canvas, shape)
+        if view.goal is not None and is_timed:
+            canvas.level(view.goal[0], GOAL)
+            canvas.label((0, view.goal[0]), "goal", GOAL, (10, 10))
+        elif view.goal is not None:
+            _draw_shape(canvas, Shape(np.array([view.goal]), 7 / canvas.scale, "goal"))
+        if not is_trail:
+            canvas.line(scene.path, PATH)
+        canvas.disc(end, 5, PATH)
+        if view.heading is not None:
+            angle = states[-1, view.heading]
+            nose = end + 16 / canvas.scale * np.array([math.cos(angle), math.sin(angle)])
+            canvas.line([end, nose], INK)
+        axes = "step" if view.across is None else names[view.across], names[view.up]
+        return canvas, scene.axes or axes
+
+    def _window(self, scene: Scene, is_timed: bool) -> tuple[Array, Array]:
+        """Limits that hold the path and the goal."""
+        view, path = self.view, scene.path
+        goal = path[0] if view.goal is None or is_timed else np.array(view.goal)
+        centre = (path[0] + goal) / 2 if scene.centre is None else np.array(scene.centre)
         offsets = np.abs(np.vstack([path, goal]) - centre)
-        needed = 1.1 * (offsets[:, 1] if view.across is None else offsets).max()
-        reach = view.span * 1.5 ** math.ceil(math.log(max(needed / view.span, 1.0), 1.5))
+        reach = _grown(view.span, 1.1 * (offsets[:, 1] if is_timed else offsets).max())
         low, high = centre - reach, centre + reach
-        if view.across is None:
+        if is_timed:
             low[0], high[0] = 0, self.task.horizon
         return low, high
 
-    def _draw_axes(self, pen: ImageDraw.ImageDraw, low: Array, high: Array) -> None:
-        names, gap = self.task.state_names, 5 * _ZOOM
-        across = "step" if self.view.across is None else names[self.view.across]
-        pen.rectangle((_LEFT, _TOP, _RIGHT, _BOTTOM), outline=_INK, width=_ZOOM)
-        for place, text, anchor in (
-            ((_LEFT, _BOTTOM + gap), f"{low[0]:.3g}", "la"),
-            (((_LEFT + _RIGHT) / 2, _BOTTOM + gap), across, "ma"),
-            ((_RIGHT, _BOTTOM + gap), f"{high[0]:.3g}", "ra"),
-            ((_LEFT - gap, _BOTTOM), f"{low[1]:.3g}", "rs"),
-            ((_LEFT - gap, (_TOP + _BOTTOM) / 2), names[self.view.up], "rm"),
-            ((_LEFT - gap, _TOP), f"{high[1]:.3g}", "ra"),
-        ):
-            pen.text(place, text, _INK, anchor=anchor)
+    def _traces(self, states: Array, readings: Array) -> Canvas:
+        """States and their targets against the step, with what the sensors read as dots."""
+        view, task, steps = self.view, self.task, np.arange(self.task.horizon + 1)
+        names = [task.state_names[i] for i in view.traces]
+        values = states[:, list(view.traces)]
+        targets = np.array([view.targets(h) if view.targets else () for h in steps.tolist()])
+        fixed = np.concatenate([values[0], targets.ravel(), view.landmarks])
+        unit = np.ptp(fixed) or view.span
+        below = _grown(0.1 * unit, 1.1 * (fixed.min() - values.min()))
+        above = _grown(0.1 * unit, 1.1 * (values.max() - fixed.max()))
+        low, high = fixed.min() - below, fixed.max() + above
+        # The legend has the top of the frame to itself.
+        entries = len(names) + bool(targets.size)
+        high += (high - low) * 0.06 * math.ceil(entries / 3)
+        canvas = Canvas(np.array([0, low]), np.array([task.horizon, high]))
+        for level in view.landmarks:
+            canvas.level(level, FAINT)
+        for target in targets.T:
+            canvas.line(np.column_stack([steps, target]), GOAL, 1.5)
+        legend = []
+        for name, trace, colour in zip(names, values.T, _TRACES, strict=False):
+            is_read = name in task.output_names
+            canvas.line([*enumerate(trace)], colour, 2 if is_read else 1.5)
+            canvas.disc((len(trace) - 1, trace[-1]), 3.5, colour)
+            if is_read:
+                for point in enumerate(readings[:, task.output_names.index(name)]):
+                    canvas.disc(point, 1, INK)
+            legend.append((name if is_read else f"{name} (hidden)", colour))
+        for i, (text, colour) in enumerate([*legend, ("target", GOAL)][:entries]):
+            canvas.label((0, high), text, colour, (8 + 106 * (i % 3), -16 - 16 * (i // 3)))
+        return canvas
 
-    def _draw_status(self, pen: ImageDraw.ImageDraw, step: int, energy: float) -> None:
-        left, top, bottom = _RIGHT - 120 * _ZOOM, 16 * _ZOOM, 30 * _ZOOM
-        middle = (top + bottom) / 2
-        pen.text((_LEFT, middle), f"step {step}/{self.task.horizon}", _INK, anchor="lm")
-        pen.text((left - 6 * _ZOOM, middle), "energy left", _INK, anchor="rm")
-        pen.rectangle((left, top, left + energy * (_RIGHT - left), bottom), _ENERGY)
-        pen.rectangle((left, top, _RIGHT, bottom), outline=_INK, width=_ZOOM)
+
+def _grown(least: float, needed: float) -> float:
+    """At least `needed`. It grows in steps, so that frames sit still."""
+    return least * 1.5 ** math.ceil(math.log(max(needed / least, 1.0), 1.5))
+
+
+def _draw_shape(canvas: Canvas, shape: Shape) -> None:
+    points, radius, colour = shape.points, shape.radius * canvas.scale, _ROLES[shape.role]
+    if len(points) > 2:
+        canvas.polygon(points, colour)
+    elif len(points) == 2:
+        canvas.line(points, colour, 2 * radius)
+    elif shape.role == "body":
+        canvas.disc(points[0], radius, colour)
+    else:
+        canvas.ring(points[0], radius, colour)
+    if shape.role == "goal":
+        canvas.label(points[0], "goal", colour, (0, radius + 3))

@@ -60,7 +60,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._simulator = Simulator(task, model, self.num_envs)
-        self._renderer = Renderer(task, default_view(task))
+        self._renderer = Renderer(task, default_view(task), model.parameters)
         self._history: list[Array] = []
 
     @property

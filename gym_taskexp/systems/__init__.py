@@ -7,7 +7,15 @@ import importlib
 
 from gym_taskexp.systems.base import System
 
-ENV_IDS = {"bump": "TaskExp-Bump-v0", "drone": "TaskExp-Drone-v0", "car": "TaskExp-Car-v0"}
+ENV_IDS = {
+    "bump": "TaskExp-Bump-v0",
+    "drone": "TaskExp-Drone-v0",
+    "car": "TaskExp-Car-v0",
+    "hills": "TaskExp-Hills-v0",
+    "cartpole": "TaskExp-CartPole-v0",
+    "heaters": "TaskExp-Heaters-v0",
+    "tanks": "TaskExp-Tanks-v0",
+}
 IN_PAPER = ("bump", "drone", "car")
 DEFAULT = "drone"
 

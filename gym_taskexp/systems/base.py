@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from gym_taskexp.checks import Array
+from gym_taskexp.models.greybox import Parameter
 from gym_taskexp.task import Task
 
 NOISE_VAR = 0.1
 POWER = 10.0
+
+
+def rough(guess: float) -> Parameter:
+    """A positive quantity that is known to about 30%, and surely to a factor of ten."""
+    return Parameter(guess, guess / 10, guess * 10, std=0.3 * guess)
 
 
 class PaperSettings(NamedTuple):
@@ -22,8 +29,29 @@ class PaperSettings(NamedTuple):
     epoch_opening: str
 
 
+class Shape(NamedTuple):
+    """A circle about one point, a bar between two, or a polygon, in the system's own units."""
+
+    points: Array
+    radius: float
+    role: Literal["ground", "goal", "body", "path"]
+
+
+class Scene(NamedTuple):
+    """A path in the plane (n × 2), among shapes."""
+
+    path: Array
+    shapes: list[Shape]
+    axes: tuple[str, str] | None = None
+    centre: tuple[float, float] | None = None
+
+
 class View(NamedTuple):
-    """How to draw a system: two states as a map or, if `across` is None, one against the step."""
+    """How to draw a system: two states as a map or, if `across` is None, one against the step.
+
+    scene: `scene(states so far, true parameters)` draws the map itself.
+    traces: several states against the step instead, with `targets(h)`.
+    """
 
     up: int = 0
     across: int | None = None
@@ -31,6 +59,9 @@ class View(NamedTuple):
     heading: int | None = None
     landmarks: tuple[float, ...] = ()
     span: float = 1.0
+    scene: Callable[[Array, Array], Scene] | None = None
+    traces: tuple[int, ...] = ()
+    targets: Callable[[int], tuple[float, ...]] | None = None
 
 
 @dataclass(frozen=True)
