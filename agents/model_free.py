@@ -1,4 +1,4 @@
-"""What the Stable-Baselines3 baselines share. They learn on the task's own reward.
+"""What the Stable-Baselines3 baselines share. They learn on the task's own cost.
 
 They run in our episode loop, not in `learn()`, so that they play the exact number of episodes,
 serve ask-and-tell, and resume exactly.
@@ -23,7 +23,9 @@ from agents.running.torch_state import from_arrays, isolated_randomness, to_arra
 from gym_taskexp.checks import Array, real_number
 from gym_taskexp.control.rollouts import AnyController
 from gym_taskexp.envs.sb3 import SB3Controller
+from gym_taskexp.models.likelihood import Likelihood
 from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
 
 # An action of ±1 is this many times the root-mean-square input that the budget affords.
 ACTION_RANGE = 3.0
@@ -34,7 +36,7 @@ class Spaces(gym.Env[Any, Any]):
     """Stable-Baselines3 reads the spaces from an env. This one is never stepped."""
 
     def __init__(self, task: Task) -> None:
-        self.observation_space = Box(-_CLIP, _CLIP, (task.state_dim + 2,))
+        self.observation_space = Box(-_CLIP, _CLIP, (task.output_dim + 2,))
         self.action_space = Box(-1.0, 1.0, (task.input_dim,))
 
 
@@ -47,7 +49,8 @@ class _Scales(NamedTuple):
     high: Array
 
     def observation(self, raw: Array) -> Any:
-        return ((raw - self.centre) / self.spread).clip(-_CLIP, _CLIP).astype(np.float32)
+        scaled = ((raw - self.centre) / self.spread).clip(-_CLIP, _CLIP)
+        return np.where(np.isnan(scaled), 0.0, scaled).astype(np.float32)  # a missing reading
 
     def input(self, action: Array) -> Array:
         return self.low + (self.high - self.low) * (action.clip(-1, 1) + 1) / 2
@@ -114,14 +117,15 @@ class ModelFreeAgent(Agent):
     def _finish(self, episode: Episode) -> None:
         super()._finish(episode)
         count, memory = len(episode.inputs), self.memory
-        points = np.hstack([episode.states[:-1], episode.inputs])
+        points = np.hstack([self._states_in(episode)[:-1], episode.inputs])
         costs = [self.task.batch_cost(point[:, None], h)[0, 0] for h, point in enumerate(points)]
         is_last = np.arange(count) == count - 1
         rows = np.column_stack([self._steps[:count], costs, is_last])
         if "steps" not in memory:
-            states = np.array(episode.states)
-            memory["centre"] = np.append(states.mean(axis=0), [0.5, 0.5])
-            memory["spread"] = np.append(np.maximum(2 * states.std(axis=0), 1e-6), [0.5, 0.5])
+            states = np.ma.masked_invalid(episode.states)
+            mean, std = states.mean(axis=0).filled(0.0), states.std(axis=0).filled(1.0)
+            memory["centre"] = np.append(mean, [0.5, 0.5])
+            memory["spread"] = np.append(np.maximum(2 * std, 1e-6), [0.5, 0.5])
             memory["cost_scale"] = np.array([np.mean(costs), 10 * np.std(costs) + 1e-12])
             memory["steps"] = rows[:0]
         memory["steps"] = np.vstack([memory["steps"], rows])
@@ -129,15 +133,28 @@ class ModelFreeAgent(Agent):
             self._learn()
         memory |= to_arrays(self._optimisers(), self._model.policy)
 
+    def _states_in(self, episode: Episode) -> Array:
+        """As read, or else as the agent's own filter has them.
+
+        The env's reward is not used: it is of the true state, which no agent may learn from.
+        """
+        dynamics, readings = self.task.dynamics, np.array(episode.states)
+        if dynamics.reads_state and not np.isnan(readings).any():
+            return readings
+        model, run = self.posterior.rough.model, Trajectory(readings, np.array(episode.inputs))
+        likelihood = Likelihood(dynamics, [run], model.parameters)
+        states = likelihood.tracks(likelihood.values(model))[0].states
+        return np.where(np.isfinite(states), states, dynamics.start_moments[0])
+
     def _transitions(self) -> tuple[Any, Array, Array, Array]:
         """Observations, actions, rewards and episode ends, in the network's units."""
-        rows, width = self.memory["steps"], self.task.state_dim + 2
+        rows, width = self.memory["steps"], self.task.output_dim + 2
         offset, scale = self.memory["cost_scale"]
         observations = self._scales().observation(rows[:, :width])
         return observations, rows[:, width:-2], (offset - rows[:, -2]) / scale, rows[:, -1]
 
     def _scales(self) -> _Scales:
-        task, size = self.task, self.task.state_dim + 2
+        task, size = self.task, self.task.output_dim + 2
         low, high, rest = task.limits
         reach = ACTION_RANGE * math.sqrt((task.power or math.inf) / task.input_dim)
         return _Scales(

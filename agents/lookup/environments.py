@@ -44,8 +44,8 @@ def make_env(name: str, options: dict[str, Any]) -> Any:
     found = _find(name, options)
     if isinstance(found, Task):
         raise InputError(
-            f"{name} is a Task, which has no true matrix to simulate: "
-            "name a TaskEnv(task, true_matrix) instead"
+            f"{name} is a Task, which has no true system to simulate: "
+            "name a TaskEnv(task, true_matrix) or TaskEnv(task, true_parameters) instead"
         )
     return found
 

@@ -54,11 +54,15 @@ def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
     ]
     plain = Uncertainty(np.ones(1))
     covariances = np.array([plain.inverse(d, ridge=1e-4)[0] for d in (*designs, limit.covariates)])
-    free = task.belief.free
-    hessian = np.einsum("i,ia,iab,ib->ab", scorer.model.noise_var, free, scorer.hessian, free)
+    # The covariates are over features, which all rows of `A` share, or else over the parameters.
+    is_shared = task.dynamics.regressors is not None
+    labels = list(task.feature_names if is_shared else task.dynamics.parameter_names)
+    noise_var = scorer.model.noise_var if is_shared else np.ones(1)
+    free = task.belief.free.reshape(task.dynamics.blocks)
+    hessian = np.einsum("i,ia,iab,ib->ab", noise_var, free, scorer.hessian, free)
     need = (np.diag(hessian) * np.diag(covariances[-1])).clip(0)
-    single = Directions(np.eye(len(need)), need / need.sum(), list(task.feature_names))
-    combined = task_directions(hessian, covariances[-1], task.feature_names)
+    single = Directions(np.eye(len(need)), need / need.sum(), labels)
+    combined = task_directions(hessian, covariances[-1], labels)
 
     figure = Figure(figsize=(10.5, 5.8), layout="constrained")
     grid = figure.subplots(2, 2, sharex="col", height_ratios=(1, 2), width_ratios=(5, 2))
@@ -73,7 +77,7 @@ def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
         best = bottom.plot(places, information[-1], "_", color="black", ms=26, label="best design")
         bottom.set_xticks(places, map(literal, directions.names), rotation=30, ha="right")
         _log_axis(bottom, information.min())
-    grid[0, 0].set_title("by feature", fontsize=10)
+    grid[0, 0].set_title("by feature" if is_shared else "by parameter", fontsize=10)
     grid[0, 1].set_title("by the task's main combinations", fontsize=10)
     grid[0, 0].set_ylabel("the task's need, %")
     grid[1, 0].set_ylabel("each agent's information,\nrelative to the most")

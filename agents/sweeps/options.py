@@ -14,11 +14,13 @@ _MATRIX_OPTIONS = ("true_matrix", "hessian")
 
 
 def choices(name: str, value: Any) -> list[Any]:
-    """The values to cross: those of a list, unless the list is one matrix."""
+    """The values to cross: those of a list, unless the list is one matrix or set of parameters."""
     if not isinstance(value, list):
         return [value]
     if not value:
         raise InputError(f"{name} is an empty list: give at least one value")
+    if name == "true_parameters" and not isinstance(value[0], list | dict):
+        return [value]
     is_matrix = isinstance(value[0], list) and not any(isinstance(v, list) for v in value[0])
     return [value] if name in _MATRIX_OPTIONS and is_matrix else value
 

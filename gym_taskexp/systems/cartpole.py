@@ -17,8 +17,9 @@ from gym_taskexp.task import Task
 SAMPLE_TIME = 0.05
 MAX_FORCE = 20.0
 STATE_WEIGHTS, INPUT_WEIGHT = (1.0, 0.1, 10.0, 0.1), 0.05
-# The swing's free constants, as `law` unpacks them.
-SWING = (1.0, 1.0, 0.0, 0.5, 1.0, 1.0, 0.85, 20.0)
+# The swing's free constants, as `law` unpacks them. They were set on the true system for a low cost
+# that is nearly level in the estimate, so that an error seldom lowers it.
+SWING = (2.09, 1.41, -0.21, 1.01, 11.8, 3.29, 0.365, 6.64)
 
 
 def rates(x: Array, u: Array, p: Any) -> tuple[float, ...]:

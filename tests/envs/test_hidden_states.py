@@ -11,7 +11,16 @@ from scipy.linalg import expm
 
 from agents import make_agent
 from agents.running.episode import Episode, readings
-from gym_taskexp import GreyBox, GymAdapter, InputError, Parameter, ParametricLaw, Task, TaskEnv
+from gym_taskexp import (
+    GreyBox,
+    GymAdapter,
+    InformationReward,
+    InputError,
+    Parameter,
+    ParametricLaw,
+    Task,
+    TaskEnv,
+)
 from gym_taskexp.envs.vector import TaskVectorEnv
 
 TRUTH = {"gain": 2.0, "lag": 4.0, "late": 2.0}
@@ -108,6 +117,16 @@ def test_an_agent_learns_from_the_outputs_directly_or_through_an_adapter(task):
         np.testing.assert_allclose(explored("gaussian", each, 2).fit(), [2, 4, 2], rtol=0.05)
     with pytest.raises(InputError, match="skip steps"):
         make_agent("gaussian", task).explore(gym.wrappers.MaxAndSkipObservation(env, 2), 1)
+
+
+def test_information_rewards_are_squared_sensitivities_at_the_guess(task):
+    env = InformationReward(TaskEnv(task, TRUTH), np.diag([1.0, 0, 0]))
+    env.reset(seed=0)
+    rewards = [env.step([1.0])[1] for _ in range(6)]
+    # The output is proportional to the gain, which is guessed to be 1.
+    drift = np.array([[-1, 0, 1.0], [0.5, -0.5, 0], [0, 0, 0]])
+    slopes = np.array([expm(drift * 0.5 * max(step - 2, 0))[1, 2] for step in range(1, 7)])
+    np.testing.assert_allclose(rewards, slopes**2 / 1e-4, rtol=2e-3)
 
 
 @pytest.mark.parametrize(
