@@ -7,18 +7,15 @@ import math
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.control.affine import AffineController, FilteredController, LinearLaw, unfiltered
+from gym_taskexp.control.base import Controller
 from gym_taskexp.control.differences import typical_sizes
-from gym_taskexp.control.lqr import AffineController
-from gym_taskexp.control.riccati import second_moments, transition
-from gym_taskexp.control.rollouts import AnyController, draw_scenarios, inputs_of, record
-from gym_taskexp.control.structure import (
-    affine_features,
-    agree,
-    quadratic_cost,
-    recentred,
-    start_moment,
-    with_one,
-)
+from gym_taskexp.control.frame import Frame, frame_of
+from gym_taskexp.control.linear_loop import LinearLoop
+from gym_taskexp.control.plant import Linearisation, Plant
+from gym_taskexp.control.riccati import second_moments
+from gym_taskexp.control.rollouts import AnyController, answers, draw_scenarios, inputs_of, record
+from gym_taskexp.control.structure import affine_features, agree, recentred, with_one
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS, affordable
@@ -30,75 +27,108 @@ _NEGLIGIBLE_MASS = 1e-14
 
 def exact_cost(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
     """The expected cost, inf if it overflows, or None if only Monte Carlo can tell."""
+    if task.dynamics.periods.any():
+        return None
     with np.errstate(all="ignore"):
-        if not _sees_state(task, model):
-            return None
         cost = _cost_by_moments(task, model, controller)
-        if cost is None and has_grid(task, model):
+        if cost is None and has_grid(task, model) and _is_memoryless(task, model, controller):
             cost = _cost_by_quadrature(task, model, controller)
     return cost if cost is None or math.isfinite(cost) else math.inf
 
 
 def has_grid(task: ControlProblem, model: Model) -> bool:
-    is_fixed = not callable(task.start) and not np.any(task.dynamics.start_std)
-    return task.state_dim == 1 and model.noise_var[0] > 0 and is_fixed and _sees_state(task, model)
-
-
-def _sees_state(task: ControlProblem, model: Model) -> bool:
+    """Whether one noisy number, which the controller sees as it is, is all the state there is."""
     dynamics = task.dynamics
-    return dynamics.regressors is not None and not (
-        dynamics.machine.memory or dynamics.periods.any()
-    )
+    is_fixed = not (callable(task.start) or np.any(dynamics.start_std))
+    is_seen = dynamics.is_state_measured and not np.any(model.sensor_var)
+    is_scalar = task.state_dim == 1 and not (dynamics.machine.memory or dynamics.periods.any())
+    return is_scalar and is_fixed and is_seen and model.noise_var[0] > 0
 
 
 def _cost_by_moments(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
-    lift = None if task.limits.is_bounded else affine_features(task)
-    cost = None if lift is None else quadratic_cost(task)
-    if lift is None or cost is None or cost.weights.size > MAX_NUMBERS:
+    if task.dynamics.regressors is not None and affine_features(task) is None:
         return None
-    gains = _affine_gains(task, model, controller)
-    if gains is None:
+    if task.horizon * (task.dynamics.machine.rows + 1) ** 2 > MAX_NUMBERS:
         return None
-    centre, dx = cost.centre, task.state_dim
-    gains = recentred(gains, centre[:dx], dx)
-    gains[:, :, dx] -= centre[dx:]
-    dynamics = transition(model.matrix, recentred(lift, centre, dx), centre)
-    moments = second_moments(dynamics, gains, start_moment(task, centre), model.noise_var)
-    return float(sum(map(np.vdot, cost.weights, moments)))
+    frame = frame_of(task)
+    linear = None if frame is None else Linearisation(task, frame, model.parameters)
+    law = _linear_law(task, model, controller) if linear and linear.is_exact else None
+    if frame is None or linear is None or law is None:
+        return None
+    size, limits, rest = len(law.start), task.limits, frame.centre[frame.states :]
+    is_direct = not isinstance(controller, FilteredController) and _reads_frame(task, model, frame)
+    law = law.measured_from(np.append(np.resize(frame.centre[: frame.states], size), rest))
+    if is_direct and not limits.is_bounded:
+        steps = second_moments(
+            linear.plant.dynamics, law.gains, frame.start_moment, model.noise_var
+        )
+        return float(sum(map(np.vdot, frame.weights, steps)))
+    plants = Plant(*(part[None] for part in linear.plant))
+    loop = LinearLoop(frame, plants, [model], law, is_direct)
+    return loop.cost_within(limits.low - rest, limits.high - rest)
 
 
-def _affine_gains(task: ControlProblem, model: Model, controller: AnyController) -> Array | None:
-    """The gains of a controller that is affine wherever its own rollouts go."""
-    if isinstance(controller, AffineController) and len(controller.parameters) == task.horizon:
-        return controller.parameters
-    dx = task.state_dim
-    scenarios = draw_scenarios(task, model, np.random.default_rng(0), 64)
-    gains = []
-    for step, points in enumerate(record(task, model.matrix, controller, scenarios)[0]):
-        # Read a step away that is as long as the rollouts' own spread, whatever its units.
-        middle = points[:dx, :1]
-        steps = np.maximum(np.ptp(points[:dx], axis=1), 1e-6 * np.abs(middle[:, 0]))
-        steps = np.where(steps > 0, steps, typical_sizes(task)[:dx])
-        probes = middle + np.eye(dx, dx + 1) * steps[:, None]
-        gain = inputs_of(task, controller, probes, step).copy()
-        gain[:, :dx] = (gain[:, :dx] - gain[:, dx:]) / (probes - middle).diagonal()
-        gain = recentred(gain, -middle[:, 0], dx)
-        if not agree(gain, with_one(points[:dx], dx), points[dx:]):
+def _reads_frame(task: ControlProblem, model: Model, frame: Frame) -> bool:
+    is_exact = task.dynamics.reads_state and not np.any(model.sensor_var)
+    return is_exact and frame.states == task.state_dim
+
+
+def _linear_law(task: ControlProblem, model: Model, controller: AnyController) -> LinearLaw | None:
+    """The law of a controller that is affine wherever its own rollouts go."""
+    if isinstance(controller, AffineController | FilteredController):
+        # Its own bounds act before the task's, and its filter relies on them.
+        own = controller.task
+        is_alike = np.array_equal(own.limits, task.limits) and not own.dynamics.periods.any()
+        if is_alike and len(controller.law.gains) == task.horizon:
+            return controller.law
+    if task.limits.is_bounded or len(getattr(controller, "first_memory", ())):
+        return None
+    dx, dy = task.state_dim, task.output_dim
+    points, outputs = _pilot(task, model, controller)
+    # Read a step away that is as long as the rollouts' own spread, whatever its units.
+    middle = outputs[:, :, :1]
+    steps = np.maximum(np.ptp(outputs, axis=2), 1e-6 * np.abs(middle[:, :, 0]))
+    steps = np.where(steps > 0, steps, typical_sizes(task)[:dx] if dy == dx else 1.0)
+    probes = middle + np.eye(dy, dy + 1) * steps[:, :, None]
+    gains = answers(task, controller, probes)
+    widths = np.einsum("hii->hi", (probes - middle)[:, :, :dy])
+    gains[:, :, :dy] = (gains[:, :, :dy] - gains[:, :, dy:]) / widths[:, None]
+    for step, inputs in enumerate(points[:, dx : dx + task.input_dim]):
+        gains[step] = recentred(gains[step], -middle[step, :, 0], dy)
+        if not agree(gains[step], with_one(outputs[step], dy), inputs):
             return None
-        gains.append(gain)
-    return np.array(gains)
+    return unfiltered(gains)
+
+
+def _pilot(task: ControlProblem, model: Model, controller: AnyController) -> tuple[Array, Array]:
+    count = affordable(64, task.horizon * (task.dynamics.machine.rows + task.output_dim), least=4)
+    scenarios = draw_scenarios(task, model, np.random.default_rng(0), count)
+    return record(task, model.parameters, controller, scenarios)
+
+
+def _is_memoryless(task: ControlProblem, model: Model, controller: AnyController) -> bool:
+    """Whether it answers its rollouts' readings alike when each comes after another history."""
+    if isinstance(controller, Controller):
+        return not len(controller.first_memory)
+    points, outputs = _pilot(task, model, controller)
+    mixed = np.array(
+        [np.roll(row, h, axis=1) for h, row in enumerate(np.hstack([outputs, points]))]
+    )
+    inputs = mixed[:, 2 : 2 + task.input_dim]
+    found = answers(task, controller, mixed[:, :1])
+    return np.allclose(found, inputs, rtol=1e-6, atol=1e-9 * np.abs(inputs).max())
 
 
 def _cost_by_quadrature(task: ControlProblem, model: Model, controller: AnyController) -> float:
     """Push the density of a scalar state forward on a grid."""
     nodes, mass = task.draw_starts(np.random.default_rng(0), 1), np.ones(1)
-    total = 0.0
+    total, dynamics = 0.0, task.dynamics
     for step in range(task.horizon):
         points = np.vstack([nodes, inputs_of(task, controller, nodes, step)])
         total += float(task.batch_cost(points, step)[0] @ mass)
-        stride = affordable(len(mass), task.feature_dim)
+        stride = affordable(len(mass), dynamics.machine.work_rows)
         parts = np.hsplit(points, range(stride, len(mass), stride))
-        means = np.concatenate([model.matrix[0] @ task.batch_features(part) for part in parts])
+        means = np.concatenate([dynamics.step(p[:1], p[1:], model.parameters)[0] for p in parts])
         if not np.abs(means).max() < 1e100:
             return math.inf
         nodes, mass = _add_noise(means, mass, math.sqrt(model.noise_var[0]))

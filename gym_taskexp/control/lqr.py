@@ -1,89 +1,110 @@
-"""Finite-horizon LQR with an affine term, and its exact Hessian."""
+"""Finite-horizon LQR with an affine term and a Kalman filter, and its exact Hessian."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array
+from gym_taskexp.control.affine import (
+    AffineController,
+    FilteredController,
+    LinearLaw,
+    filter_shapes,
+    needs_filter,
+    unfiltered,
+)
 from gym_taskexp.control.base import Controller, ControllerClass, filled_blocks
 from gym_taskexp.control.differences import linearised_features
-from gym_taskexp.control.riccati import curvature, riccati, second_moments, transition
-from gym_taskexp.control.structure import (
-    Quadratic,
-    affine_features,
-    is_definite,
-    quadratic_cost,
-    recentred,
-    start_moment,
-)
+from gym_taskexp.control.frame import Frame, frame_of
+from gym_taskexp.control.kalman import curvature_in_parameters, kalman
+from gym_taskexp.control.linear_loop import LinearLoop
+from gym_taskexp.control.plant import Linearisation, Plant
+from gym_taskexp.control.riccati import Solution, curvature, riccati, second_moments
+from gym_taskexp.control.structure import affine_features, is_definite
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
-from gym_taskexp.sizes import MAX_NUMBERS
+from gym_taskexp.sizes import MAX_NUMBERS, affordable
 
-MAX_VARIABLES = 200  # states and inputs together
+MAX_VARIABLES = 200  # states, remembered inputs and inputs together
 _NUMBERS_AT_ONCE = 1_000_000
 
 
-class AffineController(Controller):
-    """u = K[h] x + k[h], with `parameters[h]` = [K | k]."""
-
-    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
-        return self.parameters[h, :, :-1] @ outputs + self.parameters[h, :, -1:], memory
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "law": "u = gain[h] @ x + offset[h]",
-            "gain": self.parameters[:, :, :-1].tolist(),
-            "offset": self.parameters[:, :, -1].tolist(),
-        }
+class _Design(NamedTuple):
+    linear: Linearisation
+    solution: Solution | None
 
 
 @dataclass(frozen=True, eq=False)
 class LQR(ControllerClass):
-    """Time-varying affine controllers, for a quadratic cost and affine features.
+    """Time-varying affine controllers for a quadratic cost, on a Kalman filter where one is needed.
 
-    Other features are linearised at `about=(x, u)`. The synthesis and its Hessian ignore input
-    bounds; the controller then clips to them.
+    A model that is not affine is linearised at `about=(x, u)`; a physical one, by default, at its
+    equilibrium of least cost. The synthesis and its Hessian ignore input bounds; the controller
+    then clips to them.
     """
 
     about: tuple[ArrayLike, ArrayLike] | None = None
 
     def check(self, task: ControlProblem) -> None:
-        variables = task.state_dim + task.input_dim
-        if variables > MAX_VARIABLES:
+        machine = task.dynamics.machine
+        counted = f"{machine.rows} states and inputs"
+        if machine.memory:
+            counted += f", {machine.memory} of them remembered inputs"
+        if machine.rows > MAX_VARIABLES:
+            raise InputError(f"the task has {counted}: for LQR, use at most {MAX_VARIABLES}")
+        each = (machine.rows + 1) ** 2
+        if task.dynamics.regressors is None:  # the gains' derivatives are kept too
+            each = max(each, int(task.belief.free.sum()) * task.input_dim * machine.rows // 4)
+        if task.horizon > MAX_NUMBERS // each:
             raise InputError(
-                f"the task has {variables} states and inputs: for LQR, use at most {MAX_VARIABLES}"
+                f"horizon is {task.horizon:,}: for LQR with {counted}, "
+                f"use at most {MAX_NUMBERS // each:,} steps"
             )
-        longest = MAX_NUMBERS // (variables + 1) ** 2
-        if task.horizon > longest:
-            raise InputError(
-                f"horizon is {task.horizon:,}: for LQR with {variables} states and inputs, "
-                f"use at most {longest:,} steps"
-            )
-        self._lift(task)
-        inputs = slice(task.state_dim + 1, None)
-        if not is_definite(_cost(task).weights[:, inputs, inputs]):
+        self._check_features(task, self._about(task))
+        if not is_definite(_frame(task).weights[:, -task.input_dim :, -task.input_dim :]):
             raise InputError("the cost leaves an input free: for LQR, add a term like 0.01 * u @ u")
 
     def build(self, task: ControlProblem, parameters: Array) -> Controller:
-        return AffineController(task, parameters)
+        return (FilteredController if needs_filter(task) else AffineController)(task, parameters)
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
-        cost, dx = _cost(task), task.state_dim
-        solution = riccati(self._linear_model(task, model)[0], cost.weights)
+        return self.synthesise_for_all(task, [model], rng, effort)
+
+    def synthesise_for_all(
+        self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
+    ) -> Controller:
+        """The estimate's filter, with the gains of least mean cost."""
+        (linear, solution), frame = self._design(task, models[0]), _frame(task)
+        if not np.isfinite(linear.plant.sensor).all() or np.isnan(linear.plant.dynamics).any():
+            return self._failed(task, "the model has no finite slope where it is linearised")
         if solution is None:
-            return self.build(task, np.zeros((task.horizon, task.input_dim, dx + 1))).failed(
-                "the Riccati recursion overflows or has no minimum"
-            )
-        gains = recentred(solution.gains, -cost.centre[:dx], dx)
-        gains[:, :, dx] += cost.centre[dx:]
-        return self.build(task, gains)
+            return self._failed(task, "the Riccati recursion overflows or has no minimum")
+        law, (dynamics, sensor) = unfiltered(solution.gains), linear.plant
+        is_measured = task.dynamics.is_state_measured
+        with np.errstate(all="ignore"):
+            if needs_filter(task):
+                corrections = kalman(linear.plant, frame, models[0], is_measured).gains[:, :-1]
+                law = LinearLaw(
+                    law.gains, corrections, dynamics[:-1], sensor, frame.start_mean[:-1]
+                )
+            if len(models) > 1:
+                kept = models[: affordable(len(models), 4 * frame.weights.size, least=2)]
+                plants = Plant(*map(np.array, zip(*(linear.at(m[0]) for m in kept), strict=True)))
+                loop = LinearLoop(frame, plants, kept, law, is_measured)
+                law = law._replace(gains=loop.least_mean_gains())
+            law = law.measured_from(-frame.centre)
+        flat = np.concatenate([part.ravel() for part in law]) if needs_filter(task) else law.gains
+        if not np.isfinite(flat).all():
+            return self._failed(task, "the Kalman filter overflows")
+        return self.build(task, flat)
 
     def hessian_blocks(
         self,
@@ -93,55 +114,79 @@ class LQR(ControllerClass):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """Exact: taken in the entries of D, a few rows at a time, and mapped to those of `A`."""
-        task, cost = best.task, _cost(best.task)
-        dynamics, lift = self._linear_model(task, model)
-        solution, size = riccati(dynamics, cost.weights), len(dynamics)
+        return self.design_blocks(best.task, model, rng, effort, rows)
+
+    def design_blocks(
+        self,
+        task: ControlProblem,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        rows: int = 1,
+    ) -> Array:
+        """Exact for the linearised problem. With regressors, it is taken in the entries of D."""
+        (linear, solution), frame = self._design(task, model), _frame(task)
         if solution is None:
             return filled_blocks(task, rows, np.nan)
-        start, groups = start_moment(task, cost.centre), np.arange(size - 1).reshape(-1, rows)
-        at_once = max(1, _NUMBERS_AT_ONCE // (rows * lift.shape[1] ** 3))
-        lift = np.kron(np.eye(rows), lift)
         with np.errstate(all="ignore"):
-            steps = second_moments(dynamics, solution.gains, start, model.noise_var)
-            moments = np.array([moment[:size, :size] for moment in steps])
-            blocks = [
-                curvature(dynamics, solution, moments, groups[first : first + at_once])
-                for first in range(0, len(groups), at_once)
-            ]
-            return lift @ np.concatenate(blocks) @ lift.T
+            if task.dynamics.regressors is not None:
+                return _blocks_of_rows(linear, solution, model, rows)
+            seen = kalman(linear.plant, frame, model, task.dynamics.is_state_measured)
+            (free, slopes), blocks = linear.slopes(), filled_blocks(task, 1, 0.0)
+            own = curvature_in_parameters(linear.plant, slopes, frame, solution, seen)
+        blocks[0][np.ix_(free, free)] = own
+        return blocks
 
-    def _linear_model(self, task: ControlProblem, model: Model) -> tuple[Array, Array]:
-        """D and T, on z measured from the cost's centre."""
-        centre = _cost(task).centre
-        lift = recentred(self._lift(task), centre, task.state_dim)
-        with np.errstate(all="ignore"):
-            return transition(model.matrix, lift, centre), lift
+    def _design(self, task: ControlProblem, model: Model) -> _Design:
+        linear = Linearisation(task, _frame(task), model.parameters, self._about(task))
+        return _Design(linear, riccati(linear.plant.dynamics, linear.frame.weights))
 
-    def _lift(self, task: ControlProblem) -> Array:
-        if self.about is not None:
-            if not isinstance(self.about, tuple | list) or len(self.about) != 2:
-                raise InputError(f"about is {brief(self.about)}: give (state, input)")
-            x = finite_array("the state in `about`", self.about[0], (task.state_dim,))
-            u = finite_array("the input in `about`", self.about[1], (task.input_dim,))
-            linearised = linearised_features(task, np.concatenate([x, u]))
-            if not np.isfinite(linearised).all():
-                raise InputError(
-                    f"about is {brief(self.about)}, where the features have no finite slope: "
-                    "give a point at which they are smooth"
-                )
-            return linearised
-        lift = affine_features(task)
-        if lift is None:
+    def _failed(self, task: ControlProblem, reason: str) -> Controller:
+        shapes = filter_shapes(task)
+        shape = sum(map(math.prod, shapes)) if needs_filter(task) else shapes[0]
+        return self.build(task, np.zeros(shape)).failed(reason)
+
+    def _about(self, task: ControlProblem) -> Array | None:
+        if self.about is None:
+            return None
+        if not isinstance(self.about, tuple | list) or len(self.about) != 2:
+            raise InputError(f"about is {brief(self.about)}: give (state, input)")
+        x = finite_array("the state in `about`", self.about[0], (task.state_dim,))
+        return np.append(x, finite_array("the input in `about`", self.about[1], (task.input_dim,)))
+
+    def _check_features(self, task: ControlProblem, about: Array | None) -> None:
+        """Regressors can be judged now. Any other model is judged at its estimate."""
+        if task.dynamics.regressors is None:
+            return
+        if about is None and affine_features(task) is None:
             raise InputError(
                 "the features are not affine in x and u: "
                 "linearise them with LQR(about=(x, u)), or use ParametricLaw"
             )
-        return lift
+        if about is not None and not np.isfinite(linearised_features(task, about)).all():
+            raise InputError(
+                f"about is {brief(self.about)}, where the features have no finite slope: "
+                "give a point at which they are smooth"
+            )
 
 
-def _cost(task: ControlProblem) -> Quadratic:
-    cost = quadratic_cost(task)
-    if cost is None:
+def _blocks_of_rows(linear: Linearisation, solution: Solution, model: Model, rows: int) -> Array:
+    """A few rows of D at a time, mapped to those of `A`."""
+    dynamics, size = linear.plant.dynamics, linear.frame.states + 1
+    groups = np.arange(linear.task.state_dim).reshape(-1, rows)
+    at_once = max(1, _NUMBERS_AT_ONCE // (rows * dynamics.shape[1] ** 3))
+    steps = second_moments(dynamics, solution.gains, linear.frame.start_moment, model.noise_var)
+    moments = np.array([moment[:size, :size] for moment in steps])
+    blocks = [
+        curvature(dynamics, solution, moments, groups[first : first + at_once])
+        for first in range(0, len(groups), at_once)
+    ]
+    lift = np.kron(np.eye(rows), linear.lift)
+    return lift @ np.concatenate(blocks) @ lift.T
+
+
+def _frame(task: ControlProblem) -> Frame:
+    frame = frame_of(task)
+    if frame is None:
         raise InputError("the cost is not quadratic in x and u, as LQR needs: use ParametricLaw")
-    return cost
+    return frame

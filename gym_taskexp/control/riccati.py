@@ -26,11 +26,14 @@ class Solution(NamedTuple):
     roots: Array
 
 
-def transition(matrix: Array, lift: Array, centre: Array) -> Array:
-    """D, from `A` and the features' affine form φ = T z, with z measured from `centre`."""
+def transition(matrix: Array, lift: Array, centre: Array, one: int | None = None) -> Array:
+    """D, from `A` and the features' affine form φ = T z, with z measured from `centre`.
+
+    `one` is the place of the 1 in z, if other states follow x.
+    """
     dx = len(matrix)
-    dynamics = np.vstack([matrix @ lift, np.eye(lift.shape[1])[dx]])
-    dynamics[:dx, dx] -= centre[:dx]
+    dynamics = np.vstack([matrix @ lift, np.eye(lift.shape[1])[one or dx]])
+    dynamics[:dx, one or dx] -= centre[:dx]
     return dynamics
 
 
@@ -87,7 +90,8 @@ def second_moments(
     dynamics: Array, gains: Array, start: Array, noise_var: Array
 ) -> Iterator[Array]:
     """E[z zᵀ] at each step under u = Kₕ s."""
-    size, noise = len(dynamics), np.diag(np.append(noise_var, 0.0))
+    size = len(dynamics)
+    noise = np.diag(np.append(noise_var, np.zeros(size - len(noise_var))))
     policy, state = np.eye(dynamics.shape[1], size), start
     for gain in gains:
         policy[size:] = gain

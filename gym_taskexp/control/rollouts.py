@@ -86,6 +86,16 @@ def inputs_of(task: ControlProblem, controller: AnyController, outputs: Array, s
     return task.limits.clip(started(task, controller)(outputs, step).T).T
 
 
+def answers(task: ControlProblem, controller: AnyController, outputs: Array) -> Array:
+    """The bounded inputs (H × du × n) that a controller gives in episodes with these readings."""
+    inputs = np.empty((len(outputs), task.input_dim, outputs.shape[2]))
+    for group in groups(controller, outputs.shape[2]):
+        respond = started(task, controller)
+        for step, readings in enumerate(outputs[:, :, group]):
+            inputs[step, :, group] = task.limits.clip(respond(readings, step).T).T
+    return inputs
+
+
 def started(task: ControlProblem, controller: AnyController) -> Callable[[Array, int], Array]:
     """From readings to inputs, one rollout a column. One of our controllers is left undisturbed."""
     memory = None
