@@ -86,7 +86,7 @@ class Comparison:
         row["median"] = np.median(curves[:, -1])
         row |= _interval("iqm", bootstrap(interquartile_mean, curves[:, -1]))
         row["seconds"] = np.median([record.seconds for record in group.records])
-        if self.limit is not None and self.limit.constant > 0:
+        if self.limit is not None and self.limit.constant > 0 and not group.may_pass_limit:
             row["limit"] = self.limit.constant / marks[-1]
             row["limit_is_certified"] = self.limit.is_certified
             row["predicted_over_limit"] = row["predicted_excess"] / row["limit"]

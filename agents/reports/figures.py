@@ -80,6 +80,7 @@ def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
     marks = np.array(sorted({mark for group in groups for mark in group.setup.checkpoints}))
     if comparison.limit is not None and comparison.limit.constant > 0:
         name = "limit" if comparison.limit.is_certified else "best design found"
+        name += " for least squares" * any(group.may_pass_limit for group in groups)
         levels.append(comparison.limit.constant / marks)
         extras += left.plot(marks, levels[-1], ":", color="black", label=name)
     for axes, title in (

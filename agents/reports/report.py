@@ -20,6 +20,10 @@ from agents.storage.settings import slug
 from gym_taskexp.checks import InputError, real_number, unknown
 
 DEFAULT_BASELINE = "gaussian"
+_PASSES_LIMIT = (
+    "The limit binds estimators that know nothing of the model's structure; "
+    "estimator=adaptive learns some, and may pass it."
+)
 
 
 def write_report(
@@ -55,6 +59,8 @@ def write_report(
                 warnings.warn(f"{system} keeps its recorded scores: {error}", stacklevel=2)
         own_rows = comparison.rows(baseline or DEFAULT_BASELINE, target)
         tables.append(f"{_heading(comparison, own_rows)}\n{terminal_table(own_rows)}")
+        if comparison.limit is not None and any(g.may_pass_limit for g in comparison.groups):
+            tables[-1] += f"\n{_PASSES_LIMIT}"
         rows += own_rows
         stem = slug(system) + (digest(os.fsencode(system)) if slug(system).lower() in stems else "")
         stems.add(stem.lower())  # some file systems ignore case

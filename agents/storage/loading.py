@@ -32,6 +32,11 @@ class Group:
     unfinished: int = 0
     plans: list[Plan] = field(default_factory=list)
 
+    @property
+    def may_pass_limit(self) -> bool:
+        """Whether its estimator learns a prior, which the information limit does not allow for."""
+        return self.setup.agent_options.get("estimator") == "adaptive"
+
     def metric(self, name: str) -> Array:
         """trials × checkpoints; NaN for a trial that lacks this metric."""
         missing = np.full(len(self.setup.checkpoints), np.nan)

@@ -84,11 +84,13 @@ def _measure(
     agent: Agent, scorer: Scorer, estimate: np.ndarray, controller: Controller, energy: float
 ) -> dict[str, float]:
     score, covariates = scorer.score(controller), agent.posterior.covariates
+    # A posterior that shrinks has a covariance of its own, which the covariates do not give.
+    uncertainty = agent.posterior.uncertainty if agent.posterior.shrinks else scorer.uncertainty
     row = {
         "episode": agent.episodes,
         "excess_cost": score.excess,
         "excess_cost_se": score.standard_error,
-        "predicted_excess": scorer.predicted_excess(covariates),
+        "predicted_excess": uncertainty.predicted_excess(scorer.hessian, covariates),
         "estimation_error": float(np.linalg.norm(estimate - scorer.model.matrix, ord=2)),
         "lambda_min": max(float(np.linalg.eigvalsh(covariates)[0]), 0.0),
         "energy_used": energy,

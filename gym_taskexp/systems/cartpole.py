@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm, solve_discrete_are
+from scipy.linalg import solve_discrete_are
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.closed_form import ClosedForm
@@ -19,10 +19,10 @@ MAX_FORCE = 20.0
 STATE_WEIGHTS, INPUT_WEIGHT = (1.0, 0.1, 10.0, 0.1), 0.05
 # The swing's free constants, as `law` unpacks them. They were set on the true system for a low cost
 # that is nearly level in the estimate, so that an error seldom lowers it.
-SWING = (2.09, 1.41, -0.21, 1.01, 11.8, 3.29, 0.365, 6.64)
+SWING = (2.15, 1.29, -0.238, 0.942, 10.9, 3.36, 0.374, 6.46)
 
 
-def rates(x: Array, u: Array, p: Any) -> tuple[float, ...]:
+def rates(x: Any, u: Array, p: Any) -> tuple[float, ...]:
     sin, cos = math.sin(x[2]), math.cos(x[2])
     tipping = p.gravity * sin - p.length * p.pole_friction * x[3]
     force = (
@@ -30,6 +30,13 @@ def rates(x: Array, u: Array, p: Any) -> tuple[float, ...]:
     )
     acceleration = force / (p.cart_mass + p.pole_mass * sin * sin)
     return x[1], acceleration, x[3], (tipping - acceleration * cos) / p.length
+
+
+def step(x: Array, u: Array, p: Any) -> tuple[float, ...]:
+    """The midpoint rule, which is several times cheaper than an integrator with error control."""
+    h, k = SAMPLE_TIME, rates(x, u, p)
+    k = rates((x[0], x[1] + h / 2 * k[1], x[2] + h / 2 * k[2], x[3] + h / 2 * k[3]), u, p)
+    return x[0] + h * k[0], x[1] + h * k[1], x[2] + h * k[2], x[3] + h * k[3]
 
 
 def cost(x: Array, u: Array) -> float:
@@ -53,7 +60,8 @@ def law(x: Array, k: Array) -> float:
     tipping = gravity * sin - length * pole_friction * x[3]
     swing = (cart_mass + pole_mass * sin * sin) * acceleration + cart_friction * x[1]
     swing -= pole_mass * (length * x[3] ** 2 * sin - tipping * cos)
-    balance = -(k[6] * x[0] + k[7] * x[1] + k[8] * math.atan2(sin, cos) + k[9] * x[3])
+    tilt = x[2] - 2 * math.pi * np.rint(x[2] / (2 * math.pi))
+    balance = -(k[6] * x[0] + k[7] * x[1] + k[8] * tilt + k[9] * x[3])
     # A blend, not a switch, keeps the cost smooth in the parameters.
     share = 1 / (1 + math.exp(sharpness * (catch - cos)))
     return share * balance + (1 - share) * swing
@@ -66,8 +74,9 @@ def rule(parameters: Array) -> Array:
     acceleration = (np.array([0, -cart_friction, 0, 0, 1]) - pole_mass * tipping) / cart_mass
     slopes = np.eye(5, k=1)
     slopes[1], slopes[3] = acceleration, (tipping - acceleration) / length
+    moves = SAMPLE_TIME * slopes
+    a, b = np.hsplit((np.eye(5) + moves + moves @ moves / 2)[:4], [4])
     try:
-        a, b = np.hsplit(expm(SAMPLE_TIME * slopes)[:4], [4])
         to_go = solve_discrete_are(a, b, np.diag(STATE_WEIGHTS), INPUT_WEIGHT)
         gains = (b.T @ to_go @ a / (INPUT_WEIGHT + b.T @ to_go @ b))[0]
     except ValueError:  # no such cart can be balanced
@@ -95,12 +104,12 @@ def system() -> System:
 
     Dynamics: a point mass m on a rod of length ℓ, at angle θ from upright, on a cart of mass M:
         (M + m) a + m ℓ (α cos θ − ω² sin θ) = u − cart_friction v, and
-        a cos θ + ℓ α = g sin θ − ℓ pole_friction ω, where a and α are the accelerations. It is
-        sampled every 0.05 s, with noise of 0.005 a step on the position and θ, and 0.05 on v and ω.
+        a cos θ + ℓ α = g sin θ − ℓ pole_friction ω, where a and α are the accelerations. A step
+        is 0.05 s by the midpoint rule. Its noise is 0.005 on the position and θ, 0.05 on v and ω.
     Action: the force u, within ±20 N. Observation: the position, v, θ (wrapped) and ω, then the
         shares of steps and of energy left.
     Reward: −position² − 0.1 v² − 20 (1 − cos θ) − 0.1 ω² − 0.05 u².
-    Start: hanging at rest. End: after 100 steps.
+    Start: hanging at rest. End: after 80 steps.
     Sources: the six parameters are those of Lee, Ziemann, Pappas and Matni (2024); the rest is
         ours. The pole's friction is a rate, since as a torque, 1 would not let it swing at all.
     """
@@ -114,7 +123,7 @@ def system() -> System:
     }
     parameters = {name: rough(guess) for name, guess in guesses.items()}
     model = GreyBox(
-        rates=rates, sample_time=SAMPLE_TIME, parameters=parameters, sensor_var=0.0, start_std=0.0
+        step=step, sample_time=SAMPLE_TIME, parameters=parameters, sensor_var=0.0, start_std=0.0
     )
     task = Task(
         model=model,
@@ -122,7 +131,7 @@ def system() -> System:
         states=["position", "speed", "angle", "spin"],
         inputs=["force"],
         angles=["angle"],
-        horizon=100,
+        horizon=80,
         power=4.0,
         bounds=(-MAX_FORCE, MAX_FORCE),
         noise_var=(2.5e-5, 2.5e-3, 2.5e-5, 2.5e-3),
@@ -132,6 +141,6 @@ def system() -> System:
     return System(
         task,
         true_parameters=np.array([1.0, 0.1, 1.0, 1.0, 1.0, 9.81]),
-        episodes=10,
+        episodes=8,
         view=View(span=2.0, scene=scene),
     )

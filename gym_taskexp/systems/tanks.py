@@ -16,7 +16,7 @@ from gym_taskexp.task import Task
 OVERFLOW = 30.0  # cm, the height of both tanks
 IDLE, FULL = 3.0, 20.0  # volts. The pump never stops, so the tanks never run dry.
 SAMPLE_TIME = 2.0
-LEVELS, SWITCH_STEP = (10.0, 14.0), 40
+LEVELS, SWITCH_STEP = (10.0, 14.0), 30
 
 
 def rates(x: Array, u: Array, p: Any) -> tuple[float, float]:
@@ -52,8 +52,8 @@ def system() -> System:
         lower_drain √lower, in cm, sampled every 2 s, with noise of 0.05 cm a step on each.
     Action: u, from 3 to 20 V. Observation: the lower level with noise of 0.2 cm, then the shares
         of steps and of energy left. The upper level is hidden.
-    Reward: −(lower − target)² − 0.05 (u − 3)². The target is 10 cm, and 14 cm from step 40.
-    Start: both at 5 cm. End: after 80 steps.
+    Reward: −(lower − target)² − 0.05 (u − 3)². The target is 10 cm, and 14 cm from step 30.
+    Start: both at 5 cm. End: after 60 steps.
     Sources: the numbers are ours, for a bench rig with tanks 30 cm high. The upper tank has the
         narrower drain, so it is the hidden level that would overflow first.
     """
@@ -71,7 +71,7 @@ def system() -> System:
         cost=cost,
         states=["upper", "lower"],
         inputs=["volts"],
-        horizon=80,
+        horizon=60,
         power=36.0,
         bounds=(IDLE, FULL),
         noise_var=0.0025,
@@ -81,6 +81,6 @@ def system() -> System:
     return System(
         task,
         true_parameters=np.array([0.2, 0.45, 0.55]),
-        episodes=5,
+        episodes=3,
         view=View(traces=(1, 0), targets=targets, landmarks=(0.0, OVERFLOW)),
     )

@@ -115,3 +115,12 @@ def test_released_runs_still_open_and_resume(cli, fixture):
         assert costs[0] == pytest.approx(costs[1])
     shutil.copytree(fixture / "drone", "runs/drone_horizon=8")
     assert "1 already done" in cli(*SWEEP, "--episodes", 5, "--checkpoints", 2)[1]
+
+
+def test_the_limit_is_not_held_against_the_adaptive_estimator(cli):
+    options = ["--agent-option", 'estimator=["least_squares","adaptive"]']
+    cli(*SWEEP, "--agent", "gaussian", *options)
+    out, rows = cli("evaluate")[1], summary()
+    assert "may pass it" in out
+    assert float(rows["gaussian estimator=least_squares"]["predicted_over_limit"]) > 1
+    assert rows["gaussian estimator=adaptive"]["predicted_over_limit"] == ""
