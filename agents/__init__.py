@@ -7,7 +7,9 @@ from agents.gaussian import GaussianAgent
 from agents.planning import AscentPlanner, Planner, ShootingPlanner
 from agents.planning_agent import DesignAgent
 from agents.registry import load_agent, make_agent
+from agents.rig.experiment import Experiment
 from agents.rig.fit import Fit, fit_logs
+from agents.rig.next_run import design_experiment
 from agents.task_driven import TaskDrivenAgent
 from agents.testing.conformance import check_agent
 from agents.uniform import UniformAgent
@@ -17,6 +19,7 @@ __all__ = [
     "AscentPlanner",
     "CostMinimizationAgent",
     "DesignAgent",
+    "Experiment",
     "Fit",
     "GaussianAgent",
     "Objective",
@@ -25,6 +28,7 @@ __all__ = [
     "TaskDrivenAgent",
     "UniformAgent",
     "check_agent",
+    "design_experiment",
     "fit_logs",
     "load_agent",
     "make_agent",

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.design.objectives import WeightedTrace
+from agents.design.objectives import WeightedTrace, error_units
 from agents.planning_agent import PlanningAgent
 from gym_taskexp.checks import Array
 
 
 class AOptimalAgent(PlanningAgent):
-    """Minimises tr Λ⁻¹, the summed variance of the entries of `A`."""
+    """Minimises tr Λ⁻¹, the summed variance of the parameters: see `error_units`."""
 
     def weights(self) -> Array:
-        identity = np.eye(self.task.dynamics.blocks[1])
-        return self._descent(WeightedTrace(identity, self.posterior.rough.uncertainty))
+        relative = np.diag(error_units(self.task, self.posterior.rough.mean) ** -2)
+        return self._descent(WeightedTrace(relative, self.posterior.rough.uncertainty))

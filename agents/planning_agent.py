@@ -11,13 +11,17 @@ from agents.base import Agent
 from agents.design.objectives import Objective
 from agents.gaussian import gaussian_policy
 from agents.planning import PlannerChoice, make_planner
+from agents.planning.base import Goal, Weights
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
 from gym_taskexp.task import Task
 
+# With fewer episodes' worth of data, the next one moves the covariates too far for a linear reward.
+_FEW_EPISODES = 20
+
 
 class PlanningAgent(Agent):
-    """Replans at every step, within the energy left.
+    """Plans each episode, and replans within the energy left as it goes.
 
     planner: "ascent", "shooting", a table of settings, or a `Planner`.
     warmup: Gaussian episodes to begin with. By default, as few as give two transitions a feature,
@@ -42,7 +46,10 @@ class PlanningAgent(Agent):
 
     @abstractmethod
     def weights(self) -> Array | None:
-        """M of the reward φᵀ M φ for the next episode, or None to minimise the task's cost."""
+        """M for the next episode, or None to minimise the task's cost.
+
+        A step's reward is φᵀ M φ or, for any model, tr(M Sᵀ Σ⁻¹ S).
+        """
 
     def policy(self, rng: np.random.Generator) -> Policy:
         if self._is_warming_up():
@@ -62,9 +69,14 @@ class PlanningAgent(Agent):
 
     def _descent(self, objective: Objective) -> Array:
         """M = −∇Φ at the covariates so far: one Frank-Wolfe step an episode."""
-        covariates = self.posterior.rough.covariates
+        posterior = self.posterior.rough
+        covariates = posterior.covariates
         gradient = objective.gradient(covariates.copy())
-        return -finite_array("the objective's gradient", gradient, covariates.shape)
+        weights = -finite_array("the objective's gradient", gradient, covariates.shape)
+        if posterior.count >= _FEW_EPISODES * self.task.horizon:
+            return weights
+        draw = None if posterior.count else posterior.sample
+        return Weights.towards(Goal(objective, covariates, draw), weights)
 
 
 class DesignAgent(PlanningAgent):

@@ -24,6 +24,7 @@ AGENTS = {
     "d_optimal": "agents.d_optimal:DOptimalAgent",
     "ppo": "agents.ppo:PPOAgent",
     "sac": "agents.sac:SACAgent",
+    "alcoi": "agents.alcoi:AlcoiAgent",
 }
 _DESIGN_AGENT = "agents.planning_agent:DesignAgent"
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from agents.design.objectives import SmallestEigenvalue
+from agents.design.objectives import SmallestEigenvalue, error_units
 from agents.planning_agent import PlanningAgent
 from gym_taskexp.checks import Array
 
 
 class UniformAgent(PlanningAgent):
-    """Maximises λmin(Λ), which bounds the error of `A` in operator norm."""
+    """Maximises λmin(Λ), which bounds the error in every direction: see `error_units`."""
 
     def weights(self) -> Array:
-        return self._descent(SmallestEigenvalue(self.posterior.rough.uncertainty))
+        posterior = self.posterior.rough
+        units = error_units(self.task, posterior.mean)
+        return self._descent(SmallestEigenvalue(posterior.uncertainty, units=units))

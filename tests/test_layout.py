@@ -43,4 +43,4 @@ def test_only_the_command_line_prints():
         for node in ast.walk(tree)
         if isinstance(node, ast.Name) and node.id in ("print", "tqdm")
     }
-    assert printing - {"rig"} == {"cli"}
+    assert printing == {"cli"}

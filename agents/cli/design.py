@@ -5,8 +5,12 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from agents.cli.flags import add_log_flags, target
+from agents.cli.fit import show
+from agents.cli.flags import add_log_flags, log_options, target
+from agents.cli.progress import slow_work
 from agents.lookup.environments import make_task
+from agents.rig.experiment import check_file
+from agents.rig.next_run import design_experiment
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,10 +22,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Write the inputs of a rig's next experiment."""
-    from agents.rig.inputs import read_runs
-    from agents.rig.next_run import report_design
-
-    task = make_task(arguments.task)
-    logs, _ = read_runs(task, arguments, [])
-    report_design(task, logs, Path(arguments.out), arguments.target, arguments.seed, arguments.logs)
+    task, out = make_task(arguments.task), Path(arguments.out)
+    check_file(task, out, arguments.logs)
+    with slow_work():
+        experiment = design_experiment(
+            task,
+            arguments.logs,
+            target=arguments.target,
+            robust=arguments.robust,
+            seed=arguments.seed,
+            **log_options(arguments),
+        )
+    experiment.save(out)
+    show(experiment.summary(out), experiment.warnings)
     return 0

@@ -23,12 +23,12 @@ def dynamic_oed(
 ) -> Design:
     """Minimise `objective` of the mean covariates, in (iterations + 1) · episodes episodes.
 
-    Each iteration has `learner` play `episodes` episodes for the reward −φᵀ ∇Φ φ. With the paper's
+    Each iteration has `learner` play `episodes` episodes for the weights M = −∇Φ. With the paper's
     step size 1/(n+1), the iterate is just the mean of all covariates so far.
     """
     whole_number("iterations", iterations)
     whole_number("episodes", episodes, 1)
-    weights = np.eye(learner.task.feature_dim)  # the first round may play anything
+    weights = np.eye(learner.task.dynamics.blocks[1])  # the first round may play anything
     strategies: list[Strategy] = []
     total = np.zeros_like(weights)
     for _ in range(iterations + 1):

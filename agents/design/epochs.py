@@ -37,7 +37,7 @@ def optimal_exploration(
     length = whole_number("first_epoch", first_epoch, 18)
     left = whole_number("episodes", episodes, length)
     task, lengths = learner.task, []
-    hessian = np.eye(task.feature_dim)  # there is no estimate yet
+    hessian = np.eye(task.dynamics.blocks[1])  # there is no estimate yet
     while left:
         length = length if left >= 3 * length else left
         end = learner.episodes + length

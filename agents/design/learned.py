@@ -12,7 +12,7 @@ from agents.design.regret import RegretMinimiser, Strategy
 from agents.gaussian import gaussian_policy
 from agents.running.episode import Policy
 from agents.running.torch_state import isolated_randomness
-from gym_taskexp.checks import Array, whole_number
+from gym_taskexp.checks import Array, InputError, whole_number
 from gym_taskexp.envs.base import observation
 from gym_taskexp.envs.env import TaskEnv
 from gym_taskexp.envs.wrappers import InformationReward
@@ -31,6 +31,10 @@ class LearnedOracle(RegretMinimiser):
     def __init__(
         self, env: Any, task: Task, *, seed: int | None = None, steps: int = 50_000
     ) -> None:
+        if task.dynamics.regressors is None:
+            raise InputError(
+                "LearnedOracle's reward φᵀ M φ needs features and exact sensors: use LC3"
+            )
         super().__init__(env, task, seed=seed)
         self._steps = whole_number("steps", steps, 1)
         self._trained: tuple[Array, Strategy] | None = None

@@ -16,15 +16,18 @@ from agents.design.limit_affine import affine_design
 from agents.design.limit_scalar import scalar_design
 from agents.design.objectives import WeightedTrace
 from agents.planning import AscentPlanner
+from agents.planning.base import Goal, Weights
 from agents.running.episode import play
 from agents.running.seeding import Stream, child_seed, generator
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.exact import has_grid
 from gym_taskexp.control.structure import affine_features
 from gym_taskexp.envs.env import TaskEnv
+from gym_taskexp.information import covariates_of
 from gym_taskexp.scoring import Scorer
 
 _SEARCH_EPISODES = 600
+_FILTERED_STEPS = 4000
 
 
 class Limit(NamedTuple):
@@ -49,14 +52,16 @@ def information_limit(env: Any) -> Limit:
         raise InputError("the env's power is None: the limit needs a budget, or input bounds")
     if not np.isfinite(scorer.hessian).all():
         raise InputError("the true system's optimal controller diverges: check true_matrix")
-    belief = task.belief._replace(precision=np.zeros(task.shape))
+    dynamics, belief = task.dynamics, scorer.uncertainty.belief or task.belief
+    belief = belief._replace(precision=np.zeros_like(belief.precision))
     objective = WeightedTrace(
         scorer.hessian / 2, dataclasses.replace(scorer.uncertainty, belief=belief)
     )
-    if not (model.noise_var.any() and scorer.hessian.any()):
-        return Limit(0.0, 0.0, "nothing to learn", np.zeros((task.feature_dim,) * 2))
+    if not ((model.noise_var.any() or np.any(model.sensor_var)) and scorer.hessian.any()):
+        return Limit(0.0, 0.0, "nothing to learn", np.zeros((dynamics.blocks[1],) * 2))
     found = None
-    if task.power is not None and not task.limits.is_bounded:
+    is_plain = dynamics.regressors is not None and not dynamics.delays.longest
+    if is_plain and task.power is not None and not task.limits.is_bounded:
         if affine_features(task) is not None:
             method, found = "semidefinite program", affine_design(task, model, objective)
         elif has_grid(task, model) and task.input_dim == 1:
@@ -69,17 +74,19 @@ def information_limit(env: Any) -> Limit:
 
 
 def _best_planned_design(scorer: Scorer, objective: WeightedTrace) -> Array:
-    """Frank-Wolfe with the ascent planner, which here knows the true model and Hessian."""
+    """Episode after episode of the ascent planner, which here knows the true model and Hessian."""
     task, model = scorer.task, scorer.model
-    env = TaskEnv(task, model.matrix, noise_var=model.noise_var)
-    planner = AscentPlanner(iterations=4)
-    total, kept = np.zeros((2, task.feature_dim, task.feature_dim))
-    for episode in range(_SEARCH_EPISODES):
-        rng = generator(0, Stream.POLICY, episode)
-        policy = planner.policy(task, model, -objective.gradient(total), rng)
-        (run,) = play(env, task, policy, child_seed(0, Stream.ENV, episode)).runs("")
-        features = task.features_of(run)
-        total += features.T @ features
-        if episode >= _SEARCH_EPISODES // 10:  # the first episodes chase a moving target
-            kept += features.T @ features
-    return kept / (_SEARCH_EPISODES - _SEARCH_EPISODES // 10)
+    env = TaskEnv(task, model.parameters, noise_var=model.noise_var, sensor_var=model.sensor_var)
+    planner, episodes = AscentPlanner(iterations=4), _SEARCH_EPISODES
+    if task.dynamics.regressors is None:  # each step costs more, and each episode does more good
+        episodes = int(np.clip(_FILTERED_STEPS // task.horizon, 20, episodes))
+    total, kept = np.zeros((2, *objective.hessian.shape[1:]))
+    for episode in range(episodes):
+        weights = Weights.towards(Goal(objective, total), -objective.gradient(total))
+        policy = planner.policy(task, model, weights, generator(0, Stream.POLICY, episode))
+        runs = play(env, task, policy, child_seed(0, Stream.ENV, episode)).runs("")
+        own = covariates_of(task, model, runs)
+        total = total + own
+        if episode >= episodes // 10:  # the first episodes chase a moving target
+            kept += own
+    return np.asarray(kept / (episodes - episodes // 10))

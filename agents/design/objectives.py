@@ -13,12 +13,25 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.information import Uncertainty
+from gym_taskexp.problem import ControlProblem
 
 PLAIN = Uncertainty(np.ones(1))
 
 
+def error_units(task: ControlProblem, parameters: Array) -> Array:
+    """What each error is measured in, by a design that knows no task.
+
+    The entries of `A` count as they are. Physical parameters have units of their own, so their
+    errors are relative: to their size, or to their spread if that is larger.
+    """
+    if parameters.ndim == 2:
+        return np.ones(task.dynamics.blocks[1])
+    units = np.maximum(np.abs(parameters), task.dynamics.spread)
+    return np.where(units > 0, units, 1.0)
+
+
 class Objective(ABC):
-    """Φ(Λ). A planner is rewarded with φᵀ M φ, for M = −∇Φ."""
+    """Φ(Λ). A planner is rewarded with tr(M Λ) of its own episode, for M = −∇Φ."""
 
     @abstractmethod
     def value(self, covariates: Array) -> float: ...
@@ -64,10 +77,14 @@ class LogDeterminant(Objective):
 
 @dataclass(frozen=True, eq=False)
 class SmallestEigenvalue(Objective):
-    """(tr Λ⁻ᵖ)^(1/p), which tends to 1/λmin as `sharpness` p grows: E-optimal design."""
+    """(tr Λ⁻ᵖ)^(1/p), which tends to 1/λmin as `sharpness` p grows: E-optimal design.
+
+    Each parameter's error counts in its own of `units`.
+    """
 
     uncertainty: Uncertainty = PLAIN
     sharpness: float = 4.0
+    units: Array | float = 1.0
 
     def value(self, covariates: Array) -> float:
         return self._spectrum(covariates)[0]
@@ -76,10 +93,12 @@ class SmallestEigenvalue(Objective):
         norm, values, vectors = self._spectrum(covariates)
         slopes = (values / norm) ** (self.sharpness - 1) * values**2
         slopes /= self.uncertainty.noise_var[:, None]
-        return -np.einsum("iak,ik,ibk->ab", vectors, slopes, vectors)
+        gradient = -np.einsum("iak,ik,ibk->ab", vectors, slopes, vectors)
+        return np.asarray(gradient * np.outer(self.units, self.units))
 
     def _spectrum(self, covariates: Array) -> tuple[float, Array, Array]:
-        values, vectors = np.linalg.eigh(self.uncertainty.covariance(covariates))
+        covariance = self.uncertainty.covariance(covariates) / np.outer(self.units, self.units)
+        values, vectors = np.linalg.eigh(covariance)
         values, top = values.clip(0), values.max() + 1e-300
         norm = top * np.sum((values / top) ** self.sharpness) ** (1 / self.sharpness)
         return max(float(norm), top), values, vectors

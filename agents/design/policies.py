@@ -29,7 +29,7 @@ def rerun(learner: RegretMinimiser, strategies: Sequence[Strategy], episodes: in
     if count < len(strategies):  # an even sample, since their order follows Frank-Wolfe's
         strategies = [strategies[i * len(strategies) // count] for i in range(count)]
     played = list(itertools.islice(itertools.cycle(strategies), count))
-    zero = np.zeros((learner.task.feature_dim,) * 2)
+    zero = np.zeros((learner.task.dynamics.blocks[1],) * 2)
     return Design(played, sum(map(learner.rerun, played), zero))
 
 
@@ -40,7 +40,7 @@ def min_eig(learner: RegretMinimiser, threshold: float = 1.0, max_episodes: int 
     """
     real_number("threshold", threshold)
     last = learner.episodes + whole_number("max_episodes", max_episodes, 4)
-    identity = np.eye(learner.task.feature_dim)
+    identity = np.eye(learner.task.dynamics.blocks[1])
     for iterations, episodes in rounds():
         total = (iterations + 1) * episodes
         if learner.episodes + total > last:

@@ -13,7 +13,8 @@ from agents.planning import PlannerChoice, make_planner
 from agents.running.episode import Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from gym_taskexp.checks import Array
-from gym_taskexp.task import Model, Task
+from gym_taskexp.information import covariates_of
+from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 # A policy that can be run again: it makes the policy of one episode from that episode's randomness.
@@ -21,7 +22,7 @@ Strategy = Callable[[np.random.Generator], Policy]
 
 
 class RegretMinimiser(ABC):
-    """Plays episodes on `env` that earn nearly the most reward Σ φᵀ M φ. A subclass has `choose`.
+    """Plays episodes on `env` that earn nearly the most reward tr(M Λ). A subclass has `choose`.
 
     `posterior`, `runs` and `episodes` cover all that it has played.
     """
@@ -49,13 +50,11 @@ class RegretMinimiser(ABC):
         self.posterior = self.posterior.updated(*runs)
         self.runs += runs
         self.episodes += 1
-        empty = np.zeros((0, self.task.feature_dim))
-        features = np.vstack([empty, *map(self.task.features_of, runs)])
-        return features.T @ features
+        return covariates_of(self.task, self.posterior.rough.model, runs)
 
 
 class LC3(RegretMinimiser):
-    """LC³ in the paper's posterior-sampling form: plan each episode on a fresh draw of `A`."""
+    """LC³ in the paper's posterior-sampling form: plan each episode on a fresh draw of θ."""
 
     def __init__(
         self, env: Any, task: Task, *, seed: int | None = None, planner: PlannerChoice = "ascent"
@@ -64,5 +63,6 @@ class LC3(RegretMinimiser):
         self._planner = make_planner(planner)
 
     def choose(self, weights: Array, rng: np.random.Generator) -> Strategy:
-        model = Model(self.posterior.sample(rng), self.posterior.noise_var)
+        posterior = self.posterior.rough
+        model = posterior.model._replace(parameters=posterior.sample(rng))
         return lambda episode_rng: self._planner.policy(self.task, model, weights, episode_rng)

@@ -1,18 +1,15 @@
-"""Projected gradient ascent on one plan, with the gradient from an adjoint pass."""
+"""Ascent on a model with regressors, all in machine code, with slopes from an adjoint pass."""
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
 
-from agents.planning.plans import make_trace, project, roll_out
+from agents.planning.climbing import climb
+from agents.planning.rollouts import make_trace, roll_out
 from gym_taskexp.checks import Array
 from gym_taskexp.native import call, inner_kernel, kernel
-
-_BACKTRACKS = 6
-# Strides are in radii of the energy ball. The longest all but jumps to the gradient's direction.
-_STRIDES = (1e-4, 16.0)
 
 
 @kernel
@@ -31,54 +28,52 @@ def ascend(
     iterations: int,
     stride: float,
 ) -> tuple[float, float]:
-    """Improve `plan` (steps × du × 1) in place. Returns its value, and the stride to try next."""
-    steps, du, _ = plan.shape
-    dim, blur = len(state) + du, offsets.shape[1]
+    """`climb` on a `Problem`, which the first seven arguments are."""
+    setting = _setting(features, cost, stacked, offsets, state, step, plan)
+    spare = np.empty_like(plan), np.empty_like(plan)
+    allowed = low, high, rest, energy
+    found: tuple[float, float] = climb(
+        _value, _slope, setting, plan, spare, allowed, cost == 0, iterations, stride
+    )
+    return found
+
+
+@kernel
+def plan_slope(
+    features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plan: Array
+) -> Array:
+    """The slope of one plan's value in each of its inputs."""
+    setting, slope = _setting(features, cost, stacked, offsets, state, step, plan), plan.copy()
+    _value(setting, plan)
+    _slope(setting, plan, slope)
+    return slope
+
+
+@kernel
+def _setting(
+    features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plan: Array
+) -> Any:
+    """The arguments, and room to work in."""
+    dim, blur = len(state) + plan.shape[1], offsets.shape[1]
     # Constants are cast, since Numba would compile a second copy of a kernel for a literal.
-    trace = make_trace(stacked, dim, steps, blur)
+    trace = make_trace(stacked, dim, len(plan), blur)
     probes = make_trace(stacked, dim, np.intp(1), dim * blur)
-    slope, trial, result = np.empty_like(plan), np.empty_like(plan), np.empty(1)
     scratch = np.empty((3, max(dim, len(stacked))))
-    project(plan, low, high, rest, energy, cost == 0)
-    roll_out(features, cost, stacked, offsets, state, step, plan, trace, result)
-    value = result[0]
-    for _ in range(iterations):
-        _gradient(features, cost, stacked, offsets, step, trace, probes, scratch, slope)
-        length = _drop_blocked(slope, plan, low, high)
-        if not (0 < length < np.inf and energy > 0):
-            break
-        improved = False
-        for _ in range(_BACKTRACKS):
-            for t in range(steps):
-                for i in range(du):
-                    move = stride * math.sqrt(energy) * slope[t, i, 0] / length
-                    trial[t, i, 0] = plan[t, i, 0] + move
-            project(trial, low, high, rest, energy, np.bool_(False))
-            roll_out(features, cost, stacked, offsets, state, step, trial, trace, result)
-            improved = result[0] >= value
-            if improved:
-                break
-            stride = max(stride / 4, _STRIDES[0])
-        if not improved:
-            break
-        value, stride = result[0], min(2 * stride, _STRIDES[1])
-        for t in range(steps):
-            for i in range(du):
-                plan[t, i, 0] = trial[t, i, 0]
-    return value, stride
+    return features, cost, stacked, offsets, state, step, trace, probes, scratch
 
 
 @inner_kernel
-def _drop_blocked(slope: Array, plan: Array, low: Array, high: Array) -> float:
-    """Zero the slope where it points out of the bounds, and return its length."""
-    total = 0.0
-    for t in range(len(plan)):
-        for i in range(len(low)):
-            push, value = slope[t, i, 0], plan[t, i, 0]
-            if (push > 0 and value >= high[i]) or (push < 0 and value <= low[i]):
-                slope[t, i, 0] = 0.0
-            total += slope[t, i, 0] ** 2
-    return math.sqrt(total)
+def _value(setting: Any, plan: Array) -> float:
+    features, cost, stacked, offsets, state, step, trace, _, scratch = setting
+    roll_out(features, cost, stacked, offsets, state, step, plan, trace, scratch[0])
+    value: float = scratch[0, 0]
+    return value
+
+
+@inner_kernel
+def _slope(setting: Any, plan: Array, slope: Array) -> None:
+    features, cost, stacked, offsets, _, step, trace, probes, scratch = setting
+    _gradient(features, cost, stacked, offsets, step, trace, probes, scratch, slope)
 
 
 @inner_kernel

@@ -7,18 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.planning.adjoint import ascend
 from agents.planning.base import Planner
-from agents.planning.noise import default_samples, noise_offsets
-from agents.planning.plans import best_plans, make_problem, plan_values, project, window
+from agents.planning.open_loop import QUICK, search
+from agents.planning.outlook import Outlook
+from agents.planning.outlooks import episode_outlook
+from agents.planning.plans import best_plans, project, window
 from agents.planning.shooting import MAX_CANDIDATES
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, whole_number
-from gym_taskexp.native import raise_pending
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
-_SHARP_CANDIDATES = 64
 # A restart samples plans, ascends from the best few, and keeps the winner.
 _OPENING_CANDIDATES = 32
 _STARTS = 2
@@ -51,55 +50,44 @@ class AscentPlanner(Planner):
     def policy(
         self, task: Task, model: Model, weights: Array | None, rng: np.random.Generator
     ) -> Policy:
-        return _AscentPolicy(self, task, model, weights, rng)
+        outlook = episode_outlook(task, model, weights, self.noise_samples, rng)
+        return _AscentPolicy(self, outlook, rng)
 
 
 class _AscentPolicy:
-    def __init__(
-        self,
-        settings: AscentPlanner,
-        task: Task,
-        model: Model,
-        weights: Array | None,
-        rng: np.random.Generator,
-    ) -> None:
-        self.settings, self.task, self.rng = settings, task, rng
-        samples = settings.noise_samples or default_samples(task, model)
-        default_candidates = _SHARP_CANDIDATES if samples > 1 else 0
-        self.candidates = default_candidates if settings.candidates is None else settings.candidates
-        self.problem = make_problem(task, model, weights, noise_offsets(task, model, samples))
-        self.plan = np.tile(task.limits.rest[:, None], (task.horizon, 1, 1))
+    def __init__(self, settings: AscentPlanner, outlook: Outlook, rng: np.random.Generator) -> None:
+        self.settings, self.outlook, self.task, self.rng = settings, outlook, outlook.task, rng
+        self.candidates = outlook.candidates if settings.candidates is None else settings.candidates
+        self.plan = np.tile(self.task.limits.rest[:, None], (self.task.horizon, 1, 1))
         self.stride = 1.0
 
-    def __call__(self, state: Array, step: int, energy: float) -> Array:
+    def __call__(self, outputs: Array, step: int, energy: float) -> Array:
+        outlook = self.outlook
+        outlook.see(outputs, self.plan[:step, :, 0])
         steps, share = window(self.task, self.settings.lookahead, step, energy)
         plan = self.plan[step : step + steps]
-        if step == 0:
+        if step == 0 and outlook.searches_first:
+            plan[:] = search(outlook, steps, share, QUICK, self.rng)
+        elif step == 0:
             count = _OPENING_CANDIDATES + 8 * self.candidates
-            self._restart(state, step, plan, share, count, _STARTS + self.candidates // 8)
+            self._restart(step, plan, share, count, _STARTS + self.candidates // 8)
+        elif outlook.is_on_course():
+            return plan[0, :, 0]
         elif self.candidates:
-            self._restart(state, step, plan, share, self.candidates, _STARTS)
-        _, self.stride = ascend(
-            *self.problem, state, step, plan, share, self.settings.iterations, self.stride
-        )
-        raise_pending()
+            self._restart(step, plan, share, self.candidates, _STARTS)
+        _, self.stride = outlook.ascend(plan, share, self.settings.iterations, self.stride)
         return plan[0, :, 0]
 
-    def _restart(
-        self, state: Array, step: int, plan: Array, share: float, count: int, starts: int
-    ) -> None:
+    def _restart(self, step: int, plan: Array, share: float, count: int, starts: int) -> None:
         """Replace `plan` by the best ascent from it and from the best of `count` variations."""
         count = affordable(count, plan.size, least=starts)
         plans = plan + self._variations(len(plan), count, share, is_fresh=step == 0)
         project(plans, *self.task.limits, share, True)
-        chosen = best_plans(plan_values(self.problem, state, step, plans), starts, self.rng)
+        chosen = best_plans(self.outlook.values(plans), starts, self.rng)
         finalists = [plans[:, :, [index]].copy() for index in chosen]
-        if step > 0 or self.problem.cost:
+        if step > 0 or not self.outlook.spends_all:
             finalists.insert(0, plan.copy())
-        values = [
-            ascend(*self.problem, state, step, start, share, _RESTART_ITERATIONS, 1.0)[0]
-            for start in finalists
-        ]
+        values = [self.outlook.ascend(start, share, _RESTART_ITERATIONS)[0] for start in finalists]
         plan[:] = finalists[int(np.argmax(values))]
 
     def _variations(self, steps: int, count: int, share: float, is_fresh: bool) -> Array:

@@ -1,45 +1,14 @@
-"""Open-loop plans (steps × du × candidates): keeping them within limits, and valuing them."""
+"""Open-loop plans (steps × du × candidates): drawing them, and keeping them within limits."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.native import call, inner_kernel, kernel, multiply, raise_pending
-from gym_taskexp.task import Model, Task
-
-# Points that are rolled out together: few enough to stay in the processor's cache.
-_BLOCK = 128
-
-
-class Problem(NamedTuple):
-    """A model and a reward, in the form that kernels take.
-
-    `stacked` is [Aᵀ | M]. `cost` is an address, or 0 if the reward is φᵀ M φ. Each state after the
-    first is blurred by the columns of `offsets`, which stand in for one step of noise.
-    """
-
-    features: int
-    cost: int
-    stacked: Array
-    offsets: Array
-    low: Array
-    high: Array
-    rest: Array
-
-
-def make_problem(task: Task, model: Model, weights: Array | None, offsets: Array) -> Problem:
-    stacked = model.matrix.T
-    if weights is not None:
-        scale = np.abs(weights).max()
-        stacked = np.hstack([stacked, (weights + weights.T) / (2 * scale if scale > 0 else 1.0)])
-    cost = task.batch_cost.address if weights is None else 0
-    return Problem(
-        task.batch_features.address, cost, np.ascontiguousarray(stacked), offsets, *task.limits
-    )
+from gym_taskexp.native import inner_kernel, kernel
+from gym_taskexp.task import Task
 
 
 def usable_energy(task: Task, step: int, energy: float) -> float:
@@ -63,117 +32,22 @@ def best_plans(values: Array, count: int, rng: np.random.Generator) -> Array:
     return order[np.argsort(-values[order], kind="stable")[:count]]
 
 
-def plan_values(problem: Problem, state: Array, step: int, plans: Array) -> Array:
-    """The total reward of each plan; −inf where the rollout overflows."""
-    values = _plan_values(*problem[:4], state, step, plans)
-    raise_pending()
-    return values
-
-
-@kernel
-def _plan_values(
-    features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plans: Array
-) -> Array:
-    steps, du, total = plans.shape
-    values, block = np.empty(total), max(1, _BLOCK // offsets.shape[1])
-    for first in range(0, total, block):
-        count = min(block, total - first)
-        chunk = np.empty((steps, du, count))
-        for t in range(steps):
-            for i in range(du):
-                for c in range(count):
-                    chunk[t, i, c] = plans[t, i, first + c]
-        trace = make_trace(stacked, len(state) + du, np.intp(1), count * offsets.shape[1])
-        roll_out(features, cost, stacked, offsets, state, step, chunk, trace, values[first:])
-    return values
-
-
-@kernel
-def make_trace(stacked: Array, dim: int, steps: int, count: int) -> tuple[Array, ...]:
-    """Room for points, features, [A φ; M φ] and rewards. With one step, a rollout reuses it."""
-    return (
-        np.empty((steps, dim, count)),
-        np.empty((steps, stacked.shape[0], count)),
-        np.empty((steps, stacked.shape[1], count)),
-        np.empty((steps, 1, count)),
-    )
-
-
-@inner_kernel
-def roll_out(
-    features: int,
-    cost: int,
-    stacked: Array,
-    offsets: Array,
-    state: Array,
-    step: int,
-    plans: Array,
-    trace: tuple[Array, ...],
-    values: Array,
-) -> None:
-    """Follow each plan's mean path. Column k·n + c of the trace is plan c at offset k."""
-    steps, du, count = plans.shape
-    dx, blur = offsets.shape
-    for c in range(count):
-        values[c] = 0.0
-    slot = 0
-    for t in range(steps):
-        previous, slot = trace[2][slot], t if len(trace[0]) > 1 else 0
-        points, phi, mapped, reward = trace[0][slot], trace[1][slot], trace[2][slot], trace[3][slot]
-        for i in range(dx):
-            row, before = points[i], previous[i]
-            for c in range(count):
-                row[c] = state[i] if t == 0 else before[c]
-            if blur > 1:
-                _blur(row, before, offsets[i], count, t > 0)
-        for i in range(du):
-            for k in range(blur):
-                row = points[dx + i, k * count :]
-                for c in range(count):
-                    row[c] = plans[t, i, c]
-        call(features, points, state, step + t, phi)
-        multiply(stacked, phi, mapped)
-        if cost:
-            call(cost, points, state, step + t, reward)
-        else:
-            _quadratic_form(phi, mapped[dx:], reward[0])
-        weight = (-1.0 if cost else 1.0) / blur
-        for k in range(blur):
-            row = reward[0, k * count :]
-            for c in range(count):
-                values[c] += weight * row[c]
-    for c in range(count):
-        if not math.isfinite(values[c]):
-            values[c] = -np.inf
-
-
-@inner_kernel
-def _blur(row: Array, before: Array, offsets: Array, count: int, is_uncertain: bool) -> None:
-    """Spread each plan's mean state, whose first term is already in `row`, over the offsets."""
-    blur = len(offsets)
-    for c in range(count):
-        mean = row[c]
-        if is_uncertain:
-            for k in range(1, blur):
-                mean += before[k * count + c]
-            mean /= blur
-        for k in range(blur):
-            row[k * count + c] = mean + offsets[k] if is_uncertain else mean
-
-
-@inner_kernel
-def _quadratic_form(phi: Array, weighted: Array, out: Array) -> None:
-    if len(out) == 1:
-        total = 0.0
-        for j in range(len(phi)):
-            total += phi[j, 0] * weighted[j, 0]
-        out[0] = total
-        return
-    for k in range(len(out)):
-        out[k] = 0.0
-    for j in range(len(phi)):
-        for k in range(len(out)):
-            out[k] += phi[j, k] * weighted[j, k]
+def gaussian_plan(task: Task, rng: np.random.Generator, longest_hold: int = 1) -> Array:
+    """Inputs (H × du) at normal levels, each held for 1 to `longest_hold` steps."""
+    levels = rng.standard_normal((task.horizon, task.input_dim))
+    if longest_hold > 1:
+        holds = rng.integers(1, longest_hold + 1, levels.shape)
+        held = [
+            np.repeat(*column)[: task.horizon] for column in zip(levels.T, holds.T, strict=True)
+        ]
+        levels = np.column_stack(held)
+    low, high, rest = task.limits
+    if task.power is None:
+        # With bounds alone, the noise is centred between them and they lie two deviations out.
+        return task.limits.clip((low + high) / 2 + (high - low) / 4 * levels)
+    plan = (rest + levels)[:, :, None]
+    project(plan, low, high, rest, task.budget, True)
+    return plan[:, :, 0]
 
 
 @inner_kernel

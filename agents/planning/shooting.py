@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.planning.base import Planner
-from agents.planning.plans import best_plans, make_problem, plan_values, project, window
+from agents.planning.outlooks import episode_outlook
+from agents.planning.plans import best_plans, project, window
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.sizes import affordable
@@ -36,7 +37,7 @@ class ShootingPlanner(Planner):
     def policy(
         self, task: Task, model: Model, weights: Array | None, rng: np.random.Generator
     ) -> Policy:
-        problem = make_problem(task, model, weights, np.zeros((task.state_dim, 1)))
+        outlook = episode_outlook(task, model, weights, 1, rng)
         plan = np.tile(task.limits.rest, (task.horizon, 1))
         # Drawing normals would cost more than the rollouts, so each step reads its candidates from
         # a random place in one pool. They are still independent of each other.
@@ -45,15 +46,15 @@ class ShootingPlanner(Planner):
         pool = rng.standard_normal(2 * longest * task.input_dim * count + 1024)
 
         def act(state: Array, step: int, energy: float) -> Array:
+            outlook.see(state, plan[:step])
             steps, share = window(task, self.lookahead, step, energy)
             size = steps * task.input_dim * count
             first = rng.integers(len(pool) - size)
             plans = pool[first : first + size].reshape(steps, task.input_dim, -1)
             plans = plans * math.sqrt(share / (steps * task.input_dim))
             plans += plan[step : step + steps, :, None]
-            # Information grows with energy, so its plans spend their share; a cost may want less.
-            project(plans, *task.limits, share, weights is not None)
-            best = best_plans(plan_values(problem, state, step, plans), 1, rng)[0]
+            project(plans, *task.limits, share, outlook.spends_all)
+            best = best_plans(outlook.values(plans), 1, rng)[0]
             plan[step : step + steps] = plans[:, :, best]
             return plan[step]
 

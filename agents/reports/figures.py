@@ -22,7 +22,17 @@ from agents.storage.loading import Group
 from gym_taskexp.checks import Array
 
 # Okabe and Ito's palette for the built-in agents, then Paul Tol's muted one.
-_BUILT_IN = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#882255", "#999933")
+_BUILT_IN = (
+    "#0072B2",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+    "#882255",
+    "#999933",
+    "#000000",
+)
 _OTHERS = ("#332288", "#44AA99", "#CC6677", "#117733", "#AA4499", "#DDCC77")
 _MARKERS = "osD^vP*X"
 Styles = dict[Group, dict[str, Any]]

@@ -29,8 +29,6 @@ from gym_taskexp.trajectory import Trajectory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Fit", "check_folder", "describe_data", "describe_excess", "fit_logs"]
-
 CONTROLLER_FORMAT_VERSION = 1
 _FILES = ("estimate.csv", "validation.png", "controller.json")
 

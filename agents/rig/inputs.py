@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 import os
-from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -55,13 +54,6 @@ def read_apart(
 
 def paths_in(logs: Any) -> list[str]:
     return [os.fspath(log) for log in _listed(logs) if isinstance(log, str | os.PathLike)]
-
-
-def read_runs(
-    task: Task, arguments: Namespace, held_out: list[str]
-) -> tuple[list[Trajectory], list[Trajectory]]:
-    options = {name: getattr(arguments, name, None) for name in _OPTIONS}
-    return read_for(task, arguments.logs, **options)[0], []
 
 
 def _listed(logs: Any) -> list[Any]:

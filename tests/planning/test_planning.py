@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 
 from agents import AscentPlanner, ShootingPlanner
 from agents.planning.noise import default_samples, noise_offsets
-from agents.planning.plans import best_plans, make_problem, plan_values, project
+from agents.planning.plans import best_plans, project
+from agents.planning.rollouts import make_problem, plan_values
 from agents.running.episode import play
 from gym_taskexp import TaskEnv
 from gym_taskexp.task import Model

@@ -1,0 +1,192 @@
+"""Outlooks on any model, through its filter."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from agents.planning.base import Goal
+from agents.planning.forecast import Forecast, sizes_of
+from agents.planning.noise import noise_offsets
+from agents.planning.outlook import Outlook
+from gym_taskexp.checks import Array
+from gym_taskexp.models.simulation import replay
+from gym_taskexp.native import call, kernel, raise_pending
+from gym_taskexp.sizes import affordable
+from gym_taskexp.task import Model, Task
+
+_DRAWS = 4
+# With no prior, a design supposes this share of the precision that `Dynamics.spread` stands for, so
+# that it does not chase a parameter which has barely shown and barely matters.
+_HUNCH = 0.1
+# A direction whose weight is below this share of the largest, each at unit diagonal, gets no lane.
+_SLIGHT = 1e-6
+# The plan stands until a state is off it by this share of that state's range along it.
+_ASTRAY = 0.02
+
+
+class _FilterOutlook(Outlook):
+    searches_first = True
+    forecasts: list[Forecast]
+    _expected: Array | None = None
+
+    def see(self, outputs: Array | None, played: Array) -> None:
+        self._step = len(played)
+        with np.errstate(all="ignore"):
+            for forecast in self.forecasts:
+                forecast.see(outputs, played)
+
+    def values(self, plans: Array) -> Array:
+        count = affordable(plans.shape[2], self.forecasts[0].numbers_for(len(plans)))
+        with np.errstate(all="ignore"):
+            parts = [
+                self._values(plans[:, :, k : k + count]) for k in range(0, plans.shape[2], count)
+            ]
+        found = np.concatenate(parts)
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    @abstractmethod
+    def _values(self, plans: Array) -> Array: ...
+
+    def ascend(
+        self, plan: Array, energy: float, iterations: int, stride: float = 1.0
+    ) -> tuple[float, float]:
+        value, stride = super().ascend(plan, energy, iterations, stride)
+        self._expected, self._planned_at = None, self._step
+        if value > -np.inf and self._step + len(plan) == self.task.horizon:
+            self._expected = self.forecasts[0].path_of(plan).copy()
+            self._leeway = _ASTRAY * np.ptp(self._expected, axis=0)
+        return value, stride
+
+    def is_on_course(self) -> bool:
+        if self._expected is None:
+            return False
+        gaps = self.forecasts[0].state - self._expected[self._step - self._planned_at]
+        return bool((np.abs(gaps) <= self._leeway).all())
+
+
+class RewardOutlook(_FilterOutlook):
+    """tr(weights · F), for the episode's Fisher information F: a lane for each eigenvector."""
+
+    def __init__(self, task: Task, model: Model, weights: Array, samples: int) -> None:
+        sizes, shared = sizes_of(task, model), _shared(task)
+        weights = (weights + weights.T) / 2 * np.outer(shared, shared)
+        scale = np.sqrt(np.abs(np.diag(weights)))
+        scale = np.where(scale > 0, scale, shared * sizes.parameters)
+        inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
+        values, vectors = np.linalg.eigh(weights * np.outer(inverse, inverse))
+        kept = np.abs(values) > _SLIGHT * np.abs(values).max()
+        directions, offsets = scale[:, None] * vectors[:, kept], noise_offsets(task, model, samples)
+        self.task, self._weights = task, values[kept]
+        self.forecasts = [Forecast(task, model, sizes, directions, offsets)]
+
+    def slope(self, plan: Array) -> Array:
+        return self.forecasts[0].slope(np.diag(self._weights))
+
+    def _values(self, plans: Array) -> Array:
+        return np.asarray(self.forecasts[0].information(plans).diagonal(0, 1, 2) @ self._weights)
+
+
+class GoalOutlook(_FilterOutlook):
+    """The goal's objective itself, negated, and summed over its draws if it has any."""
+
+    def __init__(
+        self, task: Task, model: Model, goal: Goal, samples: int, rng: np.random.Generator
+    ) -> None:
+        dynamics, sizes, shared = task.dynamics, sizes_of(task, model), _shared(task)
+        self.task, self._objective, self._block = task, goal.objective, np.ix_(shared, shared)
+        is_hunch = shared & dynamics.has_guess & (dynamics.belief.precision.ravel() == 0)
+        spread = np.where(is_hunch, dynamics.spread, np.inf)
+        self._known = goal.covariates + np.diag(_HUNCH / spread**2)
+        draws = [goal.draw(rng) for _ in range(_DRAWS)] if goal.draw else []
+        given = sizes, np.eye(dynamics.size)[:, shared], noise_offsets(task, model, samples)
+        self.forecasts = [
+            Forecast(task, model._replace(parameters=theta), *given)
+            for theta in (model.parameters, *draws)
+        ]
+        self._shares = np.ones(1)
+
+    def slope(self, plan: Array) -> Array:
+        slope = np.zeros_like(plan)
+        for share, forecast, total in zip(self._shares, self.forecasts, self._totals, strict=True):
+            slope -= share * forecast.slope(self._objective.gradient(total[-1])[self._block])
+        return slope
+
+    def _values(self, plans: Array) -> Array:
+        totals = np.tile(self._known, (len(self.forecasts), plans.shape[2], 1, 1))
+        for forecast, total in zip(self.forecasts, totals, strict=True):
+            total[:, *self._block] += forecast.information(plans)
+        value = self._objective.value
+        table = np.array(
+            [[value(t) if abs(t).max() < 1e150 else np.inf for t in row] for row in totals]
+        )
+        kept = self._balance(table) if len(table) > len(self._shares) else slice(None)
+        self._totals = totals[kept]
+        return np.asarray(-self._shares @ table[kept])
+
+    def _balance(self, table: Array) -> Array:
+        """Weigh each draw by how much the first plans differ under it, so that none dominates.
+
+        Returns the draws to keep: not those under which most of these plans diverge.
+        """
+        gaps = np.median(table, axis=1) - table.min(axis=1)
+        kept = np.flatnonzero((gaps > 0) & (gaps < np.inf))
+        if not len(kept):
+            kept, gaps = np.zeros(1, dtype=int), np.ones(1)
+        self.forecasts, self._shares = [self.forecasts[k] for k in kept], 1 / gaps[kept]
+        return kept
+
+
+class CostOutlook(_FilterOutlook):
+    """The task's cost along the mean path from the filter's estimate, negated."""
+
+    spends_all = searches_first = False
+
+    def __init__(self, task: Task, model: Model) -> None:
+        self.task, self._theta, sizes = task, model.parameters, sizes_of(task, model)
+        no_lanes = np.zeros((task.dynamics.size, 0)), np.zeros((task.state_dim, 1))
+        self.forecasts = [Forecast(task, model, sizes, *no_lanes)]
+        self._shifts = np.append(1e-5 * sizes.scales.states, 1e-6 * sizes.scales.inputs)
+
+    def _values(self, plans: Array) -> Array:
+        return np.asarray(-self._costs(self._points(plans)).sum(axis=0))
+
+    def slope(self, plan: Array) -> Array:
+        dx, count, forecast = self.task.state_dim, len(self._shifts), self.forecasts[0]
+        moves = self._shifts[:, None] * np.eye(count, count + 1)
+        costs = self._costs(self._points(plan) + moves)
+        slopes = (costs[:, -1:] - costs[:, :-1]) / self._shifts
+        forecast.information(plan)
+        pushes = np.vstack([slopes[1:, :dx], np.zeros(dx)])
+        return forecast.slope(np.zeros((0, 0)), pushes) + slopes[: len(plan), dx:, None]
+
+    def is_on_course(self) -> bool:
+        return False
+
+    def _points(self, plans: Array) -> Array:
+        dynamics, forecast = self.task.dynamics, self.forecasts[0]
+        start, dead_time = dynamics.full_states(forecast.state[:, None]), forecast.dead_time
+        if dead_time.longest:
+            remembered = dead_time.recent[:0:-1].ravel()
+            start[-len(remembered) :, 0] = remembered
+        plans = dead_time.extended(plans)
+        states = replay(dynamics, self._theta, start.repeat(plans.shape[2], axis=1), plans)[0]
+        return np.hstack([states[:-1], plans])
+
+    def _costs(self, points: Array) -> Array:
+        costs = np.empty((len(points), 1, points.shape[2]))
+        _step_costs(self.task.batch_cost.address, np.ascontiguousarray(points), self._step, costs)
+        raise_pending()
+        return costs[:, 0]
+
+
+@kernel
+def _step_costs(cost: int, points: Array, first: int, out: Array) -> None:
+    for t in range(len(points)):
+        call(cost, points[t], out[t, 0], first + t, out[t])
+
+
+def _shared(task: Task) -> Array:
+    """The parameters that a run can teach something lasting about."""
+    return np.asarray(task.dynamics.belief.free.ravel() & ~task.dynamics.per_run)

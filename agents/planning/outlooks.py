@@ -1,0 +1,38 @@
+"""The outlook that suits a model and a reward. Regressors have kernels that need no filter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agents.planning.base import Goal, goal_behind
+from agents.planning.feature_outlook import FeatureGoalOutlook, FeatureOutlook
+from agents.planning.filter_outlook import CostOutlook, GoalOutlook, RewardOutlook
+from agents.planning.noise import default_samples
+from agents.planning.outlook import Outlook
+from gym_taskexp.checks import Array
+from gym_taskexp.task import Model, Task
+
+
+def episode_outlook(
+    task: Task, model: Model, weights: Array | None, samples: int | None, rng: np.random.Generator
+) -> Outlook:
+    """For a `Planner`'s arguments. A step's noise is averaged over `samples` points."""
+    dynamics = task.dynamics
+    if weights is None and (dynamics.regressors is None or dynamics.delays.longest):
+        return CostOutlook(task, model)  # a cost is of the inputs given, not of those that act
+    samples = samples or default_samples(task, model)
+    if weights is None or dynamics.regressors is not None:
+        return FeatureOutlook(
+            task, model, None if weights is None else np.asarray(weights), samples
+        )
+    if goal := goal_behind(weights):
+        return GoalOutlook(task, model, goal, samples, rng)
+    return RewardOutlook(task, model, np.asarray(weights), samples)
+
+
+def run_outlook(task: Task, model: Model, goal: Goal, rng: np.random.Generator) -> Outlook:
+    """For a whole run whose inputs are fixed in advance."""
+    kind = GoalOutlook if task.dynamics.regressors is None else FeatureGoalOutlook
+    outlook = kind(task, model, goal, default_samples(task, model), rng)
+    outlook.see(None, np.zeros((0, task.input_dim)))
+    return outlook
