@@ -74,15 +74,15 @@ class TaskEnv(BaseEnv):
         return seen, {"state": seen[:-2].copy(), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        step, task = self._current_step(), self.task
+        step, task, simulator = self._current_step(), self.task, self._simulator
         applied = finite_array("the action", action, (task.input_dim,))
-        features, rewards = self._simulator.step(self.np_random, applied[None])
+        features = simulator.step(self.np_random, applied[None])
         self._step = step + 1
         seen = self._observe()
         info = {"state": seen[:-2].copy(), "step": step + 1, "applied_action": applied}
-        if self._simulator.has_features:
+        if simulator.has_features:
             info["features"] = features[0]
-        return seen, rewards.item(), self._step == task.horizon, False, info
+        return seen, simulator.rewards.item(), self._step == task.horizon, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -124,6 +124,7 @@ class Renderer:
         canvas = Canvas(np.array([0, low]), np.array([task.horizon, high]))
         for level in view.landmarks:
             canvas.level(level, FAINT)
+            canvas.label((0, level), f"{level:g}", _ROLES["ground"], (4, 3))
         for target in targets.T:
             canvas.line(np.column_stack([steps, target]), GOAL, 1.5)
         legend = []
@@ -133,7 +134,7 @@ class Renderer:
             canvas.disc((len(trace) - 1, trace[-1]), 3.5, colour)
             if is_read:
                 for point in enumerate(readings[:, task.output_names.index(name)]):
-                    canvas.disc(point, 1, INK)
+                    canvas.disc(point, 1.5, colour)
             legend.append((name if is_read else f"{name} (hidden)", colour))
         for i, (text, colour) in enumerate([*legend, ("target", GOAL)][:entries]):
             canvas.label((0, high), text, colour, (8 + 106 * (i % 3), -16 - 16 * (i // 3)))

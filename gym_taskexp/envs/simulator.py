@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,16 +31,18 @@ class Simulator:
         self._points = np.zeros((machine.rows, copies))
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
         self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
-        self._draws = copies, task.state_dim + task.output_dim * int(self._is_noisy)
+        self._noise = np.zeros((copies, task.state_dim + task.output_dim * int(self._is_noisy)))
+        self.rewards = np.zeros(copies)
         is_exact = not (self._is_noisy or self._wraps)
         self.has_features = dynamics.regressors is not None and is_exact
         self._features = copies, task.feature_dim if self.has_features else 0
+        self._before = np.zeros((copies, task.state_dim + task.input_dim + 1))
         self._rested = dynamics.full_states(np.zeros((task.state_dim, 1)))[task.state_dim :]
         spread = dynamics.start_std
         self._start_std = spread[:, None] if spread is not None and spread.any() else None
 
     def __getstate__(self) -> dict[str, Any]:  # addresses mean nothing in another process
-        return {name: value for name, value in vars(self).items() if name != "_arguments"}
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
 
     @property
     def states(self) -> Array:
@@ -58,7 +61,9 @@ class Simulator:
         if len(self._rested):
             self._points[-len(self._rested) :, which] = self._rested
             starts = task.dynamics.full_states(starts)
-        readings = task.dynamics.measure(starts, self.model.parameters).T
+        readings = starts[: task.state_dim].T
+        if not task.dynamics.reads_state:
+            readings = task.dynamics.measure(starts, self.model.parameters).T
         if self._is_noisy:
             readings = rng.normal(readings, self._sensor_std)
         if self._wraps:
@@ -66,29 +71,30 @@ class Simulator:
         self.observations[which, :-2] = readings
         self.observations[which, -2:] = 1.0
 
-    def step(self, rng: np.random.Generator, actions: Array) -> tuple[Array, Array]:
-        """Turn `actions` into those applied, and return the features and the rewards."""
-        features, rewards = np.empty(self._features), np.empty(len(actions))
-        noise = rng.standard_normal(self._draws)
-        suspect = step_copies(*self._arguments, actions, noise, features, rewards)
+    def step(self, rng: np.random.Generator, actions: Array) -> Array:
+        """Turn `actions` into those applied, overwrite `rewards`, and return the features."""
+        features = np.empty(self._features)
+        rng.standard_normal(out=self._noise)
+        suspect = self._kernel(actions, features)
         raise_pending()
         if suspect >= 0:
             self._raise_as_python(suspect)
-        return features, rewards
+        return features
 
     def _raise_as_python(self, copy: int) -> None:
         """Compiled code gives NaN where Python may raise, as for math.log(-1)."""
         task, parameters = self.task, self.model.parameters.ravel()
-        point = self._arguments[-1][copy, : task.state_dim + task.input_dim]
+        point = self._before[copy, :-1]
         step = round((1 - self.observations[copy, -2]) * task.horizon) - 1
         task.dynamics.machine.function.in_python(point, 0, parameters)
         task.batch_cost.in_python(point, min(step, task.horizon - 1))
 
     @cached_property
-    def _arguments(self) -> tuple[Any, ...]:
+    def _kernel(self) -> Callable[[Array, Array], int]:
         task, machine, copies = self.task, self.task.dynamics.machine, len(self.observations)
         noise_std = np.append(np.sqrt(self.model.noise_var), self._sensor_std)
-        return (
+        return partial(
+            step_copies,
             machine.address,
             task.batch_cost.address,
             self.model.parameters.reshape(-1, 1).copy(),
@@ -99,7 +105,9 @@ class Simulator:
             self._points,
             self.observations,
             np.empty((machine.work_rows, copies)),
-            np.empty((copies, task.state_dim + task.input_dim + 1)),
+            self._before,
+            self._noise,
+            self.rewards,
         )
 
 
@@ -116,10 +124,10 @@ def step_copies(
     observations: Array,
     work: Array,
     before: Array,
-    actions: Array,
     noise: Array,
-    features: Array,
     rewards: Array,
+    actions: Array,
+    features: Array,
 ) -> int:
     """One step, in place. Returns the first copy whose finite state gave NaN, or else −1.
 
@@ -130,33 +138,39 @@ def step_copies(
     copies, du = actions.shape
     dy = observations.shape[1] - 2
     dx, suspect = signals.shape[1] - dy, -1
+    columns = before.reshape(copies, dx + du + 1, 1)
     low, high, rest = limits[0], limits[1], limits[2]
+    for i in range(dx):
+        for k in range(copies):
+            before[k, i] = points[i, k]
     for k in range(copies):
-        row, action, point = observations[k], actions[k], before[k]
+        row, action = observations[k], actions[k]
         step = round((1.0 - row[dy]) * horizon)
         energy = admit(action, low, high, rest, row[dy + 1] * budget)
         row[dy] = 1.0 - (step + 1) / horizon
         row[dy + 1] = 1.0 if budget == np.inf else energy / budget
-        for i in range(dx):
-            point[i] = points[i, k]
         for i in range(du):
-            point[dx + i] = points[dx + i, k] = action[i]
-        column = point.reshape(dx + du + 1, 1)  # one by one, as copies may be at different steps
+            before[k, dx + i] = points[dx + i, k] = action[i]
+        column = columns[k]  # one by one, as copies may be at different steps
         call(cost, column, low, min(step, horizon - 1), column[dx + du :])
-        rewards[k] = -point[dx + du]
+        rewards[k] = -before[k, dx + du]
     advance(machine, points, theta, work)
-    for k in range(copies):
-        for j in range(features.shape[1]):
+    for j in range(features.shape[1]):
+        for k in range(copies):
             features[k, j] = work[j, k]
-        for i in range(dx):
+    for i in range(dx):
+        for k in range(copies):
             points[i, k] += signals[0, i] * noise[k, i]
+    for k in range(copies):
         if math.isnan(points[0, k] + rewards[k]) and suspect < 0:
             suspect = k if math.isfinite(before[k, : dx + du].sum()) else -1
     sense(machine, points, theta, work)
-    for k in range(copies):
-        for j in range(dy):
-            reading, period = work[j, k], signals[1, dx + j]
-            if noise.shape[1] > dx:
-                reading += signals[0, dx + j] * noise[k, dx + j]
-            observations[k, j] = reading - period * np.rint(reading / period) if period else reading
+    for j in range(dy):
+        readings, period = work[j], signals[1, dx + j]
+        for k in range(copies if noise.shape[1] > dx else 0):
+            readings[k] += signals[0, dx + j] * noise[k, dx + j]
+        for k in range(copies if period else 0):
+            readings[k] -= period * np.rint(readings[k] / period)
+        for k in range(copies):
+            observations[k, j] = readings[k]
     return suspect

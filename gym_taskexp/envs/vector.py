@@ -84,7 +84,8 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
             raise RuntimeError("step() was called before reset(): call reset() first")
         applied = finite_array("actions", actions, (self.num_envs, self.task.input_dim))
         ended = steps_left <= max(self._cut, 0.0)
-        features, rewards = self._simulator.step(self.np_random, applied)
+        features = self._simulator.step(self.np_random, applied)
+        rewards = self._simulator.rewards.copy()
         if ended.any():
             self._simulator.restart(self.np_random, ended)
             rewards[ended] = features[ended] = applied[ended] = 0.0
@@ -101,9 +102,8 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         return tuple(self._renderer.draw(history[-1 - h :, k]) for k, h in steps)
 
     def _steps(self) -> Array:
-        left = self._simulator.observations[:, -2]
-        with np.errstate(invalid="ignore"):  # a copy that was never reset is masked out
-            return ((1 - left) * self.task.horizon + 0.5).astype(int)
+        left = np.fmin(self._simulator.observations[:, -2], 1.0)  # NaN before a copy's first reset
+        return (self.task.horizon + 0.5 - self.task.horizon * left).astype(int)
 
     def _info(self, mask: Mask) -> dict[str, Any]:
         state, steps = self._simulator.observations[:, :-2].copy(), self._steps()
