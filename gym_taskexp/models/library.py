@@ -1,0 +1,108 @@
+"""Ready-made features, for a system whose terms are not known."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gym_taskexp.checks import Array, InputError, brief, unknown, whole_number
+from gym_taskexp.rig import names_of
+from gym_taskexp.sizes import MAX_UNKNOWNS
+
+_MAX_ORDER = 20
+
+
+def feature_library(
+    states: int | Sequence[str],
+    inputs: int | Sequence[str],
+    *,
+    degree: int = 2,
+    waves: Sequence[str] = (),
+    harmonics: int = 1,
+    products: bool = True,
+) -> Callable[[Array, Array], Array]:
+    """A `features` function of candidate terms, which lists their names in its `names`.
+
+    Most of the terms will be idle, so fit it with `estimator="adaptive"`.
+
+    Args:
+        states, inputs: As the task has them.
+        degree: The library has a constant, and all monomials up to this degree.
+        waves: States or inputs, in radians, of which it also has the sine and the cosine.
+        harmonics: Those of up to this many times the angle.
+        products: Whether it has each wave times every other variable, and times its waves.
+    """
+    state_names = names_of("states", states, "x")
+    variables = (*state_names, *names_of("inputs", inputs, "u"))
+    degree = whole_number("degree", degree, 1, _MAX_ORDER)
+    harmonics = whole_number("harmonics", harmonics, 1, _MAX_ORDER)
+    _check(variables, waves, products)
+    dx, size, each = len(state_names), len(variables), 2 * harmonics
+    count = math.comb(size + degree, degree) + each * len(waves)
+    count += products * (each * len(waves) * (size - 1) + each**2 * math.comb(len(waves), 2))
+    if dx * count > MAX_UNKNOWNS:
+        raise InputError(
+            f"the library would have {count:,} terms for each of {dx} states: lower degree or "
+            f"harmonics, or drop products, for at most {MAX_UNKNOWNS:,} in all"
+        )
+
+    # The constant, the variables and the waves come first. Each later term is two earlier ones.
+    angles = [(variables.index(name), k) for name in waves for k in range(1, harmonics + 1)]
+    names, sources = ["1", *variables], [-1, *range(size)]
+    for index, k in angles:
+        angle = variables[index] if k == 1 else f"{k}*{variables[index]}"
+        names += [f"sin({angle})", f"cos({angle})"]
+        sources += [index, index]
+    pairs = _monomials(variables, degree, names)
+    for right in range(1 + size, len(sources)) if products else ():
+        for left in range(1, right):
+            if sources[left] != sources[right]:
+                pairs.append((left, right))
+                names.append(f"{names[left]}*{names[right]}")
+    turns, factors = (np.array(table, dtype=np.int64).reshape(-1, 2) for table in (angles, pairs))
+
+    def features(x: Array, u: Array) -> Array:
+        if len(x) != dx or len(u) != size - dx:
+            raise ValueError("give feature_library the task's own states and inputs")
+        values = np.empty(count)
+        values[0] = 1.0
+        for i in range(size):
+            values[1 + i] = x[i] if i < dx else u[i - dx]
+        for i in range(len(turns)):
+            angle = turns[i, 1] * values[1 + turns[i, 0]]
+            values[1 + size + 2 * i] = np.sin(angle)
+            values[2 + size + 2 * i] = np.cos(angle)
+        for i in range(len(factors)):
+            values[count - len(factors) + i] = values[factors[i, 0]] * values[factors[i, 1]]
+        return values
+
+    vars(features)["names"] = tuple(names)
+    return features
+
+
+def _check(variables: tuple[str, ...], waves: Sequence[str], products: bool) -> None:
+    if len(set(variables)) < len(variables):
+        raise InputError(f"the states and inputs are {brief(variables)}: give distinct names")
+    if not isinstance(waves, list | tuple) or len(set(map(str, waves))) < len(waves):
+        raise InputError(f"waves is {brief(waves)}: give a list of distinct states or inputs")
+    for name in waves:
+        if name not in variables:
+            raise unknown("variable in waves", name, variables)
+    if not isinstance(products, bool):
+        raise InputError(f"products is {brief(products)}: give True or False")
+
+
+def _monomials(variables: tuple[str, ...], degree: int, names: list[str]) -> list[tuple[int, int]]:
+    """Adds those of degree 2 and more to `names`, and gives the places of each one's factors."""
+    places: dict[tuple[int, ...], int] = {(i,): 1 + i for i in range(len(variables))}
+    pairs = []
+    for order in range(2, degree + 1):
+        for term in itertools.combinations_with_replacement(range(len(variables)), order):
+            places[term] = len(names)
+            pairs.append((places[term[:-1]], 1 + term[-1]))
+            powers = [(variables[i], term.count(i)) for i in dict.fromkeys(term)]
+            names.append("*".join(name if n == 1 else f"{name}^{n}" for name, n in powers))
+    return pairs
