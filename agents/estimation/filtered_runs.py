@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,6 +35,8 @@ def filtered_predictions(
             for r in runs
         )
         openings = [part(run, 0, count) for run, count in zip(runs, steps, strict=True)]
+        if dynamics.start_moments[1].any():  # the start is not known, so the opening must tell
+            openings = [dataclasses.replace(run, first_step=1) for run in openings]
         likelihood = Likelihood(dynamics, openings, model.parameters, reads_new_input)
         shared, own = likelihood.unknowns()
         values = (
@@ -41,7 +44,9 @@ def filtered_predictions(
         )
     whole = Likelihood(dynamics, runs, model.parameters, reads_new_input)
     tracks = whole.tracks(values)
-    whole.record.outputs[:] = np.nan  # a filter with no readings runs free
+    # A filter with no readings and no doubt runs free.
+    values, whole.record.outputs[:], whole.record.start_var[:] = values.copy(), np.nan, 0.0
+    values[:, whole.noise] = 0.0
     return [
         Prediction(
             t.predictions, t.errors, np.sqrt(t.variances), free.predictions, t.states, free.states

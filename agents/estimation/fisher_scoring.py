@@ -14,12 +14,13 @@ from gym_taskexp.checks import Array
 from gym_taskexp.models.likelihood import Likelihood, solved
 from gym_taskexp.models.passes import Terms
 
-_ITERATIONS = 200
+_ITERATIONS, _PATIENCE = 200, 10
 _LEAST_DAMPING = 1e-8
 # A step multiplies a parameter that keeps its sign by at most e to this power, and a variance by
 # a factor in this range.
 _LONGEST_STEP = 1.5
 _VARIANCE_FACTORS = (0.03, 1000.0)
+_IDLE = 1e-5
 _NOISE_FLOOR = 1e-7  # of each state's scale
 # Where the model has no value the filter holds the state, which must not pay.
 _LOST_ROW_COST = 5.0
@@ -47,16 +48,16 @@ class Descent:
         self.low[likelihood.sensor] = likelihood.sensor_floor
         self.is_variance = np.zeros(width, dtype=bool)
         self.is_variance[likelihood.noise.start : likelihood.sensor.stop] = True
-        # Such a parameter may span decades, so it moves in asinh(θ / knee): a logarithm that can
-        # reach zero.
-        self.keeps_sign = ((self.low >= 0) | (self.high <= 0)) & (self.guess != 0)
-        self.knee = np.where(self.keeps_sign, 1e-3 * np.abs(self.guess), 1.0)
+        self.keeps_sign, self.knee = np.zeros(width, dtype=bool), np.ones(width)
+        self.keeps_sign[theta], self.knee[theta] = likelihood.keeps_sign, likelihood.knee
 
     def assess(self, values: Array, with_slopes: bool = True) -> Optimum:
         """The cost at `values` and its derivatives, with the prior's."""
         shared, own = (self.shared, self.own) if with_slopes else (self.shared[:0], self.own[:0])
         terms = self.likelihood.terms(values, shared, own)
         cost = terms.cost.sum() + _LOST_ROW_COST * terms.lost.sum()
+        if 2 * terms.lost.sum() > len(self.likelihood.record.outputs):
+            cost = np.inf
         if self.precision.any():
             gaps, units, count = values - self.guess, self.likelihood.units(values), len(shared)
             squares = self.precision * gaps**2 / 2
@@ -77,13 +78,16 @@ class Descent:
     ) -> Optimum:
         """Until a step promises less than `tolerance`, in nats, or `give_up` says so."""
         now, damping, has_failed = self.assess(values), 1e-3, False
+        costs = [np.inf] * _PATIENCE
         for _ in range(_ITERATIONS if now.cost < np.inf else 0):
-            trial, promise = self._step(now, damping)
+            trial, promise = self.step(now, damping)
             if promise < tolerance and not has_failed and damping > _LEAST_DAMPING:
-                trial, promise = self._step(now, damping := _LEAST_DAMPING)
-            if not promise >= tolerance:
-                return now._replace(is_converged=True)
-            found = self.assess(trial)
+                trial, promise = self.step(now, damping := _LEAST_DAMPING)
+            found = self.assess(trial) if promise > 1e-6 * tolerance else now
+            costs.append(now.cost)
+            # The second test ends a crawl along a curved valley that the data leave open.
+            if not promise >= tolerance or costs[-_PATIENCE] - now.cost < tolerance:
+                return (found if found.cost < now.cost else now)._replace(is_converged=True)
             kept = (now.cost - found.cost) / promise
             if kept > 0:
                 now, damping = (
@@ -97,7 +101,7 @@ class Descent:
             has_failed = kept <= 0.25 or (has_failed and promise < 10 * tolerance)
         return now
 
-    def _step(self, now: Optimum, damping: float) -> tuple[Array, float]:
+    def step(self, now: Optimum, damping: float) -> tuple[Array, float]:
         """The values after a step, and the fall in cost that the quadratic expects of it."""
         terms, count, units = now.terms, len(self.shared), self.likelihood.units(now.values)
         least, most = (self._distance(now.values, bound, units) for bound in (self.low, self.high))
@@ -113,7 +117,11 @@ class Descent:
         # The constant stills a value that has no effect, whose derivatives are rounding errors.
         curvature += 1e-9 * np.eye(count)
         slope -= taken[:count, count]
-        step = _boxed_newton(curvature, slope, least[0, self.shared], most[0, self.shared])
+        # A variance that no longer matters stays where its slope can still call it back.
+        is_idle = self.is_variance[self.shared] & (np.diag(terms.shared) < _IDLE)
+        step = _boxed_newton(
+            curvature, slope, least[0, self.shared] * ~is_idle, most[0, self.shared]
+        )
         moves = np.zeros_like(now.values)
         moves[:, self.shared], moves[:, self.own] = step, -answers @ np.append(step, 1.0)
         promise = taken[count, count] / 2 - step @ (slope + curvature @ step / 2)

@@ -9,11 +9,13 @@ from typing import Self
 
 import numpy as np
 
-from agents.estimation import starts
 from agents.estimation.filtered_runs import filtered_predictions, per_run_values
 from agents.estimation.least_squares import LeastSquares
+from agents.estimation.noise_levels import with_unbiased_noise
 from agents.estimation.posterior import Posterior, Prediction
-from agents.estimation.troubles import troubles
+from agents.estimation.starts import STARTS, Search, descent_of, refined, search
+from agents.estimation.thinning import steadied
+from agents.estimation.troubles import remarks, troubles
 from gym_taskexp.checks import Array
 from gym_taskexp.information import covariates_of
 from gym_taskexp.models.base import Model
@@ -75,43 +77,30 @@ class MaximumLikelihood(Posterior):
         return posterior
 
     @cached_property
-    def search(self) -> starts.Search:
+    def search(self) -> Search:
         dynamics, earlier = self.task.dynamics, self._searched
         if earlier is not None and not self._searches:
             known = earlier.search
-            likelihood = Likelihood(
-                dynamics, self.runs, earlier.mean, known.likelihood.reads_new_input
-            )
+            likelihood = known.likelihood.of(self.runs, earlier.mean)
             values = likelihood.values(earlier.model)
             own = likelihood.unknowns()[1]
             values[: len(earlier.runs), own] = known.best.values[:, own]
-            found = starts.refined(likelihood, values)
+            found = refined(likelihood, values)
             if found.best.cost < np.inf:
                 return found
-        first, count = dynamics.belief.mean, starts.STARTS
+        first, count = dynamics.belief.mean, STARTS
         if self.task.features is not None:  # least squares is biased, but in the right basin
             first, count = LeastSquares.from_runs(self.task, self.runs).mean, 1
         timings = (False, True) if dynamics.machine.holds_input else (False,)
         likelihoods = [Likelihood(dynamics, self.runs, first, timing) for timing in timings]
         before = None if earlier is None else earlier.model
-        searches = [starts.search(each, first, before, count) for each in likelihoods]
-        return min(searches, key=lambda found: found.best.cost / max(found.likelihood.readings, 1))
+        searches = [search(each, first, before, count) for each in likelihoods]
+        best = min(searches, key=lambda found: found.best.cost / max(found.likelihood.readings, 1))
+        return steadied(best, first)
 
     @cached_property
     def model(self) -> Model:
-        dynamics = self.task.dynamics
-        noise, sensor = dynamics.known_noise, dynamics.known_sensor_noise
-        if not self.count:
-            return self._guess()
-        likelihood, values = self.search.likelihood, self._values
-        theta = np.where(
-            dynamics.per_run, values[:, likelihood.theta].mean(axis=0), values[0, likelihood.theta]
-        )
-        return Model(
-            theta.reshape(dynamics.shape),
-            values[0, likelihood.noise] if noise is None else noise,
-            values[0, likelihood.sensor] if sensor is None else sensor,
-        )
+        return self.search.likelihood.model_at(self._values) if self.count else self._guess()
 
     @cached_property
     def covariates(self) -> Array:
@@ -121,12 +110,7 @@ class MaximumLikelihood(Posterior):
 
     @cached_property
     def _values(self) -> Array:
-        """The peak, with the noise that it measured raised by what the fit has absorbed of it."""
-        likelihood, values = self.search.likelihood, self.search.best.values.copy()
-        measured = starts.descent_of(likelihood).shared
-        spare = max(starts.spare_readings(likelihood), 1)
-        values[:, measured[measured >= likelihood.noise.start]] *= likelihood.readings / spare
-        return values
+        return with_unbiased_noise(descent_of(self.search.likelihood), self.search.best)
 
     @cached_property
     def rough(self) -> Posterior:
@@ -153,7 +137,10 @@ class MaximumLikelihood(Posterior):
 
     def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
         timing = bool(self.count) and self.search.likelihood.reads_new_input
-        values = None if held_out else self._values
+        values = None if held_out else self._values.copy()
+        if values is not None:  # `moved_to` may have given another estimate
+            is_shared = np.flatnonzero(~self.task.dynamics.per_run)
+            values[:, is_shared] = self.mean.ravel()[is_shared]
         return filtered_predictions(self.task.dynamics, self.model, runs, values, timing)
 
     @cached_property
@@ -167,6 +154,10 @@ class MaximumLikelihood(Posterior):
         for name, (_, each) in self.per_run.items():  # of their mean, were they to err together
             errors[names.index(name)] = each.mean()
         return errors.reshape(self.task.shape)
+
+    @property
+    def remarks(self) -> list[str]:
+        return remarks(self.search, self.errors.ravel()) if self.count else []
 
     @cached_property
     def troubles(self) -> list[str]:

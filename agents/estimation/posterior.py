@@ -136,6 +136,11 @@ class Posterior(ABC):
         return {}
 
     @property
+    def remarks(self) -> list[str]:
+        """How the estimate was found, where that is worth a line and no cause for doubt."""
+        return []
+
+    @property
     def troubles(self) -> list[str]:
         """One line for each way in which the fit itself may have gone wrong."""
         return []

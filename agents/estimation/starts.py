@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,15 @@ from agents.running.progress import counted
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.models.base import Dynamics, Model
 from gym_taskexp.models.likelihood import Likelihood
+from gym_taskexp.trajectory import Trajectory, part
 
 STARTS = 8
 _MORE_STARTS = 16  # if fewer than half of the first agree
 # In nats: how far a start is followed, how far the best, and how close two peaks are equally high.
-_ROUGH, _FINE, _LEVEL = 1e-2, 1e-6, 0.5
+_ROUGH, _FINE, _LEVEL = 1e-2, 1e-4, 0.5
 _MOST_DELAYS = 64
+# Long data try their starts on this many rows, and follow so many of the peaks on all.
+_EXCERPT_ROWS, _FOLLOWED = 3000, 3
 
 
 class Search(NamedTuple):
@@ -34,33 +37,69 @@ class Search(NamedTuple):
 
 def search(likelihood: Likelihood, first: Array, earlier: Model | None, starts: int) -> Search:
     """From an `earlier` estimate, from the parameters `first`, and from others around those."""
-    descent, dynamics = descent_of(likelihood), likelihood.dynamics
-    found: list[Optimum] = []
-    if earlier is not None:
-        found.append(descent.minimise(likelihood.values(earlier), _ROUGH))
-    for count, width in ((starts, 1.0), (_MORE_STARTS * (starts > 1), 2.0)):
-        points = list(start_points(dynamics, first, count, width))
-        for index, parameters in enumerate(counted(points, "fitting")):
-            found.append(_climb(descent, parameters, index, found))
-        lowest = min(optimum.cost for optimum in found)
-        if 2 * sum(optimum.cost < lowest + _LEVEL for optimum in found) >= len(found):
-            break
-    # Of equals, the earliest: along a direction that the data leave open, it is nearest the guess.
-    best = next(optimum for optimum in found if optimum.cost <= lowest + 5 * _ROUGH)
-    if not best.cost < np.inf or 2 * best.terms.lost.sum() > len(likelihood.record.outputs):
+    descent = descent_of(likelihood)
+    if starts == 1 or len(likelihood.record.outputs) < 2 * _EXCERPT_ROWS:
+        found = _peaks(descent, first, earlier, starts)
+    else:
+        short = likelihood.of(_excerpts(likelihood.runs), first)
+        found = _on_all_rows(descent, short, _peaks(descent_of(short), first, earlier, starts))
+    lowest = min(optimum.cost for optimum in found)
+    # Where the data cannot choose, as between two time constants that may swap, the guess does.
+    equals = [optimum for optimum in found if optimum.cost <= lowest + 5 * _ROUGH]
+    expected = first if earlier is None else earlier.parameters
+    best = min(equals, key=functools.partial(distance, likelihood, expected))
+    if not best.cost < np.inf:
         raise InputError(
             f"the model gives NaN or inf on the data from each of {len(found)} starts: check its "
             "equations, the task's start, and the guesses and bounds of its parameters"
         )
     best = descent.minimise(_best_delays(descent, best).values, _FINE)
     rivals = sorted((o for o in found if o.is_converged), key=lambda optimum: optimum.cost)
-    return Search(
-        likelihood, best, len(found), sum(o.cost < best.cost + _LEVEL for o in found), rivals
-    )
+    agreeing = sum(optimum.cost < max(best.cost, lowest) + _LEVEL for optimum in found)
+    return Search(likelihood, best, len(found), agreeing, rivals)
+
+
+def _peaks(descent: Descent, first: Array, earlier: Model | None, starts: int) -> list[Optimum]:
+    """Where each start ends. Starts that end together give the same object."""
+    likelihood, found = descent.likelihood, []
+    if earlier is not None:
+        found.append(descent.minimise(likelihood.values(earlier), _ROUGH))
+    for count, width in ((starts, 1.0), (_MORE_STARTS * (starts > 1), 2.0)):
+        points = list(start_points(likelihood.dynamics, first, count, width))
+        for index, parameters in enumerate(counted(points, "fitting")):
+            found.append(_climb(descent, parameters, index, found))
+        lowest = min(optimum.cost for optimum in found)
+        if 2 * sum(optimum.cost < lowest + _LEVEL for optimum in found) >= len(found):
+            break
+    return found
+
+
+def _excerpts(runs: Sequence[Trajectory]) -> list[Trajectory]:
+    """Stretches from all over the data, on which to try the starts."""
+    longest = _EXCERPT_ROWS // 3
+    parts = [part(run, i, i + longest) for run in runs for i in range(0, len(run), longest)]
+    count = round(len(parts) * _EXCERPT_ROWS / sum(map(len, parts)))
+    return [parts[i] for i in np.unique(np.linspace(0, len(parts) - 1, count).astype(int))]
+
+
+def _on_all_rows(descent: Descent, short: Likelihood, peaks: list[Optimum]) -> list[Optimum]:
+    """Follows the highest `peaks` of the excerpts on. The starts of the others count as lost."""
+    distinct = sorted({id(peak): peak for peak in peaks}.values(), key=lambda peak: peak.cost)
+    followed: dict[int, Optimum] = {}
+    for peak in counted(distinct[:_FOLLOWED], "fitting all rows"):
+        values = descent.likelihood.values(short.model_at(peak.values))
+        known = list(followed.values())
+        optimum = descent.minimise(values, _ROUGH, functools.partial(_has_met, descent, known))
+        followed[id(peak)] = next((o for o in known if _has_met(descent, [o], optimum)), optimum)
+    lost = optimum._replace(cost=np.inf, is_converged=False)
+    rest = [
+        followed[id(distinct[0])] if p.cost < distinct[0].cost + _LEVEL else lost for p in peaks
+    ]
+    return [followed.get(id(peak), other) for peak, other in zip(peaks, rest, strict=True)]
 
 
 def refined(likelihood: Likelihood, values: Array) -> Search:
-    best = descent_of(likelihood).minimise(values, 1e3 * _FINE)
+    best = descent_of(likelihood).minimise(values, _FINE)
     return Search(likelihood, best, 1, 1, [])
 
 
@@ -93,7 +132,7 @@ def start_points(dynamics: Dynamics, first: Array, count: int, width: float) -> 
     )
     has_prior = dynamics.belief.precision.ravel() > 0
     keeps_sign = ((low >= 0) | (high <= 0)) & (first != 0) & ~has_prior
-    for share, z in zip(shares, width * ndtri(shares), strict=True):
+    for index, (share, z) in enumerate(zip(shares, width * ndtri(shares), strict=True)):
         near = np.where(
             keeps_sign, first * np.exp(z), first + np.where(has_prior, 1, 2) * dynamics.spread * z
         )
@@ -102,6 +141,10 @@ def start_points(dynamics: Dynamics, first: Array, count: int, width: float) -> 
         inside = np.where(
             near == bound, near, first + (bound - first) * (0.1 + 1.7 * np.abs(share - 0.5))
         )
+        if width > 1 and index % 2:  # the guess may be far out, and the bounds all there is
+            with np.errstate(all="ignore"):
+                across = np.where(low > 0, low * (high / low) ** share, low + (high - low) * share)
+            inside = np.where(np.isfinite(across) & ~has_prior, across, inside)
         yield np.where(is_free, inside, first)
 
 
@@ -109,7 +152,7 @@ def _climb(descent: Descent, parameters: Array, index: int, found: list[Optimum]
     """Starts with a filter that leans on the readings, which is forgiving of a poor model."""
     likelihood = descent.likelihood
     dynamics, scales = likelihood.dynamics, likelihood.scales
-    trust = (1.0, 0.01)[index % 2]
+    trust = (0.1, 0.003)[index % 2]
     noise, sensor = trust * scales.states**2, 0.3 * scales.outputs**2
     known, known_sensor = dynamics.known_noise, dynamics.known_sensor_noise
     sensor = sensor if known_sensor is None else known_sensor
@@ -120,8 +163,19 @@ def _climb(descent: Descent, parameters: Array, index: int, found: list[Optimum]
         values[:, likelihood.noise] = np.maximum(known, noise)
         values = descent.minimise(values, 100 * _ROUGH).values
         values[:, likelihood.noise] = known
+    if index % 4 in (0, 3):  # a wrong model would drive a hidden first state far astray
+        own = descent.own[descent.own < likelihood.first.start]
+        if len(own) < len(descent.own) and not dynamics.reads_state:
+            values = Descent(likelihood, descent.shared, own).minimise(values, 1e3 * _ROUGH).values
     optimum = descent.minimise(values, _ROUGH, functools.partial(_has_met, descent, found))
     return next((o for o in found if _has_met(descent, [o], optimum)), optimum)
+
+
+def distance(likelihood: Likelihood, parameters: Array, optimum: Optimum) -> float:
+    """Squared, and in factors for a parameter that is not small beside its usual size."""
+    knee = likelihood.knee
+    ends = (np.arcsinh(x / knee) for x in (optimum.values[0, likelihood.theta], parameters.ravel()))
+    return float(np.sum(np.subtract(*ends) ** 2))
 
 
 def _has_met(descent: Descent, found: list[Optimum], now: Optimum) -> bool:

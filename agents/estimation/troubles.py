@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.estimation.starts import Search, spare_readings
+from agents.estimation.fisher_scoring import Optimum
+from agents.estimation.starts import Search, distance, spare_readings
 from gym_taskexp.checks import Array
 
 # Beyond this inflation of its variance by the others, a parameter that is not known to within its
 # own size is as good as inseparable from them.
 _TANGLED = 1e3
 _AS_GOOD = 2.0  # nats
+_IMPLAUSIBLE = 1.5  # times as far from the guesses, squared
 _FAR = 5.0  # standard errors
 
 
@@ -25,6 +27,12 @@ def troubles(search: Search, errors: Array, covariates: Array) -> list[str]:
         lines.append(
             f"{likelihood.readings} readings for {likelihood.readings - spare} unknowns are too "
             "few to measure the noise, so the error bars are guesses: record more"
+        )
+    if likelihood.stride > 1:
+        lines.append(
+            "the model does not hold from one reading to the next, where it fitted something else, "
+            f"so the estimate is from one reading in {likelihood.stride}: to use all, model what "
+            "is fast, such as a flexible shaft, a sensor's filter or a dead time"
         )
     if lost := int(best.terms.lost.sum()):
         source = likelihood.runs[int(best.terms.lost.argmax())].source or "a run"
@@ -69,17 +77,38 @@ def _on_bounds(search: Search) -> list[str]:
 
 
 def _rivals(search: Search, errors: Array) -> list[str]:
-    names, best = search.likelihood.dynamics.parameter_names, search.best
-    for rival in search.rivals:
-        gaps = np.abs(rival.values - best.values)[0, : len(names)]
-        gaps = np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0)
-        is_as_good = rival.cost < best.cost + _AS_GOOD
-        if gaps.max() > _FAR and (is_as_good or 2 * search.agreeing < search.starts):
-            i = int(gaps.argmax())
-            other = f"{names[i]} = {rival.values[0, i]:.4g}, not {best.values[0, i]:.4g}"
-            how = "about as well" if is_as_good else f"worse by {rival.cost - best.cost:.3g} nats"
-            return [
-                f"the starts disagree: {search.agreeing} of {search.starts} reach the best fit, "
-                f"and one with {other}, fits {how}: narrow the bounds, or give better guesses"
-            ]
+    """Too few starts at the best peak, or one as high that the guesses do not rule out."""
+    fix = "narrow the bounds, or give better guesses"
+    guess = search.likelihood.dynamics.belief.mean
+    own = distance(search.likelihood, guess, search.best)
+    for rival, difference in _other_peaks(search, errors):
+        is_plausible = distance(search.likelihood, guess, rival) < _IMPLAUSIBLE * own
+        if rival.cost < search.best.cost + _AS_GOOD and is_plausible:
+            return [f"the starts disagree: another fits as well with {difference}: {fix}"]
+        if 2 * search.agreeing < search.starts:
+            count = f"only {search.agreeing} of {search.starts} reach the best fit"
+            return [f"the starts disagree: {count}, and the next has {difference}: {fix}"]
     return []
+
+
+def remarks(search: Search, errors: Array) -> list[str]:
+    if search.starts == 1:
+        return []
+    line = f"{search.agreeing} of {search.starts} starts reached this fit"
+    for rival, difference in _other_peaks(search, errors)[:1]:
+        if rival.cost < search.best.cost + _AS_GOOD:
+            line += f". They disagree: one as good, but further from the guesses, has {difference}"
+        else:
+            line += f". The others disagree, and fit worse: the next has {difference}"
+    return [line]
+
+
+def _other_peaks(search: Search, errors: Array) -> list[tuple[Optimum, str]]:
+    """Each peak far from the best, with the parameter in which it differs most."""
+    names, best, found = search.likelihood.dynamics.parameter_names, search.best.values[0], []
+    for rival in search.rivals:
+        gaps = np.abs(rival.values[0] - best)[: len(names)]
+        gaps = np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0)
+        if gaps[i := int(gaps.argmax())] > _FAR:
+            found.append((rival, f"{names[i]} = {rival.values[0, i]:.4g}, not {best[i]:.4g}"))
+    return found

@@ -55,7 +55,7 @@ def cut(
         if len(inputs) == 0:
             account.blame(f"{run.source}: a stretch shorter than the sample time {new_step:g}")
             continue
-        pieces.append(Trajectory(states, inputs, sample_time, run.source, lines))
+        pieces.append(Trajectory(states, inputs, sample_time, run.source, lines, int(start)))
         kept_rows += stop + 1 - start
     account.dropped_rows += len(run.states) - kept_rows
     account.split_runs += len(pieces) > 1

@@ -18,6 +18,8 @@ from gym_taskexp.native import call, inner_kernel
 # Of how far a state has moved. The estimate is of third order, and the true error a tenth of it.
 _TOLERANCE = 1e-4
 _ROUNDING = 1e-11
+# That estimate misses a jump inside a substep, which the rates' second difference shows.
+_BEND_WEIGHT = 0.02
 _STABILITY = 2.78  # the longest stable substep, in time constants
 _TICKS = 4096  # the shortest substeps in a sample
 # No substep resolves a jump in the rates, such as dry friction's. At this length it is stepped
@@ -84,7 +86,8 @@ def _errors(work: Array, end: Array, dx: int, h: float, may_jump: bool, errors: 
         for k in range(count):
             move = h * max(abs(k1[k]), abs(k2[k]), abs(k3[k]))
             allowed = share * move + _TOLERANCE * abs(last[k] - first[k]) + _ROUNDING * abs(last[k])
-            error = h / 6 * abs(k4[k] - k5[k]) / (allowed + 1e-300)
+            bend = _BEND_WEIGHT * abs(k1[k] - k2[k] - k3[k] + k4[k])
+            error = h / 6 * (abs(k4[k] - k5[k]) + bend) / (allowed + 1e-300)
             error = error if error == error else (undefined if abs(k1[k]) < np.inf else 0.0)
             errors[k] = max(errors[k], error)
     worst = 0.0

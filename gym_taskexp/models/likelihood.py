@@ -17,7 +17,7 @@ from gym_taskexp.native import raise_pending
 from gym_taskexp.trajectory import Trajectory
 
 # How far a lane moves its value, in that value's unit.
-_MOVE, _VARIANCE_MOVE = 3e-6, 1e-5
+_MOVE, _VARIANCE_MOVE = 3e-6, 1e-4
 # No sensor counts as better than this share of its output's change in a step.
 _SENSOR_FLOOR = 1e-7
 _NONE = np.zeros(0, dtype=np.int64)
@@ -27,7 +27,8 @@ class Likelihood:
     """Of `runs`, as a function of *values*: a row for each run, whose parts the slices name.
 
     A run is `anchored` if it begins at the rig's start, within the model's `start_std`. Any other
-    run's first state, and the input before it, are values to estimate.
+    run's first state, and the input before it, are values to estimate. Of each output, one reading
+    in `stride` counts. `Machine` explains `reads_new_input`.
     """
 
     def __init__(
@@ -36,9 +37,10 @@ class Likelihood:
         runs: Sequence[Trajectory],
         parameters: Array,
         reads_new_input: bool = False,
+        stride: int = 1,
     ) -> None:
         self.dynamics, self.runs, self.reads_new_input = dynamics, runs, reads_new_input
-        self.machine = dynamics.machine
+        self.machine, self.stride = dynamics.machine, stride
         if reads_new_input:
             self.machine = dataclasses.replace(self.machine, reads_new_input=True)
         dx, du, dy = self.machine.state_dim, self.machine.input_dim, self.machine.output_dim
@@ -47,16 +49,24 @@ class Likelihood:
         self.scales = scales_of(dynamics, parameters, runs)
         self.anchored = _begins_at_start(runs) & (dynamics.start_std is not None)
         edges = np.cumsum([0, *(len(run) + 1 for run in runs)])
-        outputs = np.vstack([run.states for run in runs])
+        outputs = np.vstack([_thinned(run.states, stride) for run in runs])
         inputs = np.vstack([part for run in runs for part in (run.inputs, run.inputs[-1:])])
         if reads_new_input:
             outputs[edges[1:] - 1] = np.nan  # a trajectory ends without that reading's input
         start_var = np.where(self.anchored[:, None], dynamics.start_moments[1], np.nan)
-        self.record = Record(
-            outputs, inputs, edges, start_var, dynamics.periods, self.scales.states
-        )
+        self.record = Record(outputs, inputs, edges, start_var)
         self.readings = int(np.isfinite(outputs).sum())
         self.sensor_floor = (_SENSOR_FLOOR * self.scales.outputs) ** 2
+        # A parameter that keeps its sign may span decades, so it moves in asinh(θ / knee): a
+        # logarithm that can reach zero. Any other's knee is its usual size.
+        guess = np.abs(dynamics.belief.mean.ravel())
+        self.keeps_sign = ((dynamics.low >= 0) | (dynamics.high <= 0)) & (guess > 0)
+        usual = np.where(guess > 0, guess, np.where(dynamics.spread > 0, dynamics.spread, 1.0))
+        self.knee = np.where(self.keeps_sign, 1e-3 * guess, usual)
+
+    def of(self, runs: Sequence[Trajectory], parameters: Array) -> Likelihood:
+        """Of other runs, read in the same way."""
+        return Likelihood(self.dynamics, runs, parameters, self.reads_new_input, self.stride)
 
     def values(self, model: Model) -> Array:
         """`model` for every run, with a first guess of each run's own values."""
@@ -72,6 +82,19 @@ class Likelihood:
             values[~self.anchored, self.first] = states.T
             values[~self.anchored, self.earlier] = [run.inputs[0] for run in loose]
         return values
+
+    def model_at(self, values: Array) -> Model:
+        """With the mean of each parameter that has a value in each run."""
+        dynamics, theta = self.dynamics, values[:, self.theta]
+        parameters = np.where(dynamics.per_run, theta.mean(axis=0), theta[0]).reshape(
+            dynamics.shape
+        )
+        noise, sensor = dynamics.known_noise, dynamics.known_sensor_noise
+        return Model(
+            parameters,
+            values[0, self.noise] if noise is None else noise,
+            values[0, self.sensor] if sensor is None else sensor,
+        )
 
     def unknowns(self, noise: bool = True, sensor: bool = True) -> tuple[Array, Array]:
         """The values to estimate: those that runs share, and each run's own."""
@@ -91,11 +114,8 @@ class Likelihood:
 
     def units(self, values: Array) -> Array:
         """The size of each value, by which it is moved and in which its derivatives are."""
-        dynamics, units = self.dynamics, np.abs(values)
-        guess = np.abs(dynamics.belief.mean.ravel())
-        keeps_sign = ((dynamics.low >= 0) | (dynamics.high <= 0)) & (guess > 0)
-        least = np.where(keeps_sign, 1e-3 * guess, np.where(guess > 0, guess, dynamics.spread))
-        units[:, self.theta] = np.hypot(values[:, self.theta], least)
+        units = np.abs(values)
+        units[:, self.theta] = np.hypot(values[:, self.theta], self.knee)
         units[:, self.first] = 100 * self.scales.states + 1e-3 * units[:, self.first]
         units[:, self.earlier] = self.scales.inputs
         return units
@@ -140,8 +160,8 @@ class Likelihood:
         cross, block = np.split(terms.own, [len(shared)], axis=2)
         block = block + np.eye(len(own)) * (precision * units**2)[:, None, own]
         left = terms.shared - np.einsum("ros,rot->st", cross, solved(block, cross))
-        # A noise level that the data cannot fix is taken as right within a factor of a few.
-        noise = left[count:, count:] + np.eye(len(shared) - count)
+        # The constant leaves out a noise level that has no effect, and only rounding to go by.
+        noise = left[count:, count:] + 1e-6 * np.eye(len(shared) - count)
         left = left[:count, :count] - left[:count, count:] @ solved(noise, left[count:, :count])
         # What the subtractions leave of a parameter that the others explain is only their error.
         is_seen = np.diag(left) > 1e-8 * np.diag(terms.shared)[:count] + 1e-10
@@ -158,10 +178,8 @@ class Likelihood:
         dx, dy = machine.state_dim, machine.output_dim
         is_certain = not (values[:, self.noise].any() or np.nansum(record.start_var))
         is_read = self.dynamics.is_state_measured and self.readings == record.outputs.size
-        blocks = 1 if is_certain or (is_read and values[:, self.noise].all()) else 1 + dx
-        lanes = make_lanes(
-            dx, dy, machine.parameters, machine.rows, machine.work_rows, 1 + count, blocks
-        )
+        is_certain |= bool(is_read and values[:, self.noise].all())
+        lanes = make_lanes(self.dynamics, self.scales.states, 1 + count, not is_certain)
         shapes = (runs,), (runs,), (runs, count), (shared, shared), (runs, count - shared, count)
         terms = Terms(*(np.zeros(shape) for shape in shapes))
         track = Track(*(np.full((rows, width), np.nan) for width in (dy, dy, dy, dx, dx)))
@@ -178,6 +196,12 @@ def solved(matrices: Array, right: Array, damping: float = 1e-10) -> Array:
     unit = matrices / scale / scale.swapaxes(-1, -2)
     np.einsum("...ii->...i", unit)[...] = 1 + damping
     return np.asarray(np.linalg.solve(unit, right / scale) / scale)
+
+
+def _thinned(readings: Array, stride: int) -> Array:
+    if stride == 1:
+        return readings
+    return np.where((np.cumsum(~np.isnan(readings), axis=0) - 1) % stride, np.nan, readings)
 
 
 def _begins_at_start(runs: Sequence[Trajectory]) -> Array:

@@ -37,6 +37,9 @@ class LinearDynamics(Dynamics):
         if callable(features) and takes_step(features):
             raise InputError("features takes three arguments: write it as features(x, u)")
         self.rig, self._function, width = rig, features, rig.probe("features", features)
+        own_names = getattr(getattr(features, "function", None), "names", None)  # as a library has
+        if not names and isinstance(own_names, list | tuple) and len(own_names) == width:
+            names = own_names
         self.feature_names = names_of("feature_names", names or width, "phi")
         if len(self.feature_names) != width:
             raise InputError(f"{len(names)} feature_names: give {width}, one a feature")

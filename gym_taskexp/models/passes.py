@@ -26,8 +26,6 @@ class Record(NamedTuple):
     inputs: Array
     edges: Array
     start_var: Array
-    periods: Array
-    scales: Array
 
 
 class Terms(NamedTuple):
@@ -86,14 +84,14 @@ def filter_runs(
                 for k in range(f.points.shape[1]):
                     f.points[dx + i, k] = record.inputs[row, i]
             readings = record.outputs[row]
-            if update(machine, f, record.scales, record.periods, readings):
+            if update(machine, f, readings):
                 terms.cost[run] += _weigh(f.innovation, readings, terms.gradient[run], scratch)
                 if len(track.states):
                     _note(f, readings, track, row)
             else:
                 terms.cost[run] = np.inf
             if row < last:
-                terms.lost[run] += not predict(machine, f, record.scales)
+                terms.lost[run] += not predict(machine, f)
             if not (terms.cost[run] < np.inf or len(track.states)):
                 return
         for a in range(count):
