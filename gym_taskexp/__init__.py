@@ -17,6 +17,7 @@ from gym_taskexp.envs.sb3 import SB3Controller
 from gym_taskexp.envs.wrappers import InformationReward
 from gym_taskexp.logs import read_logs
 from gym_taskexp.models.greybox import GreyBox, Parameter
+from gym_taskexp.models.library import feature_library
 from gym_taskexp.prior import Prior
 from gym_taskexp.systems import ENV_IDS
 from gym_taskexp.task import Task
@@ -36,6 +37,7 @@ __all__ = [
     "TaskEnv",
     "TorchModule",
     "Trajectory",
+    "feature_library",
     "read_logs",
 ]
 

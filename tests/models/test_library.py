@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from conftest import cart_task, rng
 
-from gym_taskexp import InputError, ParametricLaw
-from gym_taskexp.models.library import feature_library
+from gym_taskexp import InputError, ParametricLaw, feature_library
 
 
 def rest(x, gains):
