@@ -155,6 +155,12 @@ class ControllerClass(ABC):
         """As `averaged`. A class that has no better answer gives the estimate's controller."""
         return self.synthesise(task, models[0], rng, effort)
 
+    def optima(
+        self, near: Controller, models: Sequence[Model], rng: np.random.Generator, effort: float
+    ) -> list[Controller]:
+        """π* of each model. A class that searches saves work, as `near` suits them roughly."""
+        return [self.synthesise(near.task, model, rng, effort) for model in models]
+
     def hessian(
         self, best: Controller, model: Model, rng: np.random.Generator, effort: float = 1.0
     ) -> Array:

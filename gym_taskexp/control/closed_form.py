@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,16 +12,19 @@ import numpy as np
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller, blocks_of
 from gym_taskexp.control.curvature import estimate_curvature
-from gym_taskexp.control.descent import Sample
+from gym_taskexp.control.descent import Sample, polish
 from gym_taskexp.control.differences import parameter_sizes
 from gym_taskexp.control.exact import exact_cost
 from gym_taskexp.control.law import LawClass, LawController
-from gym_taskexp.control.rollouts import draw_scenarios
+from gym_taskexp.control.mixture import knee_of, softened
+from gym_taskexp.control.rollouts import draw_mixture, draw_scenarios
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
 _STEP = 2e-3
 _CANDIDATE_SPREAD = 0.05
+# Averaging moves along this many principal axes of the draws' gains, this many deviations each way.
+_AXES, _REACH = 6, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,36 @@ class ClosedForm(LawClass):
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
         return self._by_rule(task, model.parameters)
+
+    def synthesise_for_all(
+        self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
+    ) -> Controller:
+        """The best gains among blends of those that the rule gives for each model."""
+        each = np.array([self._gains(task, model.parameters) for model in models])
+        each = each[np.isfinite(each).all(axis=1)]
+        if not len(each):
+            return self.synthesise(task, models[0], rng, effort)
+        law, centre = self.build(task, each[0]), np.median(each, axis=0)
+        spread = np.median(np.abs(each - centre), axis=0)
+        # A wild draw would take the axes for itself.
+        scaled = ((each - centre) / np.where(spread > 0, spread, np.inf)).clip(-6, 6)
+        _, lengths, axes = np.linalg.svd(scaled / np.sqrt(len(each)), full_matrices=False)
+        axes = (2 * _REACH * lengths[:, None] * axes * spread)[lengths > 1e-6][:_AXES]
+        knee = knee_of(law.compiled_costs(task, *draw_mixture(task, models, rng, 64)))
+
+        def sample(rollouts: int) -> Sample:
+            luck = draw_mixture(task, models, rng, max(len(models), round(rollouts * effort)))
+            return lambda gains: softened(law.costs_at(gains, *luck), knee)
+
+        def in_box(costs: Sample) -> Sample:
+            return lambda points: costs(centre + (points - 0.5) @ axes)
+
+        rivals = [each[0], centre]
+        if len(axes):
+            samples = (in_box(sample(rollouts)) for rollouts in (128, 128, 256))
+            best = polish(samples, np.full(len(axes), 0.5), 0.1 * np.eye(len(axes)))
+            rivals.append(centre + (best - 0.5) @ axes)
+        return self.build(task, rivals[sample(1024)(np.array(rivals)).mean(axis=1).argmin()])
 
     def _gains(self, task: ControlProblem, theta: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -67,15 +100,15 @@ class ClosedForm(LawClass):
         task, theta = best.task, model.parameters.ravel()
         law = self._by_rule(task, theta)
 
-        def sample(rollouts: int) -> Sample:
-            luck = draw_scenarios(task, model, rng, max(8, round(rollouts * effort)))
+        def sample(rollouts: float) -> Sample:
+            luck = draw_scenarios(task, model, rng, max(8, round(rollouts)))
             return lambda thetas: law.costs_at(
                 np.array([self._gains(task, own) for own in thetas]), theta, luck
             )
 
         hessian = self._exact_hessian(task, model)
         if hessian is None:
-            hessian = estimate_curvature(task, theta, sample)
+            hessian = estimate_curvature(task, theta, sample, effort)
         return blocks_of(task, rows, hessian)
 
     def _exact_hessian(self, task: ControlProblem, model: Model) -> Array | None:

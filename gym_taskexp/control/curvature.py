@@ -14,11 +14,17 @@ from gym_taskexp.problem import ControlProblem
 
 # In units of a parameter's size: the first difference, and the widest.
 _FIRST, _WIDEST = 0.01, 0.06
-_ROLLOUTS = (64, 64, 128, 1024)
+_PILOT = 48  # rollouts
+# The last fit takes at most this many rollouts, and steps in all.
+_MOST, _MOST_STEPS = 4096, 64_000
 
 
 def estimate_curvature(
-    task: ControlProblem, theta: Array, sample: Callable[[int], Sample], others: int = 0
+    task: ControlProblem,
+    theta: Array,
+    sample: Callable[[float], Sample],
+    effort: float,
+    others: int = 0,
 ) -> Array:
     """∂²J in [t, θ] at t = 0, or NaN. `sample(n)` maps rows [t, θ] to n rollouts' costs.
 
@@ -40,8 +46,11 @@ def estimate_curvature(
         return whole if np.isfinite(costs).all() else whole + np.nan
     room = np.minimum(np.minimum(centre - low, high - centre)[used] / scale, _WIDEST * np.sqrt(2))
     axes, surface, spread = _FIRST * np.eye(len(scale)), None, np.diag(sizes)[used]
-    for rollouts in _ROLLOUTS:
-        costs_at = sample(rollouts)
+    limit = min(_MOST, max(256, _MOST_STEPS // task.horizon))
+    for is_last in (False, False, False, True):
+        # The curvature is used as it is, not inverted, so twice the usual error will do.
+        most = limit if surface is None else surface.enough(4 * limit) // 4
+        costs_at = sample(effort * max(most, _PILOT) if is_last else min(effort, 1.0) * _PILOT)
         surface = fit_surface(
             lambda moves, at=costs_at: at(centre + moves @ spread),  # type: ignore[misc]
             np.zeros(len(scale)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gym_taskexp.control.surface import fit_surface
 
 _STARTS = 16
 _POPULATION = 12
+_POOL = 64
 # Each heat: generations, rollouts a point, and the share of the starts that takes part.
 _HEATS = ((12, 16, 1.0), (8, 48, 1 / 2), (8, 128, 1 / 8))
 _WIDEST_AXIS = 0.15
@@ -23,27 +24,59 @@ Sample = Callable[[Array], Array]
 
 def race(
     sample: Callable[[int], Sample], size: int, effort: float, rng: np.random.Generator, heats: int
-) -> Descent:
-    """The winner of a successive halving among descents from many starts.
+) -> list[Descent]:
+    """Those left, best first, of a successive halving among descents from many starts.
 
     `sample(n)` gives the cost on n fresh scenarios, so that no descent fits one draw's luck.
     """
     points = rng.random((round(512 * size * min(1.0, 4 * effort)) + 64, size))
     for rollouts, kept in ((4, 1 / 10), (32, 1.0)):
-        points = points[
-            np.argsort(sample(rollouts)(points).mean(axis=1))[: int(kept * len(points))]
-        ]
-    starts = _spread_out(points, round(_STARTS * math.sqrt(effort)))
+        points = _best(sample(rollouts), points, int(kept * len(points)))
+    starts = _spread_out(points, round(min(_STARTS, 2 + size**2) * math.sqrt(effort)))
     descents = [Descent(start, rng) for start in starts]
     for generations, rollouts, share in _HEATS[:heats]:
         descents = descents[: math.ceil(share * len(starts))]
-        for _ in range(generations * max(1, size // 4)):
+        for _ in range(_generations(generations, size)):
             scenarios = sample(rollouts)
             for descent in descents:
                 descent.advance(scenarios)
         costs = sample(256 + 8 * rollouts)(np.array([d.mean for d in descents])).mean(axis=1)
         descents = [descents[index] for index in np.argsort(costs)]
-    return descents[0]
+    return descents
+
+
+def relay(
+    samplers: Sequence[Callable[[int], Sample]],
+    usual: Array,
+    rivals: list[Array],
+    rng: np.random.Generator,
+) -> list[Array]:
+    """A near optimum of each of many like costs, by one short descent each.
+
+    Each starts from the best of `rivals`, of the others' ends and of some random points, so a basin
+    that one has found serves all. In the end each chooses among all ends and the `usual` point.
+    """
+    ends: list[Array] = []
+    for sample in samplers:
+        starts = np.vstack([usual, *rivals, *ends[-_POOL:], rng.random((_POOL, len(usual)))])
+        starts = _best(sample(8), starts, 8)
+        descent = Descent(_best(sample(64), starts, 1)[0], rng)
+        for _ in range(_generations(12, len(usual))):
+            descent.advance(sample(24))
+        ends.append(polish([sample(128)], descent.mean, 1.5 * descent.axes()))
+    chosen = []
+    for sample, end in zip(samplers, ends, strict=True):
+        others = _best(sample(16), np.vstack([*rivals, *ends[-_POOL:]]), 4)
+        chosen.append(_best(sample(256), np.vstack([usual, end, others]), 1)[0])
+    return chosen
+
+
+def _best(costs: Sample, points: Array, count: int) -> Array:
+    return points[np.argsort(costs(points).mean(axis=1))[:count]]
+
+
+def _generations(for_four: int, size: int) -> int:
+    return round(for_four * max(min(size, 4) / 4, 1 / 2, size // 4))
 
 
 def within(axes: Array, room: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def observe(
                 row[k] -= periods[j] * np.rint(row[k] / periods[j])
 
 
-@inner_kernel
+@functools.partial(inner_kernel, inline="always")
 def proceed(
     machine: int,
     cost: int,
@@ -155,7 +156,8 @@ def _law_costs(
                 if not sees_state:
                     observe(machine, points, theta, work, sensor_noise[step], first, periods, seen)
                 call(law, seen, gains, step, acts)
-                copy_rows(kept, remembered, memory)
+                if memory:
+                    copy_rows(kept, remembered, memory)
                 proceed(
                     machine, cost, points, theta, work, acts, low, high, noise, step, first, totals
                 )

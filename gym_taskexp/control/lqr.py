@@ -25,7 +25,7 @@ from gym_taskexp.control.frame import Frame, frame_of
 from gym_taskexp.control.kalman import curvature_in_parameters, kalman
 from gym_taskexp.control.linear_loop import LinearLoop
 from gym_taskexp.control.plant import Linearisation, Plant
-from gym_taskexp.control.riccati import Solution, curvature, riccati, second_moments
+from gym_taskexp.control.riccati import Solution, curvature, is_wide, riccati, second_moments
 from gym_taskexp.control.structure import affine_features, is_definite
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
@@ -174,7 +174,9 @@ def _blocks_of_rows(linear: Linearisation, solution: Solution, model: Model, row
     """A few rows of D at a time, mapped to those of `A`."""
     dynamics, size = linear.plant.dynamics, linear.frame.states + 1
     groups = np.arange(linear.task.state_dim).reshape(-1, rows)
-    at_once = max(1, _NUMBERS_AT_ONCE // (rows * dynamics.shape[1] ** 3))
+    width = dynamics.shape[1]
+    depth = width - size if is_wide(dynamics, len(solution.gains)) else width
+    at_once = max(1, _NUMBERS_AT_ONCE // (rows * width**2 * depth))
     steps = second_moments(dynamics, solution.gains, linear.frame.start_moment, model.noise_var)
     moments = np.array([moment[:size, :size] for moment in steps])
     blocks = [

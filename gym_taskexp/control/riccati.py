@@ -6,6 +6,7 @@ Callers measure x and u from a centre near where they move, so that no large off
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -105,32 +106,68 @@ def curvature(dynamics: Array, solution: Solution, moments: Array, rows: Array) 
 
     DKₕ is from the differentiated Riccati recursion, and `moments` are the states' Sₕ.
     """
+    groups, count = len(rows), rows.shape[1] * dynamics.shape[1]
+    blocks = np.zeros((groups, count, count))
+    pulls = _pulls_by_sums if is_wide(dynamics, len(moments)) else _pulls_by_recursion
+    for h, pull in pulls(dynamics, solution, rows.ravel()):
+        whitened = _left(solution.roots[h].T, pull)
+        first, second = (
+            x.swapaxes(0, 1).reshape(groups, count, -1)
+            for x in (_right(whitened, moments[h]), whitened)
+        )
+        blocks += first @ second.swapaxes(1, 2)
+    return blocks + blocks.swapaxes(1, 2)
+
+
+def is_wide(dynamics: Array, horizon: int) -> bool:
+    """Whether H² n³ work, for sums over the later steps, is less than the recursion's H n⁵."""
     size, width = dynamics.shape
-    inputs, groups, picked = width - size, len(rows), rows.ravel()
-    count = len(picked) * width
+    return horizon * (width - size + 1) < 2 * size**2
+
+
+def _pulls_by_recursion(
+    dynamics: Array, solution: Solution, rows: Array
+) -> Iterator[tuple[int, Array]]:
+    """Each h with −Mₕ dKₕ, as inputs × entries of D in `rows` × columns."""
+    size, width = dynamics.shape
     # Derivatives are stacked as rows × entries of D × columns, so each product is one call.
-    d_value, policy = np.zeros((size, count, size)), np.eye(width, size)
-    blocks, push = np.zeros((groups, count // groups, count // groups)), dynamics[:, size:]
-    each_input = np.arange(inputs)
-    for h in reversed(range(len(moments) - 1)):  # the last input cannot depend on the model
+    d_value, policy = np.zeros((size, len(rows) * width, size)), np.eye(width, size)
+    push, each_input = dynamics[:, size:], np.arange(width - size)
+    for h in reversed(range(len(solution.gains) - 1)):  # the last input cannot depend on the model
         policy[size:] = solution.gains[h]
-        closed, ahead = dynamics @ policy, solution.values[h + 1, picked]
+        closed, ahead = dynamics @ policy, solution.values[h + 1, rows]
         onward = ahead @ closed
         # d(P D Π), with the gains held still.
         inner = _right(d_value, closed)
         inner += (ahead.T[:, :, None, None] * policy).reshape(inner.shape)
-        pull = _left(push.T, inner)  # −Mₕ dKₕ
-        pull.reshape(inputs, -1, width, size)[each_input, :, size + each_input] += onward
-        whitened = _left(solution.roots[h].T, pull)
-        first, second = (
-            x.swapaxes(0, 1).reshape(groups, count // groups, -1)
-            for x in (_right(whitened, moments[h]), whitened)
-        )
-        blocks += first @ second.swapaxes(1, 2)
+        pull = _left(push.T, inner)
+        pull.reshape(width - size, -1, width, size)[each_input, :, size + each_input] += onward
+        yield h, pull
         if h:
             d_value = _left(closed.T, inner)
             d_value += (policy.T[:, None, :, None] * onward[:, None]).reshape(inner.shape)
-    return blocks + blocks.swapaxes(1, 2)
+
+
+def _pulls_by_sums(dynamics: Array, solution: Solution, rows: Array) -> Iterator[tuple[int, Array]]:
+    """The same. For entry (r, c), each later step adds a bᵀ + b aᵀ to dP: a from c, b from r."""
+    (size, width), steps = dynamics.shape, len(solution.gains) - 1
+    inputs, policy, push = width - size, np.eye(width, size), dynamics[:, size:]
+    # For each later step: all a and then all b, carried back to this step, and their input parts.
+    factors, pushed = (np.empty((steps, width + len(rows), n)) for n in (size, inputs))
+    for h in reversed(range(steps)):
+        policy[size:] = solution.gains[h]
+        closed, ahead, later = dynamics @ policy, solution.values[h + 1, rows], factors[h + 1 :]
+        if len(later):
+            pushed[h + 1 :], later[:] = _right(later, push), _right(later, closed)
+        factors[h, :width], factors[h, width:] = policy, ahead @ closed
+        pushed[h, :width], pushed[h, width:] = np.eye(width, inputs, -size), ahead @ push
+        by_row, by_column = (
+            pushed[h:, one].reshape(steps - h, -1).T @ factors[h:, other].reshape(steps - h, -1)
+            for one, other in itertools.permutations([slice(width, None), slice(width)])
+        )
+        pull = by_row.reshape(-1, inputs, width, size).swapaxes(0, 1).copy()
+        pull += by_column.reshape(width, inputs, -1, size).transpose(1, 2, 0, 3)
+        yield h, pull.reshape(inputs, -1, size)
 
 
 def _left(matrix: Array, stack: Array) -> Array:

@@ -16,6 +16,7 @@ from gym_taskexp.checks import Array
 # Differences raise the cost by a share in this range: the least that stands clear of the
 # sampling noise, since wider ones are biased by the cubic term.
 _RISE = (1e-4, 6e-3)
+_ACCURACY = 0.025
 
 
 class Surface(NamedTuple):
@@ -25,6 +26,11 @@ class Surface(NamedTuple):
     slope: Array
     curvature: Array
     wanted_curvature: float
+    roughness: float  # one rollout's error in the curvature, as a share of it
+
+    def enough(self, most: int) -> int:
+        """How many rollouts, up to `most`, the next fit of this cost needs."""
+        return min(most, max(64, round((self.roughness / _ACCURACY) ** 2)))
 
     def level_axes(self) -> Array:
         """Principal axes, resized (at most twofold) toward the wanted curvature."""
@@ -55,4 +61,6 @@ def fit_surface(costs_at: Callable[[Array], Array], centre: Array, axes: Array) 
     slope = np.linalg.lstsq(half, (above - below).mean(axis=1) / 2)[0]
     roughness = min(each_bend.std(axis=1).mean() / (np.abs(bends).mean() + 1e-300), 1e3)
     rise = np.clip(_RISE[1] * (roughness / 4) ** 2, *_RISE)
-    return Surface(axes, slope, curvature, float(2 * rise * abs(costs[0].mean())) + 1e-300)
+    return Surface(
+        axes, slope, curvature, float(2 * rise * abs(costs[0].mean())) + 1e-300, roughness
+    )
