@@ -24,6 +24,7 @@ from agents.storage.settings import Trial
 from agents.sweeps.trial_files import trial_files
 from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.scoring import Scorer
+from gym_taskexp.task import Task
 
 _METER_BATCH = 4096
 
@@ -92,12 +93,19 @@ def _measure(
         "excess_cost_se": score.standard_error,
         "predicted_excess": uncertainty.predicted_excess(scorer.hessian, covariates),
         "estimation_error": float(np.linalg.norm(estimate - scorer.model.matrix, ord=2)),
-        "lambda_min": max(float(np.linalg.eigvalsh(covariates)[0]), 0.0),
+        "lambda_min": _least_information(scorer.task, covariates),
         "energy_used": energy,
     }
     if hasattr(agent, "own_controller"):
         row["own_policy_excess"] = scorer.score(agent.own_controller(), 2048).excess
     return row
+
+
+def _least_information(task: Task, covariates: np.ndarray) -> float:
+    if task.dynamics.regressors is None:  # the filter gives none on what is held, or each run's own
+        shared = task.belief.free.ravel() & ~task.dynamics.per_run
+        covariates = covariates[np.ix_(shared, shared)]
+    return max(float(min(np.linalg.eigvalsh(covariates), default=0.0)), 0.0)
 
 
 @contextlib.contextmanager

@@ -1,0 +1,73 @@
+"""Training, reports and saved agents on a model with hidden states."""
+
+import csv
+import dataclasses
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from conftest import explored, make
+
+from agents import check_agent, load_agent
+from agents.sweeps.options import crossed
+from gym_taskexp import InputError
+
+SWEEP = ["train", "--env", "heaters", "--trials", 2, "--episodes", 2, "--env-option", "horizon=30"]
+
+
+@pytest.fixture(scope="module")
+def env():
+    return make("heaters", horizon=30)
+
+
+def test_a_sweep_runs_resumes_and_is_reported(cli):
+    sweep = [*SWEEP, "true_parameters={lag=100}", "--agent", "gaussian", "task_driven"]
+    assert "4 trials run" in cli(*sweep)[1]
+    assert "0 trials run, 4 already done" in cli(*sweep)[1]
+    assert cli("evaluate")[0] == 0
+    with Path("runs/report/summary.csv").open() as file:
+        rows = {row["agent"]: row for row in csv.DictReader(file)}
+    for agent, row in rows.items():
+        files = Path("runs").glob(f"*/{agent}-*/*/metrics.csv")
+        recorded = [np.genfromtxt(f, delimiter=",", names=True)["excess_cost"][-1] for f in files]
+        assert float(row["excess_cost"]) == pytest.approx(np.mean(recorded))
+    predicted = [float(rows[agent]["predicted_excess"]) for agent in ("task_driven", "gaussian")]
+    assert predicted[0] < predicted[1]
+    assert len(list(Path("runs/report").glob("heaters*.png"))) == 2
+
+
+def test_the_papers_preset_is_refused(cli):
+    status, _, errors = cli(*SWEEP, "--preset", "paper")
+    assert status and "no settings for heaters: use its preset with bump, drone, car," in errors
+
+
+def test_a_flat_list_is_one_truth_and_lists_within_are_crossed():
+    for given, count in (([1, 2], 1), ([[1, 2], [3, 4]], 2), ({"lag": [1, 2, 3]}, 3)):
+        assert len(crossed({"true_parameters": given})) == count
+
+
+def test_an_agent_keeps_the_contract(env):
+    check_agent("gaussian", env, episodes=2)
+
+
+def test_a_loaded_agent_goes_on_alike_and_only_with_its_own_model(env, tmp_path):
+    agent, task, path = explored("task_driven", env, 2), env.unwrapped.task, tmp_path / "agent.npz"
+    agent.save(path)
+    twin = load_agent(path, task)
+    for each in (agent, twin):
+        each.explore(env, 1)
+    np.testing.assert_array_equal(agent.runs[-1].inputs, twin.runs[-1].inputs)
+    np.testing.assert_array_equal(agent.fit(), twin.fit())
+    for change in ({"sample_time": 2.0}, {"measure": lambda x, u, p: (x[0], x[3])}):
+        other = dataclasses.replace(task, model=dataclasses.replace(task.model, **change))
+        with pytest.raises(InputError, match="other equations"):
+            load_agent(path, other)
+
+
+def test_a_model_free_agent_costs_its_own_estimate_and_never_reads_the_reward(env):
+    rewards = []
+    blinded = gym.wrappers.TransformReward(env, lambda reward: rewards.append(reward) or np.nan)
+    costs = explored("ppo", blinded, 1).memory["steps"][:, -2]
+    np.testing.assert_allclose(costs, -np.array(rewards), rtol=0.1, atol=0.2)
+    assert not np.allclose(costs, -np.array(rewards), rtol=1e-6)
