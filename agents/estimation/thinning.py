@@ -23,6 +23,8 @@ _ERRORS, _SHARE = 5.0, 0.25
 
 def steadied(found: Search, first: Array) -> Search:
     """`found`, or a search on fewer readings if the innovations are not white and it differs."""
+    if not found.best.values[:, found.likelihood.noise].any():  # output error has no such fault
+        return found
     while found.likelihood.stride < _LONGEST_STRIDE and _is_coloured(found):
         dense, model = found.likelihood, found.likelihood.model_at(found.best.values)
         stride = _FACTOR * dense.stride
