@@ -6,7 +6,7 @@ import argparse
 import sys
 from collections.abc import Iterable
 
-from agents.cli.flags import add_log_flags, log_options
+from agents.cli.flags import add_log_flags, add_method_flags, log_options
 from agents.cli.progress import slow_work
 from agents.lookup.environments import make_task
 from agents.rig.fit import check_folder, fit_logs
@@ -14,6 +14,7 @@ from agents.rig.fit import check_folder, fit_logs
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_log_flags(parser, "+")
+    add_method_flags(parser)
     add = parser.add_argument
     add("--validate", nargs="+", metavar="LOG", help="runs to test on (default: the last fifth)")
     add("--out", default="fit", metavar="FOLDER", help="for the results (default: fit)")
@@ -29,6 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.logs,
             validate=arguments.validate or True,
             robust=arguments.robust,
+            estimator=arguments.estimator,
+            synthesis=arguments.synthesis,
             seed=arguments.seed,
             **log_options(arguments),
         )

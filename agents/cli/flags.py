@@ -7,6 +7,8 @@ import tomllib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from agents.estimation import ESTIMATORS
+from agents.estimation.synthesis import SYNTHESES
 from gym_taskexp.checks import InputError, real_number, whole_number
 from gym_taskexp.systems import ENV_IDS
 
@@ -27,6 +29,13 @@ def add_log_flags(parser: argparse.ArgumentParser, count: str) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal point or comma")
     add("--seed", type=seed, default=0, help="(default: 0)")
     add("--robust", action="store_true", help="leave out outliers, and stuck or clipped readings")
+
+
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    for flag, choices in (("--estimator", ESTIMATORS), ("--synthesis", SYNTHESES)):
+        parser.add_argument(
+            flag, choices=choices, default=choices[0], help=f"(default: {choices[0]})"
+        )
 
 
 def log_options(arguments: argparse.Namespace) -> dict[str, Any]:

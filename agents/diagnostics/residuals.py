@@ -1,14 +1,12 @@
-"""Whether the data support the estimate and its error bars."""
+"""Whether the one-step errors are what the model says that they are: white, and of that size."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtr, chdtrc
 
-from agents.estimation import Posterior
-from agents.estimation.least_squares import LeastSquares
-from gym_taskexp.checks import Array
-from gym_taskexp.trajectory import Trajectory
+from agents.diagnostics.case import EXACT, Case
+from agents.estimation.least_squares import LeastSquares, regression_rows
 
 _LAGS = 10
 _SIGNIFICANCE = 1e-3
@@ -16,81 +14,88 @@ _LEAST_CORRELATION = 0.1
 _SMOOTHING_STEPS = 20
 
 
-def findings(posterior: Posterior, runs: list[Trajectory]) -> list[str]:
-    """One line for each reason to distrust the fit."""
-    if not runs or posterior.task.dynamics.regressors is None:
-        return []
-    errors = [np.nan_to_num(p.errors[1:]) for p in posterior.predictions(runs, False)]
-    correlated = _correlation(posterior, errors)
-    unstable = _sensor_noise(posterior, runs) if correlated else []
-    return [*_excitation(posterior), *_noise_level(posterior, errors), *correlated, *unstable]
+def residual_warnings(case: Case) -> list[str]:
+    lines = _noise_level(case)
+    if not (found := correlations(case)):
+        return lines
+    dynamics, fix = case.task.dynamics, "suspect a missing state, term or input"
+    if dynamics.is_state_measured:
+        owner = "Task" if dynamics.regressors is not None else "GreyBox"
+        fix = f"if the sensors are noisy give {owner}(sensor_var=None), and else {fix}"
+    elif dynamics.known_noise is not None:
+        fix = f"let Task(noise_var=None) estimate the disturbances, or {fix}"
+    listed = ", ".join(f"{name} ({size:+.2f} at lag {lag})" for name, size, lag in found)
+    lines.append(
+        f"the residuals are correlated in time for {listed}, so the error bars and the predicted "
+        f"excess are too small: {fix}"
+    )
+    return lines + (_sensor_noise(case) if dynamics.regressors is not None else [])
 
 
-def _excitation(posterior: Posterior) -> list[str]:
-    task, names = posterior.task, np.array(posterior.task.feature_names)
-    is_open = np.isinf(posterior.errors).any(axis=0)
-    is_zero = np.diag(posterior.covariates) == 0
-    lines = []
-    if (unseen := names[is_open & is_zero]).size:
-        lines.append(f"not excited: {', '.join(unseen)} (always zero), so the effect is unknown")
-    if (tied := names[is_open & ~is_zero]).size:
-        lines.append(f"not excited apart: {', '.join(tied)} only ever moved together")
-    if posterior.count <= task.belief.free.sum(axis=1).max():
-        lines.append(f"{posterior.count} transitions are too few to measure the noise: record more")
+def correlations(case: Case) -> list[tuple[str, float, int]]:
+    """Each output that fails a Box-Pierce test, with its largest correlation and the lag of that.
+
+    Each lag is scaled by its own products, so that errors of changing size raise no alarm.
+    """
+    found = []
+    # Rounding is no white noise when the signal moves less than a sensor's step.
+    rounding = 0.0 * case.resolution if case.task.dynamics.is_state_measured else case.resolution
+    floors = np.maximum(0.4 * rounding, EXACT * case.spread)
+    # A filter fits each run's first state, which by itself correlates the errors of short runs.
+    fitted = len(case.runs) * case.task.state_dim * (case.task.dynamics.regressors is None)
+    least = _LEAST_CORRELATION + fitted / len(case.steps)
+    for name, column, floor in zip(case.task.output_names, case.errors.T, floors, strict=True):
+        errors, runs = column[~np.isnan(column)], case.run_of[~np.isnan(column)]
+        if len(errors) <= _LAGS or np.sqrt(np.mean(errors**2)) <= floor:
+            continue
+        errors, sums = errors / np.abs(errors).max(), np.zeros((2, _LAGS))
+        for lag in range(1, _LAGS + 1):
+            products = errors[lag:] * errors[:-lag] * (runs[lag:] == runs[:-lag])
+            sums[:, lag - 1] = products.sum(), products @ products + 1e-300
+        sizes = sums[0] / (errors @ errors)
+        chance = chdtrc(_LAGS, np.sum(sums[0] ** 2 / sums[1])) * case.task.output_dim
+        if chance < _SIGNIFICANCE and np.abs(sizes).max() > least:
+            worst = int(np.abs(sizes).argmax())
+            found.append((name, float(sizes[worst]), worst + 1))
+    return found
+
+
+def _noise_level(case: Case) -> list[str]:
+    dynamics, lines = case.task.dynamics, []
+    sensor = dynamics.known_sensor_noise
+    given = ["noise_var"] * (dynamics.known_noise is not None)
+    given += ["sensor_var"] * (sensor is not None and not dynamics.is_state_measured)
+    for j, name in enumerate(case.task.output_names if given else ()):
+        is_read = ~np.isnan(case.errors[:, j])
+        if (count := int(is_read.sum())) < 10 * dynamics.blocks[1]:
+            continue
+        found = np.mean(case.errors[is_read, j] ** 2)
+        stated = np.median(case.prediction.error_std[is_read, j]) ** 2
+        slack, spare = (EXACT * case.spread[j]) ** 2, count - dynamics.blocks[1]
+        below = chdtr(spare, count * found / (stated + slack))
+        if stated / 2 - slack <= found <= 2 * stated + slack or 1e-4 < below < 1 - 1e-4:
+            continue
+        implies = "" if dynamics.is_state_measured else " would give"
+        lines.append(
+            f"the residual variance of {name} is {found:.3g}, and the task's {' and '.join(given)}"
+            f"{implies} {stated:.3g}: correct it, or set it to None to have it estimated"
+        )
     return lines
 
 
-def _noise_level(posterior: Posterior, errors: list[Array]) -> list[str]:
-    task = posterior.task
-    if task.known_noise is None or posterior.count < 10 * task.feature_dim:
-        return []
-    measured = np.mean(np.vstack(errors) ** 2, axis=0)
-    return [
-        f"the residual variance of {name} is {found:.3g}, and the task's noise_var {stated:.3g}: "
-        "correct it, or set it to None to have it estimated"
-        for name, found, stated in zip(task.state_names, measured, task.known_noise, strict=True)
-        if not stated / 2 - 1e-18 <= found <= 2 * stated + 1e-18
-    ]
-
-
-def _correlation(posterior: Posterior, errors: list[Array]) -> list[str]:
-    """The Box-Pierce test on each state's residuals, within runs."""
-    lags = range(1, _LAGS + 1)
-    power = sum(np.sum(error**2, axis=0) for error in errors)
-    products = [sum(np.sum(e[lag:] * e[:-lag], axis=0) for e in errors) for lag in lags]
-    correlations = np.array(products) / (power + 1e-300)
-    chance = chdtrc(_LAGS, sum(map(len, errors)) * np.sum(correlations**2, axis=0))
-    signal = np.sum(posterior.arrays()["factor"][:, posterior.task.feature_dim :] ** 2, axis=0)
-    found = [
-        f"{name} ({own[lag]:+.2f} at lag {lag + 1})"
-        for name, own, p, is_exact in zip(
-            posterior.task.state_names, correlations.T, chance, power < 1e-20 * signal, strict=True
-        )
-        if p < _SIGNIFICANCE
-        and not is_exact
-        and abs(own[lag := int(np.abs(own).argmax())]) > _LEAST_CORRELATION
-    ]
-    if not found:
-        return []
-    return [
-        f"the residuals are correlated in time for {', '.join(found)}: the error bars and the "
-        "predicted excess are too small; suspect sensor noise, a missing state or a missing feature"
-    ]
-
-
-def _sensor_noise(posterior: Posterior, runs: list[Trajectory]) -> list[str]:
+def _sensor_noise(case: Case) -> list[str]:
     """Refits on moving averages. A right model holds for them too, and sensor noise fades."""
-    task, rows = posterior.task, []
-    for run in runs:
-        sums = np.cumsum(np.hstack([task.features_of(run), run.states[1:]]), axis=0)
+    task, posterior, rows = case.task, case.posterior, []
+    for run in case.runs:
+        own = regression_rows(task, run)
+        sums = np.cumsum(own[~np.isnan(own).any(axis=1)], axis=0)
         rows.append(sums[_SMOOTHING_STEPS:] - sums[:-_SMOOTHING_STEPS])
     stacked = np.vstack(rows) / _SMOOTHING_STEPS
     if len(stacked) < 2 * _SMOOTHING_STEPS + stacked.shape[1]:
         return []
-    raw, errors = posterior.mean, posterior.errors
-    smooth = LeastSquares.from_rows(task, stacked, len(stacked)).mean
+    raw, smooth = posterior.mean, LeastSquares.from_rows(task, stacked, len(stacked)).mean
     with np.errstate(all="ignore"):
-        shift = np.nan_to_num(np.abs(smooth - raw) / errors)
+        shift = np.nan_to_num(np.abs(smooth - raw) / posterior.errors)
     is_flipped = raw * smooth < 0
     suspect = (shift > np.where(is_flipped, 1, 3)) & (np.abs(smooth - raw) > 0.2 * np.abs(raw))
     worst = sorted(map(tuple, np.argwhere(suspect)), key=lambda at: (~is_flipped[at], -shift[at]))
@@ -103,6 +108,6 @@ def _sensor_noise(posterior: Posterior, runs: list[Trajectory]) -> list[str]:
     ]
     return [
         f"do not trust {len(worst)} of the coefficients: on {_SMOOTHING_STEPS}-step averages of "
-        f"the same data, {'; '.join(changes)}. Noisy states bias least squares: try a longer "
-        "--sample-time"
+        f"the same data, {'; '.join(changes)}. Noisy states bias least squares: give "
+        "Task(sensor_var=None)"
     ]

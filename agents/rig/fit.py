@@ -5,40 +5,46 @@ from __future__ import annotations
 import json
 import math
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from agents.diagnostics import diagnose
+from agents.diagnostics import diagnose, screened
 from agents.estimation import Posterior, prior_posterior
+from agents.estimation.synthesis import check_synthesis, controller_for
 from agents.reports.tables import csv_table
 from agents.rig import summary, validation
 from agents.rig.inputs import read_apart
-from agents.rig.summary import describe_data, describe_excess
 from agents.running.progress import counted
 from agents.running.seeding import Stream, generator, resolve_seed
 from agents.storage import unlisted
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError, brief
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.base import Controller, NoControllerWarning
+from gym_taskexp.control.export import controller_content
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CONTROLLER_FORMAT_VERSION = 1
 _FILES = ("estimate.csv", "validation.png", "controller.json")
+_OPEN_LOOP = (
+    "the controller ignores the readings, as the model has no process noise and a known start: "
+    "give noise_var or start_std for feedback"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """What `fit_logs` found. It prints as the command does.
 
-    runs: as they were fitted. With `robust`, the readings that were left out are NaN.
+    runs: as they were fitted. Readings that `robust` left out are NaN.
     warnings: one line for each reason to distrust the fit.
+    repairs: one line for each change that `robust` made to the data.
     validation: the errors on held-out runs, or None if there were none.
     controller: the best of the task's class for the estimate, or None, with a warning.
     predicted_excess: its excess cost, or inf if the data leave open something that it needs.
@@ -47,6 +53,7 @@ class Fit:
     posterior: Posterior
     runs: list[Trajectory]
     warnings: list[str]
+    repairs: list[str]
     validation: validation.Validation | None
     controller: Controller | None
     predicted_excess: float
@@ -73,6 +80,15 @@ class Fit:
         return self.posterior.covariance()
 
     @property
+    def support(self) -> Array:
+        """For each parameter, the chance that it is not zero and has its likelier sign."""
+        return self.posterior.support
+
+    def intervals(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The low and the high end of each parameter's central interval."""
+        return self.posterior.intervals(level)
+
+    @property
     def noise_var(self) -> Array:
         return self.posterior.noise_var.copy()
 
@@ -97,11 +113,16 @@ class Fit:
 
     def summary(self) -> str:
         """All but the warnings, as text."""
-        parts = [describe_data(self.runs), summary.describe_estimate(self.posterior, self.runs)]
+        data = "\n".join(
+            [summary.describe_data(self.runs), *(f"Robust: {line}" for line in self.repairs)]
+        )
+        parts = [data, summary.describe_estimate(self.posterior, self.runs)]
+        if self.posterior.shrinks:
+            parts.append(summary.describe_support(self.posterior))
         if self.validation is not None:
             names = self.posterior.task.output_names
             parts.append(summary.describe_validation(self.validation, names))
-        parts.append(f"Predicted excess cost: {describe_excess(self.predicted_excess)}")
+        parts.append(f"Predicted excess cost: {summary.describe_excess(self.predicted_excess)}")
         return "\n\n".join(parts)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -114,7 +135,8 @@ class Fit:
         if self.validation is not None:
             files["validation.png"] = to_bytes(self.figure(), "png")
         if self.controller is not None:
-            files["controller.json"] = _controller_json(self.controller, self.runs[0].sample_time)
+            content = controller_content(self.controller, self.runs[0].sample_time)
+            files["controller.json"] = json.dumps(content, indent=1).encode()
         check_folder(folder).write(files)
 
     def __repr__(self) -> str:
@@ -127,6 +149,8 @@ def fit_logs(
     *,
     validate: Any = True,
     robust: bool = False,
+    estimator: str = "least_squares",
+    synthesis: str = "optimal",
     seed: int | None = 0,
     **options: Any,
 ) -> Fit:
@@ -137,27 +161,45 @@ def fit_logs(
         logs: Files, folders, pandas or polars frames, or trajectories; one or several.
         validate: Logs to test on. True tests on the last fifth of `logs`, with a second fit to the
             rest; the estimate still uses all. False tests nothing.
-        robust: Leave out outliers, and stuck or clipped readings.
+        robust: Leave out outliers and stuck or clipped readings, and clip inputs to their bounds.
+        estimator, synthesis: As for an agent.
         seed: For controller classes that sample.
         **options: Those of `read_logs`. The columns are the task's names unless `states` (or
             `outputs`) and `inputs` say otherwise.
     """
-    if robust not in (True, False):
+    if not isinstance(task, Task):
+        raise InputError(f"task is {brief(task)}: give a Task, such as env.unwrapped.task")
+    prior = prior_posterior(task, estimator)
+    check_synthesis(task, synthesis)
+    if not isinstance(robust, bool | np.bool_):
         raise InputError(f"robust is {brief(robust)}: give True or False")
     seed, is_given = resolve_seed(seed), not isinstance(validate, bool | None)
     (runs, held_out), notes = read_apart(task, [logs, validate if is_given else ()], options)
     if not runs:
         raise InputError(f"logs is {brief(logs)}: give at least one run of two rows")
-    prior = prior_posterior(task)
-    posterior, runs, warnings = diagnose(prior, runs, robust)
+    posterior, runs, found, repairs = diagnose(prior, runs, robust)
+    if not posterior.count or all(np.isnan(run.states).all() for run in runs):
+        raise InputError(
+            "the logs hold no two complete readings in a row: check the columns or, if readings "
+            "are sparse, have a filter bridge them with Task(sensor_var=None)"
+        )
     trained, check = posterior, None
     if validate is True:
         early, held_out = validation.split(runs)
         trained = prior.updated(*early)
+    elif held_out:
+        _, held_out, more, repaired = screened(posterior, held_out, robust)
+        found, repairs = found + more, repairs + repaired
     if held_out:
-        check = validation.validated(trained, held_out)
-    controller, excess, failures = _control(posterior, seed)
-    return Fit(posterior, runs, [*notes, *warnings, *failures], check, controller, excess)
+        try:
+            check = validation.validated(trained, held_out)
+        except InputError as error:
+            if is_given:
+                raise
+            found.append(f"no run was held out, as the rest could not be fitted: {error}")
+    for method in counted([synthesis], "making the controller"):
+        controller, excess, remarks = _control(posterior, method, seed)
+    return Fit(posterior, runs, [*notes, *found, *remarks], repairs, check, controller, excess)
 
 
 def check_folder(folder: str | os.PathLike[str]) -> Output:
@@ -167,32 +209,21 @@ def check_folder(folder: str | os.PathLike[str]) -> Output:
     return output
 
 
-def _control(posterior: Posterior, seed: int) -> tuple[Controller | None, float, list[str]]:
-    """The controller and its predicted excess, or why there is none."""
-    task, model = posterior.task, posterior.model
+def _control(
+    posterior: Posterior, synthesis: str, seed: int
+) -> tuple[Controller | None, float, list[str]]:
+    """The controller, the excess predicted of the estimate's own, and any warning."""
+    task, model, family = posterior.task, posterior.model, posterior.task.controller
     try:
-        for family in counted([task.controller], "making the controller"):
-            best = family.synthesise(task, model, generator(seed, Stream.PROPOSAL, 0), 1.0)
-            if (reason := best.failure) is None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoControllerWarning)
+            best = chosen = family.synthesise(task, model, generator(seed, Stream.PROPOSAL, 0), 1.0)
+            if synthesis != "optimal":
+                chosen = controller_for(posterior, synthesis, generator(seed, Stream.PROPOSAL, 0))
+            if (reason := chosen.failure) is None:
                 blocks = family.hessian_blocks(best, model, generator(seed, Stream.HESSIAN, 0))
                 excess = posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
-                return best, excess, []
+                return chosen, excess, [_OPEN_LOOP] * chosen.is_open_loop
     except (InputError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
         reason = " ".join(str(error).splitlines())
     return None, math.inf, [f"the estimate has no working controller, so none was saved ({reason})"]
-
-
-def _controller_json(controller: Controller, sample_time: float | None) -> bytes:
-    task = controller.task
-    low, high = ([float(v) if np.isfinite(v) else None for v in side] for side in task.limits[:2])
-    content = {
-        "format_version": CONTROLLER_FORMAT_VERSION,
-        "states": task.state_names,
-        "inputs": task.input_names,
-        "horizon": task.horizon,
-        "sample_time": sample_time,
-        "clip_low": low,
-        "clip_high": high,
-        **controller.describe(),
-    }
-    return json.dumps(content, indent=1).encode()

@@ -53,7 +53,7 @@ def design_experiment(
     check_synthesis(task, synthesis)
     posterior = prior_posterior(task, estimator)
     if runs:
-        posterior, runs, found = diagnose(posterior, runs, robust)
+        posterior, runs, found, _ = diagnose(posterior, runs, robust)
         warnings = [*warnings, *found]
     rng, record = generator(seed, Stream.POLICY, posterior.count), (runs, paths_in(logs), warnings)
     if not (posterior.count or task.dynamics.has_guess):

@@ -15,6 +15,7 @@ from agents.rig.validation import Validation
 from gym_taskexp.trajectory import Trajectory
 
 _LISTED_RUNS = 12
+_SUPPORTED, _DOUBTFUL = 0.95, 0.25
 
 
 def describe_data(runs: Sequence[Trajectory]) -> str:
@@ -32,19 +33,47 @@ def describe_estimate(posterior: Posterior, runs: Sequence[Trajectory]) -> str:
     task, errors, noise = posterior.task, posterior.errors, _noise_rows(posterior)
     if posterior.mean.ndim == 2:
         rows = [["feature", *(f"{name}'" for name in task.state_names)]]
-        for name, values, spreads in zip(
-            task.feature_names, posterior.mean.T, errors.T, strict=True
-        ):
-            rows.append([name, *map(_cell, values, spreads)])
+        is_shown = np.ones(len(task.feature_names), dtype=bool)
+        if posterior.shrinks:
+            is_shown &= ((posterior.support >= _DOUBTFUL) | np.isinf(errors)).any(axis=0)
+        for j in np.flatnonzero(is_shown).tolist():
+            rows.append([task.feature_names[j], *map(_cell, posterior.mean[:, j], errors[:, j])])
         text = aligned([*rows, *([title, *cells.values()] for title, cells in noise)])
+        if hidden := int(np.sum(~is_shown)):
+            text += (
+                f"\n{hidden} more feature(s), which the data do not support, are in estimate.csv"
+            )
     else:
         listed = _parameters(posterior, runs, _LISTED_RUNS)
         text = aligned([[name, _cell(value, error)] for name, value, error in listed])
         for title, cells in noise:
             text += f"\n{title}: {', '.join(map(' '.join, cells.items()))}"
-    if (search := getattr(posterior, "search", None)) and search.starts > 1:
+    if (
+        search := getattr(getattr(posterior, "plain", posterior), "search", None)
+    ) and search.starts > 1:
         text += f"\n{search.agreeing} of {search.starts} starts reached this fit"
     return f"Estimate ± standard error\n{text}"
+
+
+def describe_support(posterior: Posterior) -> str:
+    task, support, estimate = posterior.task, posterior.support, posterior.mean
+    lines = [f"Terms that the data support (chance above {_SUPPORTED:.0%})"]
+    names, chances = np.array(task.dynamics.parameter_names), support.ravel()
+    is_doubtful = task.belief.free.ravel() & (chances < _SUPPORTED)
+    if estimate.ndim == 2:
+        for state, row, own in zip(task.state_names, estimate, support, strict=True):
+            terms = [
+                f"{'-' if row[j] < 0 else '+'} {abs(row[j]):.4g} {task.feature_names[j]}"
+                for j in np.flatnonzero(own >= _SUPPORTED).tolist()
+            ]
+            lines.append(f"{state}' = {' '.join(terms).removeprefix('+ ') or 0}")
+        is_doubtful &= chances >= _DOUBTFUL
+    else:
+        lines.append(", ".join(names[chances >= _SUPPORTED]) or "none")
+    if is_doubtful.any():
+        listed = (f"{names[i]} ({chances[i]:.0%})" for i in np.flatnonzero(is_doubtful))
+        lines.append(f"in doubt, and may be zero: {', '.join(listed)}")
+    return "\n".join(lines)
 
 
 def describe_validation(check: Validation, names: Sequence[str]) -> str:
@@ -57,12 +86,19 @@ def estimate_rows(posterior: Posterior, runs: Sequence[Trajectory]) -> list[dict
     task, estimate, errors = posterior.task, posterior.mean, posterior.errors
     if estimate.ndim == 1:
         keys = "parameter", "estimate", "error"
-        return [dict(zip(keys, row, strict=True)) for row in _parameters(posterior, runs)]
-    return [
-        {"state": state, "feature": name, "estimate": estimate[i, j], "error": errors[i, j]}
-        for i, state in enumerate(task.state_names)
-        for j, name in enumerate(task.feature_names)
-    ]
+        rows = [dict(zip(keys, row, strict=True)) for row in _parameters(posterior, runs)]
+        names = [str(row["parameter"]) for row in rows]
+    else:
+        rows = [
+            {"state": state, "feature": name, "estimate": estimate[i, j], "error": errors[i, j]}
+            for i, state in enumerate(task.state_names)
+            for j, name in enumerate(task.feature_names)
+        ]
+        names = list(task.dynamics.parameter_names)
+    if posterior.shrinks:
+        support = dict(zip(task.dynamics.parameter_names, posterior.support.flat, strict=True))
+        rows = [row | {"support": support.get(n, "")} for row, n in zip(rows, names, strict=True)]
+    return rows
 
 
 def run_names(posterior: Posterior, runs: Sequence[Trajectory]) -> list[str]:

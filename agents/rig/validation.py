@@ -89,7 +89,7 @@ def plot(task: Task, check: Validation) -> Figure:
                 seen, period = found.states[:, i], dynamics.state_periods[i]
                 _draw(axes, steps, seen, seen, period, {"color": "#009E73", "label": "filtered"})
                 _draw(axes, steps, found.free_states[:, i], seen, period, _FREE_RUN)
-        column[0].set_title(literal(Path(run.source).name[-40:]), fontsize=9)
+        column[0].set_title(literal(Path(run.source).name[-44:]), fontsize=9)
         column[-1].set_xlabel("step")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(literal(label))

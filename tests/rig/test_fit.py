@@ -6,12 +6,14 @@ import re
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from conftest import ROOT, rng
+from small_rig import logged, simulate, task, written
 
-from agents import make_agent
+from agents import design_experiment, fit_logs, make_agent
 from agents.lookup.references import load_module
-from gym_taskexp import read_logs
+from gym_taskexp import InputError, Trajectory, read_logs
 
 OVEN = f"{ROOT}/examples/oven.py"
 TASK = f"{OVEN}:task"
@@ -102,11 +104,117 @@ def test_the_race_car_matches_the_reference(cli):
 
 @needs_data
 def test_the_pendulum_gets_a_warning_or_the_right_sign_of_gravity(cli):
-    task, folder = f"{RIGS}:pendulum", DATA / "pendulum"
-    assert "different sample times" in cli("fit", task, folder)[2]
+    rig, folder = f"{RIGS}:pendulum", DATA / "pendulum"
+    assert "different sample times" in cli("fit", rig, folder)[2]
     assert re.search(
-        r"sin in velocity'[^;]*sign flips", cli("fit", task, folder / "pd_sysid.csv")[2]
+        r"sin in velocity'[^;]*sign flips", cli("fit", rig, folder / "pd_sysid.csv")[2]
     )
-    cli("fit", task, folder, "--sample-time", 0.04)
+    cli("fit", rig, folder, "--sample-time", 0.04)
     gravity, error = estimates()["velocity", "sin"]
     assert gravity < -5 * error
+
+
+def test_a_physical_model_through_the_command_and_in_python(cli):
+    Path("rig.py").write_text("from small_rig import task\nrig = task('model', True)")
+    logs = [written(f"run{i}.csv", *simulate(i, rows=150, offset=0.2 * i)) for i in range(2)]
+    status, out, _ = cli("fit", "rig.py:rig", *logs, "--outputs", "y")
+    fit = fit_logs(task("model", True), logs)
+    assert (status, out) == (0, f"{fit}\nSaved in fit\n")
+    assert re.search(r"\d of 8 starts", out)
+    with Path("fit/estimate.csv").open() as file:
+        header, *rows = csv.reader(file)
+    assert header == ["parameter", "estimate", "error"]
+    saved = {name: float(value) for name, value, _ in rows}
+    truth = {"a": 0.9, "b": 0.5, "c": 0.1, "c[run0.csv]": 0.0, "c[run1.csv]": 0.2}
+    assert saved == pytest.approx(truth, abs=0.02)
+    assert fit.per_run["c"]["run1.csv"][0] == saved["c[run1.csv]"]
+    assert np.sqrt(np.diag(fit.covariance)) == pytest.approx(fit.errors)
+    assert fit.validation.one_step == pytest.approx([0.05], rel=0.2)
+
+
+def test_validation_sees_only_the_opening_of_a_held_out_run():
+    y, u = simulate(1, offset=0.3)
+    paths = []
+    for later in (0.0, 0.4):
+        other = logged(y + later * np.linspace(-1, 5, 301).clip(0), u, "other.csv")
+        fit = fit_logs(task("model", True), logged(*simulate()), validate=other)
+        paths.append(fit.validation.predictions[0].free_run)
+    assert np.array_equal(*paths)
+    assert np.abs(paths[0][:, 0] - y).max() < 0.6
+
+
+def test_frames_and_trajectories_fit_as_files_do_and_a_filter_bridges_gaps(tmp_path):
+    y, u = simulate()
+    frame = pl.read_csv(path := written(tmp_path / "log.csv", y, u))
+    fits = [fit_logs(task(), logs) for logs in (path, frame, [logged(y, u)])]
+    assert all(fit.estimate == pytest.approx(fits[0].estimate) for fit in fits)
+    y[::7] = np.nan
+    frame = pl.DataFrame({"y": y, "u": np.append(u, 0)})
+    bridged, split = (fit_logs(task(kind), frame) for kind in ("model", "features"))
+    assert [(len(run), run.sample_time) for run in bridged.runs] == [(300, 1.0)]
+    assert bridged.warnings == []
+    assert len(split.warnings) == 1
+    assert all(run.first_step for run in split.runs[1:])
+
+
+def test_warnings_reach_stderr_and_robust_silences_them(cli):
+    Path("rig.py").write_text("from small_rig import task\nrig = task()")
+    y, u = simulate()
+    y[123] = -999
+    logs = written("spike.csv", y, u), "--validate", written("other.csv", y[100:], u[100:])
+    lines = fit_logs(task(), logs[0], validate=logs[2]).warnings
+    assert cli("fit", "rig.py:rig", *logs)[2] == "".join(f"warning: {line}\n" for line in lines)
+    assert "spike.csv, line 125:" in lines[0]
+    _, out, err = cli("fit", "rig.py:rig", *logs, "--robust")
+    assert err == ""
+    assert "left out 1 outlier in y (-999) at other.csv, line 25" in out
+    assert float(re.search(r"one step +(\S+)", out)[1]) == pytest.approx(0.05, rel=0.2)
+
+
+def test_pure_feedback_promises_nothing_and_the_next_design_mends_it():
+    run = logged(*simulate(law=lambda y, _: -0.8 * y))
+    assert fit_logs(task(), run).predicted_excess == np.inf
+    experiment = design_experiment(task(), run)
+    assert "unbounded" in str(experiment)
+    inputs = iter(experiment.inputs[:, 0])
+    second = logged(*simulate(1, rows=40, law=lambda *_: next(inputs)), "second.csv")
+    fit = fit_logs(task(), [run, second])
+    assert fit.warnings == []
+    assert fit.predicted_excess < 0.1
+
+
+def test_a_fit_stands_without_a_controller(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr(type(task().controller), "synthesise", refuse)
+    fit = fit_logs(task(), logged(*simulate()), validate=False)
+    assert (fit.controller, fit.predicted_excess) == (None, np.inf)
+    assert fit.warnings == ["the estimate has no working controller, so none was saved (singular)"]
+    fit.save(tmp_path)
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["estimate.csv"]
+
+
+def test_the_adaptive_estimator_lists_the_supported_terms(tmp_path):
+    fit = fit_logs(task(), logged(*simulate()), estimator="adaptive", synthesis="averaged")
+    assert re.search(r"\ny' = 0\.[89]\d* phi0 \+ 0\.[45]\d* phi1\n", str(fit))
+    fit.save(tmp_path)
+    assert (
+        (tmp_path / "estimate.csv").read_text().startswith("state,feature,estimate,error,support")
+    )
+
+
+@pytest.mark.parametrize(
+    ("logs", "options", "message"),
+    [
+        ([], {}, "at least one run"),
+        (Trajectory(np.full((9, 1), np.nan), np.ones((8, 1))), {}, "no two complete readings"),
+        (np.ones((9, 2)), {}, "files, folders or data frames"),
+        ("a.csv", {"ouputs": "y"}, "ouputs"),
+        ("a.csv", {"robust": "no"}, "True or False"),
+        ("a.csv", {"validate": "./a.csv"}, "both fitted and held out"),
+    ],
+)
+def test_bad_arguments_are_named(logs, options, message):
+    with pytest.raises(InputError, match=message):
+        fit_logs(task(), logs, **options)
