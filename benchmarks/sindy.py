@@ -15,7 +15,7 @@ from gym_taskexp import ParametricLaw, Task, Trajectory, feature_library
 
 TRIALS, RUNS, STEPS = 20, 5, 100
 THRESHOLDS = np.geomspace(0.003, 3, 16)
-# The library's options, the sample time, the sizes of the start and the input, and the rates' terms.
+# The library's options, the sample time, the sizes of start and input, and the rates' terms.
 SYSTEMS = {
     "pendulum": (
         {"degree": 2, "waves": ["x0"]}, 0.05, 2.0, 3.0,

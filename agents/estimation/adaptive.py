@@ -24,6 +24,9 @@ _WORK = 4e9  # sweeps × rows × d³, past which a large model gets fewer sweeps
 _DOUBT = 0.01
 # Errors this many times their units are beyond the sampler, which works on the normal equations.
 _RESOLVED = 0.1 / RIDGE**0.5
+# The data have said nothing of an entry if they add less than this share to its prior precision.
+_SEEN = 0.01
+_REDRAWS = 8
 
 
 class Adaptive(Posterior):
@@ -69,7 +72,8 @@ class Adaptive(Posterior):
         if not shrunk.any():
             return plain
         # An entry that was pinned in every sweep might have been loose in one more.
-        own = self._chain.covariance + np.eye(units.shape[1]) / len(self._chain.means)
+        least = np.minimum(self._scales, 1.0) ** 2 / len(self._chain.means)
+        own = self._chain.covariance + least[:, None] * np.eye(units.shape[1])
         settled = own * units[:, :, None] * units[:, None] * (shrunk[:, :, None] & shrunk[:, None])
         if (plain.belief is not None) and (plain.belief.free & ~shrunk).any():
             settled += plain.covariance(self.covariates) * ~(shrunk[:, :, None] | shrunk[:, None])
@@ -92,9 +96,13 @@ class Adaptive(Posterior):
         return means, np.where(shrunk, deviations, self.plain.errors)
 
     def sample(self, rng: np.random.Generator) -> Array:
-        sweep, shrunk = rng.integers(len(self._chain.means)), self._scales > 0
-        noise = conditional_noise(self._target, self._chain.choices[sweep], rng)
-        draw = self._marginals[0][sweep] + self._units * noise
+        """Within the bounds. Entries that are left alone come from the plain posterior."""
+        shrunk = self._scales > 0
+        for sweep in rng.integers(len(self._chain.means), size=_REDRAWS):
+            noise = conditional_noise(self._target, self._chain.choices[sweep], rng)
+            draw = self._marginals[0][sweep] + self._units * noise
+            if (self._bounded(draw).ravel() == draw.ravel()).all():
+                break
         if (self.task.belief.free.reshape(shrunk.shape) & ~shrunk).any():
             draw = np.where(shrunk, draw, self.plain.sample(rng).reshape(draw.shape))
         return self._bounded(draw)
@@ -109,6 +117,10 @@ class Adaptive(Posterior):
     @property
     def per_run(self) -> dict[str, tuple[Array, Array]]:
         return self.plain.per_run
+
+    @property
+    def remarks(self) -> list[str]:
+        return self.plain.remarks
 
     @property
     def troubles(self) -> list[str]:
@@ -127,15 +139,19 @@ class Adaptive(Posterior):
     @cached_property
     def _scales(self) -> Array:
         """The plain errors in `_units`, which set the prior's scales; 0 for what is left alone."""
-        plain = self.plain.uncertainty
+        plain, dynamics = self.plain.uncertainty, self.task.dynamics
         assert plain.belief is not None
         errors = plain.errors(self.covariates) / self._units
-        movable = plain.belief.free & (np.diag(self.covariates) > 0)
-        is_open = np.isinf(errors)
-        # Along an open direction, the filter's likelihood is a curved ridge and no Gaussian.
-        is_beyond = np.where(is_open, self.task.dynamics.regressors is None, errors > _RESOLVED)
+        is_seen = (
+            np.diag(self.covariates) > _SEEN * plain.noise_var[:, None] * plain.belief.precision
+        )
+        movable, is_open = plain.belief.free & is_seen, np.isinf(errors)
+        # Along a loose direction, the filter's likelihood is a curved ridge and no Gaussian.
+        is_beyond = np.where(is_open, dynamics.regressors is None, errors > _RESOLVED)
+        if self.task.features is None:
+            is_beyond |= errors * self._units > dynamics.spread
         movable &= ~(is_beyond & movable).any(axis=1, keepdims=True)
-        return np.where(is_open, 1.0, np.maximum(errors, 1.0)) * movable
+        return np.where(is_open, 1.0, errors) * movable
 
     @cached_property
     def _target(self) -> Target:

@@ -48,7 +48,7 @@ def mixture_prior(task: Task, origin: Array, units: Array, errors: Array) -> Mix
 
     centres = np.repeat(((centre - origin) / units)[..., None], len(_SCALES), axis=2)
     centres[..., 0] = (null - origin) / units
-    variances = (errors[..., None] * _SCALES) ** 2
+    variances = (np.maximum(errors, 1.0)[..., None] * _SCALES) ** 2
     variances[..., -1] += centres[..., -1] ** 2
     # No component is wider than the user's own prior.
     variances /= 1 + variances * (precision * units**2)[..., None]
