@@ -26,7 +26,10 @@ def test_every_agent_keeps_the_contract_with_both_options(name):
 def test_a_saved_agent_keeps_its_estimator_or_takes_another(tmp_path):
     agent, path = explored("gaussian", CART, 5, **BOTH), tmp_path / "agent.npz"
     agent.save(path)
-    same, plain = load_agent(path, CART.task), load_agent(path, CART.task, estimator="least_squares")
+    same, plain = (
+        load_agent(path, CART.task),
+        load_agent(path, CART.task, estimator="least_squares"),
+    )
     np.testing.assert_array_equal(same.propose().parameters, agent.propose().parameters)
     np.testing.assert_array_equal(plain.fit(), agent.posterior.plain.mean)
     assert same.predicted_excess() == agent.predicted_excess() < plain.predicted_excess()
