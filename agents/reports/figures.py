@@ -101,7 +101,7 @@ def excess_figure(comparison: Comparison, styles: Styles) -> Figure:
         axes.set(xlim=(marks[0] / 1.15, marks[-1] * 1.15), ylim=_range(levels))
         axes.set(xscale="log", yscale="log", xlabel="episodes")
         axes.set_title(title, fontsize=10)
-        plain_log_ticks(axes.xaxis, (1, 2, 5))
+        plain_log_ticks(axes.xaxis, (1, 2, 5) if marks[-1] > 10 else tuple(range(1, 10)))
         axes.grid(alpha=0.25)
     left.set_ylabel("excess cost")
     labels = [f"{group.name} ({_census(group)})" for group in groups]

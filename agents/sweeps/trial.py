@@ -23,6 +23,7 @@ from agents.storage.records import Result
 from agents.storage.settings import Trial
 from agents.sweeps.trial_files import trial_files
 from gym_taskexp.control.base import Controller, NoControllerWarning
+from gym_taskexp.information import covariates_of
 from gym_taskexp.scoring import Scorer
 from gym_taskexp.task import Task
 
@@ -77,21 +78,37 @@ def _run(trial: Trial, on_episode: Callable[[], Any]) -> dict[str, bytes]:
                 on_episode()
             estimates.append(agent.fit())
             controllers.append(agent.propose())
-            rows.append(_measure(agent, scorer, estimates[-1], controllers[-1], env.read()))
-    return trial_files(trial, agent, rows, estimates, controllers, time.perf_counter() - started)
+            covariates = _true_covariates(agent, scorer)
+            found = estimates[-1], controllers[-1], covariates
+            rows.append(_measure(agent, scorer, *found, env.read()))
+    seconds = time.perf_counter() - started
+    return trial_files(trial, agent, rows, estimates, controllers, covariates, seconds)
+
+
+def _true_covariates(agent: Agent, scorer: Scorer) -> np.ndarray:
+    """The filter's information depends on the model, and a poor estimate can flatter it."""
+    if agent.task.dynamics.regressors is not None:
+        return agent.posterior.covariates
+    return covariates_of(agent.task, scorer.model, [*agent.task.prior.data, *agent.runs])
 
 
 def _measure(
-    agent: Agent, scorer: Scorer, estimate: np.ndarray, controller: Controller, energy: float
+    agent: Agent,
+    scorer: Scorer,
+    estimate: np.ndarray,
+    controller: Controller,
+    covariates: np.ndarray,
+    energy: float,
 ) -> dict[str, float]:
-    score, covariates = scorer.score(controller), agent.posterior.covariates
-    # A posterior that shrinks has a covariance of its own, which the covariates do not give.
-    uncertainty = agent.posterior.uncertainty if agent.posterior.shrinks else scorer.uncertainty
+    score = scorer.score(controller)
+    predicted, posterior = scorer.predicted_excess(covariates), agent.posterior
+    if posterior.shrinks:  # its covariance is its own, and does not follow from the covariates
+        predicted = posterior.uncertainty.predicted_excess(scorer.hessian, posterior.covariates)
     row = {
         "episode": agent.episodes,
         "excess_cost": score.excess,
         "excess_cost_se": score.standard_error,
-        "predicted_excess": uncertainty.predicted_excess(scorer.hessian, covariates),
+        "predicted_excess": predicted,
         "estimation_error": float(np.linalg.norm(estimate - scorer.model.matrix, ord=2)),
         "lambda_min": _least_information(scorer.task, covariates),
         "energy_used": energy,

@@ -29,6 +29,7 @@ def trial_files(
     rows: list[dict[str, float]],
     estimates: list[Array],
     controllers: list[Controller],
+    covariates: Array,
     seconds: float,
 ) -> dict[str, bytes]:
     config = {
@@ -51,7 +52,7 @@ def trial_files(
         episodes=np.array(trial.setup.checkpoints),
         estimates=np.array(estimates),
         controllers=np.array([controller.parameters for controller in controllers]),
-        covariates=agent.posterior.covariates,
+        covariates=covariates,
     )
     events_name, events = event_file({key: np.array([row[key] for row in rows]) for key in rows[0]})
     return {

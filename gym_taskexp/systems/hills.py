@@ -67,8 +67,9 @@ def system() -> System:
     Sources: Lee, Ziemann, Pappas and Matni, "Active Learning for Control-Oriented Identification of
         Nonlinear Systems" (2024). Ours are the guesses, each coordinate 1.5 off, and their prior.
     """
+    # The hills are alike, so it is only their bounds that keep two from trading names.
     parameters = {
-        f"{hill}_{axis}": Parameter(guess, -12.0, 12.0, std=1.5)
+        f"{hill}_{axis}": Parameter(guess, guess - 3, guess + 3, std=1.5)
         for hill, centre in GUESSES.items()
         for axis, guess in zip("xy", centre, strict=True)
     }

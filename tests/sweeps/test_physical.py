@@ -16,6 +16,11 @@ from gym_taskexp import InputError
 SWEEP = ["train", "--env", "heaters", "--trials", 2, "--episodes", 2, "--env-option", "horizon=30"]
 
 
+def replayed(env, run):
+    env.reset(seed=0)
+    return [env.step(action)[0][:-2] for action in run.inputs]
+
+
 @pytest.fixture(scope="module")
 def env():
     return make("heaters", horizon=30)
@@ -35,6 +40,23 @@ def test_a_sweep_runs_resumes_and_is_reported(cli):
     predicted = [float(rows[agent]["predicted_excess"]) for agent in ("task_driven", "gaussian")]
     assert predicted[0] < predicted[1]
     assert len(list(Path("runs/report").glob("heaters*.png"))) == 2
+
+
+def test_the_recorded_information_is_that_under_the_true_model(cli, env):
+    cli(*SWEEP, "--agent", "gaussian")
+    folder, system = next(Path("runs").glob("*/*/*trial0000")), env.unwrapped
+    agent = load_agent(folder / "agent.npz", system.task)
+    # Without process noise, it is the squared sensitivity of the readings over their variance.
+    truth, slopes = system.scorer.model.parameters, []
+    for shift in np.diag(1e-5 * truth):
+        ends = [
+            make("heaters", horizon=30, sensor_var=0.0, true_parameters=truth + sign * shift)
+            for sign in (1, -1)
+        ]
+        above, below = (np.array([replayed(end, run) for run in agent.runs]) for end in ends)
+        slopes.append((above - below).ravel() / (2 * shift.sum()))
+    recorded = np.load(folder / "results.npz")["covariates"]
+    np.testing.assert_allclose(recorded, np.inner(slopes, slopes) / 0.01, rtol=1e-3)
 
 
 def test_the_papers_preset_is_refused(cli):
