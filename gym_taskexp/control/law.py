@@ -14,6 +14,7 @@ import numpy as np
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.control.base import Controller, ControllerClass
 from gym_taskexp.control.loop import Scenarios, law_costs
+from gym_taskexp.control.source import program
 from gym_taskexp.models.base import Model
 from gym_taskexp.native import Argument, PointFunction, freeze, takes_step
 from gym_taskexp.native.compiler import record_type
@@ -56,6 +57,10 @@ class LawController(Controller):
         if self.uses_model:
             names = self.task.dynamics.parameter_names
             content["model"] = dict(zip(names, self.estimate.tolist(), strict=True))
+        dynamics = self.task.dynamics
+        # A law of the plain state keeps the content that the first format gave it.
+        if len(content) > 2 or dynamics.periods.any() or not dynamics.reads_state:
+            content["program"] = program(self.law.function)
         return content
 
 

@@ -77,14 +77,14 @@ class LinearLoop:
 
     def least_mean_gains(self) -> Array:
         """Improve one step's gains at a time, from the last back. No change raises the mean."""
-        knee, gained = None, 0.0
+        knee, gained, shares = None, 0.0, np.ones(len(self.move))
         for _ in range(_SWEEPS):
             moments, costs = np.empty((len(self.gains), *self.move.shape)), 0.0
             for h, (before, after) in enumerate(self._moments()):
                 moments[h] = before
                 costs += np.tensordot(after[:, : self.width, : self.width], self.frame.weights[h])
             knee = knee or knee_of(np.asarray(costs))
-            shares = weights_of(np.asarray(costs), knee)
+            shares = (shares > 0) * weights_of(np.asarray(costs), knee)
             # A plant that is lost counts for nothing, and must not leave NaN in the sums.
             self.move[shares == 0] = moments[:, shares == 0] = 0.0
             gain = self._sweep(moments, shares)

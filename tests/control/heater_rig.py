@@ -1,6 +1,9 @@
 """Physical rigs for the tests of control. Tasks share their functions, which compile once."""
 
+import inspect
+
 import numpy as np
+from scipy.linalg import expm
 
 from gym_taskexp import LQR, GreyBox, Parameter, Task
 from gym_taskexp.task import Model
@@ -48,3 +51,34 @@ def pi_law(y, gains, memory, p):
     error = 30.0 - y[0]
     u = 10.0 * p.loss / p.gain + gains[0] * error + gains[1] * memory[0]
     return u, memory[0] + (error if 0.0 < u < 100.0 else 0.0)
+
+
+class Plain:
+    """A function that runs in Python, for tests that would take longer to compile than to run."""
+
+    def __init__(self, function):
+        self.function, self.__signature__ = function, inspect.signature(function)
+
+    def __call__(self, *arguments):
+        return self.function(*arguments)
+
+
+def bend(scorer, shift, rollouts=None):
+    """The second difference of the true excess cost, along this error in the parameters."""
+    task, model = scorer.task, scorer.model
+    wrong = (model._replace(parameters=model.parameters + side) for side in (shift, -shift))
+    controllers = (task.controller.optimise(task, own, np.random.default_rng(0)) for own in wrong)
+    return sum(scorer.score(controller, rollouts).excess for controller in controllers)
+
+
+def by_hand(task, model, controller, delay=0):
+    """The heater's cost without noise, stepped by its matrix exponential."""
+    gain, loss, capacity, lag = model.parameters
+    rates = np.array([[-loss / capacity, 0, gain / capacity], [1 / lag, -1 / lag, 0], [0, 0, 0]])
+    step, rise, queue, total = expm(4 * rates)[:2], np.zeros(2), [0.0] * delay, 0.0
+    for h in range(task.horizon):
+        u = np.clip(np.ravel(controller(20 + rise[1:], h)), *task.limits[:2])
+        total += heater_cost(20 + rise, u)
+        queue.append(u[0])
+        rise = step @ np.append(rise, queue.pop(0))
+    return total
