@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import functools
+import hashlib
 import math
 import re
-import warnings
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import carray, literal_unroll, types
 from numba.extending import intrinsic, overload, register_jitable
 
 from gym_taskexp.checks import Array
+from gym_taskexp.native.cache import c_function
 from gym_taskexp.native.fingerprint import Fingerprint
-from gym_taskexp.native.kernels import SIGNATURE, version
-from gym_taskexp.native.snapshot import is_copy, is_ours
+from gym_taskexp.native.kernels import version
+from gym_taskexp.native.snapshot import is_copy
 
 _DOUBLES = types.CPointer(types.float64)
 
@@ -103,17 +102,14 @@ def compiled(function: Callable[..., Any], layout: Layout) -> Any:
 def _compile(function: FunctionType, layout: Layout, fingerprint: Fingerprint) -> Any:
     for helper in set(fingerprint.functions) - _registered:
         _registered.add(helper)
+        if is_copy(helper):
+            # Code from the disk finds its helpers by name, which must not be another version's.
+            helper.__qualname__ += f"_{fingerprint.digest}"
         register_jitable(error_model="numpy", forceinline=True, boundscheck=is_copy(helper))(helper)
-    batch = _batch_function(function, layout)
-    if is_ours(function):
-        # One cache file for each version of each function, so that parallel workers share no index.
-        stamp = f"{version(function.__module__):x}_{version(__name__):x}"
-        batch.__qualname__ = f"{function.__module__}.{function.__name__}_{stamp}"
-        with contextlib.suppress(RuntimeError):
-            return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(batch)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
-        return numba.cfunc(SIGNATURE, error_model="numpy")(batch)
+    # One file for each version of each function, so that parallel workers share no index.
+    whole = repr((fingerprint.digest, layout, version(__name__), np.__version__)).encode()
+    name = hashlib.blake2b(whole, digest_size=16).hexdigest() if fingerprint.is_whole else None
+    return c_function(_batch_function(function, layout), name)
 
 
 def _batch_function(function: FunctionType, layout: Layout) -> Any:

@@ -17,10 +17,14 @@ _PLAIN = (bool, int, float, complex, str, bytes, type(None), type(Ellipsis), np.
 
 
 class Fingerprint:
-    """`digest`, and the plain `functions` that were reached, which Numba must be told of."""
+    """`digest`, and the plain `functions` that were reached, which Numba must be told of.
+
+    If something could not be read, the digest is random, and `is_whole` False.
+    """
 
     def __init__(self, function: FunctionType) -> None:
         self.functions: list[FunctionType] = []
+        self.is_whole = True
         self._modules: set[tuple[int, str]] = set()
         parts = repr(list(self._parts(function, set()))).encode()
         self.digest = hashlib.blake2b(parts, digest_size=12).hexdigest()
@@ -45,6 +49,7 @@ class Fingerprint:
         elif _is_named_in_a_library(value):
             yield getattr(value, "__module__", None), value.__name__
         else:
+            self.is_whole = False
             yield uuid.uuid4()  # what we cannot read equals nothing else
 
     def _function(self, function: FunctionType) -> Iterator[Any]:
