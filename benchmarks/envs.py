@@ -13,20 +13,20 @@ COPIES = 1024
 def single_rate(env, steps=20_000):
     env.reset(seed=0)
     action = 0.01 * env.action_space.sample()
-    began = time.perf_counter()
+    began = time.process_time()
     for _ in range(steps):
         if any(env.step(action)[2:4]):
             env.reset()
-    return steps / (time.perf_counter() - began)
+    return steps / (time.process_time() - began)
 
 
 def vector_rate(envs, steps=102):
     envs.reset(seed=0)
     actions = 0.01 * envs.action_space.sample()
-    began = time.perf_counter()
+    began = time.process_time()
     for _ in range(steps):
         envs.step(actions)
-    return steps * COPIES / (time.perf_counter() - began)
+    return steps * COPIES / (time.process_time() - began)
 
 
 def rates(env_id, mode):
