@@ -73,10 +73,9 @@ class PlanningAgent(Agent):
         covariates = posterior.covariates
         gradient = objective.gradient(covariates.copy())
         weights = -finite_array("the objective's gradient", gradient, covariates.shape)
-        if posterior.count >= _FEW_EPISODES * self.task.horizon:
-            return weights
         draw = None if posterior.count else posterior.sample
-        return Weights.towards(Goal(objective, covariates, draw), weights)
+        is_slight = posterior.count >= _FEW_EPISODES * self.task.horizon
+        return Weights.towards(Goal(objective, covariates, draw, is_slight), weights)
 
 
 class DesignAgent(PlanningAgent):

@@ -27,7 +27,7 @@ from gym_taskexp.information import covariates_of
 from gym_taskexp.scoring import Scorer
 
 _SEARCH_EPISODES = 600
-_FILTERED_STEPS = 4000
+_FILTERED_STEPS, _FEW_EPISODES = 4000, 20
 
 
 class Limit(NamedTuple):
@@ -79,10 +79,11 @@ def _best_planned_design(scorer: Scorer, objective: WeightedTrace) -> Array:
     env = TaskEnv(task, model.parameters, noise_var=model.noise_var, sensor_var=model.sensor_var)
     planner, episodes = AscentPlanner(iterations=4), _SEARCH_EPISODES
     if task.dynamics.regressors is None:  # each step costs more, and each episode does more good
-        episodes = int(np.clip(_FILTERED_STEPS // task.horizon, 20, episodes))
+        episodes = int(np.clip(_FILTERED_STEPS // task.horizon, _FEW_EPISODES, episodes))
     total, kept = np.zeros((2, *objective.hessian.shape[1:]))
     for episode in range(episodes):
-        weights = Weights.towards(Goal(objective, total), -objective.gradient(total))
+        goal = Goal(objective, total, is_slight=episode >= _FEW_EPISODES)
+        weights = Weights.towards(goal, -objective.gradient(total))
         policy = planner.policy(task, model, weights, generator(0, Stream.POLICY, episode))
         runs = play(env, task, policy, child_seed(0, Stream.ENV, episode)).runs("")
         own = covariates_of(task, model, runs)

@@ -66,7 +66,10 @@ class _AscentPolicy:
         outlook.see(outputs, self.plan[:step, :, 0])
         steps, share = window(self.task, self.settings.lookahead, step, energy)
         plan = self.plan[step : step + steps]
-        if step == 0 and outlook.searches_first:
+        if outlook.is_rough and self.candidates:
+            for is_fresh in (True, False, False) if step == 0 else (False,):
+                self._sample(plan, share, is_fresh)
+        elif step == 0 and outlook.searches_first:
             plan[:] = search(outlook, steps, share, QUICK, self.rng)
         elif step == 0:
             count = _OPENING_CANDIDATES + 8 * self.candidates
@@ -77,6 +80,15 @@ class _AscentPolicy:
             self._restart(step, plan, share, self.candidates, _STARTS)
         _, self.stride = outlook.ascend(plan, share, self.settings.iterations, self.stride)
         return plan[0, :, 0]
+
+    def _sample(self, plan: Array, share: float, is_fresh: bool) -> None:
+        """Replace `plan` by the best of its variations, some of which dwarf it."""
+        count = affordable(self.candidates + 1, plan.size, least=2)
+        plans = plan + 2 * self._variations(len(plan), count, share, is_fresh)
+        if not is_fresh:
+            plans[:, :, :1] = plan
+        project(plans, *self.task.limits, share, True)
+        plan[:] = plans[:, :, best_plans(self.outlook.values(plans), 1, self.rng)]
 
     def _restart(self, step: int, plan: Array, share: float, count: int, starts: int) -> None:
         """Replace `plan` by the best ascent from it and from the best of `count` variations."""

@@ -25,11 +25,13 @@ class Goal(NamedTuple):
     """The least `objective` of `covariates` plus the next run's own.
 
     draw: gives a θ that may be true, if the model is too unsure to plan on it alone.
+    is_slight: whether one run adds so little that the objective's gradient tells all.
     """
 
     objective: Criterion
     covariates: Array
     draw: Callable[[np.random.Generator], Array] | None = None
+    is_slight: bool = False
 
 
 class Weights(np.ndarray):

@@ -17,11 +17,12 @@ from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
 _DRAWS = 4
+_SHARP_CANDIDATES = 32
 # With no prior, a design supposes this share of the precision that `Dynamics.spread` stands for, so
 # that it does not chase a parameter which has barely shown and barely matters.
 _HUNCH = 0.1
-# A direction whose weight is below this share of the largest, each at unit diagonal, gets no lane.
-_SLIGHT = 1e-6
+# No lane for a direction with this share of the largest one's part in the objective, or its weight.
+_SLIGHT, _NOTHING = 3e-3, 1e-9
 # The plan stands until a state is off it by this share of that state's range along it.
 _ASTRAY = 0.02
 
@@ -30,6 +31,12 @@ class _FilterOutlook(Outlook):
     searches_first = True
     forecasts: list[Forecast]
     _expected: Array | None = None
+
+    def __init__(self, task: Task, model: Model, samples: int) -> None:
+        self.task, self._sizes = task, sizes_of(task, model)
+        self._offsets = noise_offsets(task, model, samples)
+        if samples > 1:
+            self.is_rough, self.candidates = True, _SHARP_CANDIDATES
 
     def see(self, outputs: Array | None, played: Array) -> None:
         self._step = len(played)
@@ -69,17 +76,24 @@ class _FilterOutlook(Outlook):
 class RewardOutlook(_FilterOutlook):
     """tr(weights · F), for the episode's Fisher information F: a lane for each eigenvector."""
 
-    def __init__(self, task: Task, model: Model, weights: Array, samples: int) -> None:
-        sizes, shared = sizes_of(task, model), _shared(task)
-        weights = (weights + weights.T) / 2 * np.outer(shared, shared)
-        scale = np.sqrt(np.abs(np.diag(weights)))
-        scale = np.where(scale > 0, scale, shared * sizes.parameters)
-        inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
-        values, vectors = np.linalg.eigh(weights * np.outer(inverse, inverse))
-        kept = np.abs(values) > _SLIGHT * np.abs(values).max()
-        directions, offsets = scale[:, None] * vectors[:, kept], noise_offsets(task, model, samples)
-        self.task, self._weights = task, values[kept]
-        self.forecasts = [Forecast(task, model, sizes, directions, offsets)]
+    def __init__(
+        self, task: Task, model: Model, weights: Array, samples: int, goal: Goal | None = None
+    ) -> None:
+        super().__init__(task, model, samples)
+        shared = _shared(task)
+        block, directions = np.ix_(shared, shared), np.eye(task.dynamics.size)[:, shared]
+        weights, least = ((weights + weights.T) / 2)[block], _NOTHING
+        if goal is None:
+            own = np.abs(np.diag(weights))
+            axes = np.diag(np.where(own > 0, np.sqrt(own), self._sizes.parameters[shared]))
+        else:  # in standard errors, where each eigenvalue is a direction's share of the objective
+            precision = np.diag(task.belief.precision.ravel()) + _known(task, goal)
+            axes, least = _error_axes(precision[block], self._sizes.parameters[shared]), _SLIGHT
+        inverse = np.linalg.inv(axes)
+        values, vectors = np.linalg.eigh(inverse @ weights @ inverse.T)
+        kept = np.abs(values) > least * np.abs(values).max(initial=0.0)
+        self._weights, directions = values[kept], directions @ axes @ vectors[:, kept]
+        self.forecasts = [Forecast(task, model, self._sizes, directions, self._offsets)]
 
     def slope(self, plan: Array) -> Array:
         return self.forecasts[0].slope(np.diag(self._weights))
@@ -94,13 +108,11 @@ class GoalOutlook(_FilterOutlook):
     def __init__(
         self, task: Task, model: Model, goal: Goal, samples: int, rng: np.random.Generator
     ) -> None:
-        dynamics, sizes, shared = task.dynamics, sizes_of(task, model), _shared(task)
-        self.task, self._objective, self._block = task, goal.objective, np.ix_(shared, shared)
-        is_hunch = shared & dynamics.has_guess & (dynamics.belief.precision.ravel() == 0)
-        spread = np.where(is_hunch, dynamics.spread, np.inf)
-        self._known = goal.covariates + np.diag(_HUNCH / spread**2)
+        super().__init__(task, model, samples)
+        shared, self._objective, self._known = _shared(task), goal.objective, _known(task, goal)
+        self._block = np.ix_(shared, shared)
         draws = [goal.draw(rng) for _ in range(_DRAWS)] if goal.draw else []
-        given = sizes, np.eye(dynamics.size)[:, shared], noise_offsets(task, model, samples)
+        given = self._sizes, np.eye(task.dynamics.size)[:, shared], self._offsets
         self.forecasts = [
             Forecast(task, model._replace(parameters=theta), *given)
             for theta in (model.parameters, *draws)
@@ -144,9 +156,9 @@ class CostOutlook(_FilterOutlook):
     spends_all = searches_first = False
 
     def __init__(self, task: Task, model: Model) -> None:
-        self.task, self._theta, sizes = task, model.parameters, sizes_of(task, model)
-        no_lanes = np.zeros((task.dynamics.size, 0)), np.zeros((task.state_dim, 1))
-        self.forecasts = [Forecast(task, model, sizes, *no_lanes)]
+        super().__init__(task, model, 1)
+        self._theta, sizes, no_lanes = model.parameters, self._sizes, np.zeros((model.parameters.size, 0))
+        self.forecasts = [Forecast(task, model, sizes, no_lanes, self._offsets)]
         self._shifts = np.append(1e-5 * sizes.scales.states, 1e-6 * sizes.scales.inputs)
 
     def _values(self, plans: Array) -> Array:
@@ -185,6 +197,19 @@ class CostOutlook(_FilterOutlook):
 def _step_costs(cost: int, points: Array, first: int, out: Array) -> None:
     for t in range(len(points)):
         call(cost, points[t], out[t, 0], first + t, out[t])
+
+
+def _known(task: Task, goal: Goal) -> Array:
+    dynamics = task.dynamics
+    is_hunch = _shared(task) & dynamics.has_guess & (dynamics.belief.precision.ravel() == 0)
+    return goal.covariates + np.diag(_HUNCH / np.where(is_hunch, dynamics.spread, np.inf) ** 2)
+
+
+def _error_axes(precision: Array, units: Array) -> Array:
+    """Columns of one standard error each. Where nothing is known, they are just very long."""
+    scale = np.sqrt(np.where(np.diag(precision) > 0, np.diag(precision), units**-2))
+    values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
+    return np.asarray(vectors / scale[:, None] / np.sqrt(values.clip(1e-8)))
 
 
 def _shared(task: Task) -> Array:

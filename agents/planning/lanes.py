@@ -75,7 +75,27 @@ def follow(
             sense(c.machine, c.points, c.theta, c.work)
             _update_covariance(c.work, used, s, covariance, readings, course.updates[t])
             _correct(c, s, course.updates[t], readings, course.whitened[t], course.states[t + 1])
+            _trim(course.whitened[t])
             _add_information(course.whitened[t], out[index])
+
+
+@inner_kernel
+def _trim(whitened: Array) -> None:
+    """Cut the most telling offset down to the next, or plans would put one on a singular point."""
+    outputs, blur, count = whitened.shape
+    top, most, next_most = 0, 0.0, 0.0
+    for b in range(blur if blur > 2 else 0):
+        size = 0.0
+        for j in range(outputs):
+            for k in range(count):
+                size += whitened[j, b, k] ** 2
+        if size > most:
+            top, most, next_most = b, size, most
+        else:
+            next_most = max(next_most, size)
+    for j in range(outputs if most > 0 else 0):
+        for k in range(count):
+            whitened[j, top, k] *= math.sqrt(next_most / most)
 
 
 @inner_kernel

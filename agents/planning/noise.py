@@ -15,7 +15,7 @@ _PROBES = 1024
 # Features count as sharp if this share of some feature's variation happens within the noise.
 _SHARP = 0.1
 _SHARP_SAMPLES = 24
-_SHARP_LANE_SAMPLES = 12  # fewer, since each is taken in every lane
+_SHARP_LANE_SAMPLES = 8  # fewer, since each is taken in every lane
 
 
 def noise_offsets(task: Task, model: Model, count: int) -> Array:

@@ -18,12 +18,14 @@ class Outlook(ABC):
     candidates: how many variations of the plan are worth trying at each step.
     searches_first: whether an episode opens with a whole open-loop design, which the later steps
         only mend. Otherwise it is cheaper to improve the plan as the episode goes.
+    is_rough: whether slopes hold over too short a way to find the peaks, so that samples must.
     """
 
     task: Task
     spends_all = True
     candidates = 0
     searches_first = False
+    is_rough = False
 
     @abstractmethod
     def see(self, outputs: Array | None, played: Array) -> None:

@@ -25,9 +25,10 @@ def episode_outlook(
         return FeatureOutlook(
             task, model, None if weights is None else np.asarray(weights), samples
         )
-    if goal := goal_behind(weights):
+    goal = goal_behind(weights)
+    if goal is not None and not goal.is_slight:
         return GoalOutlook(task, model, goal, samples, rng)
-    return RewardOutlook(task, model, np.asarray(weights), samples)
+    return RewardOutlook(task, model, np.asarray(weights), samples, goal)
 
 
 def run_outlook(task: Task, model: Model, goal: Goal, rng: np.random.Generator) -> Outlook:
