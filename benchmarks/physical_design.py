@@ -61,7 +61,9 @@ def print_table(name, results):
     """`results` is trials × agents × (predicted, realised, seconds)."""
     row(f"{name}, {len(results)} trials", "realised", "median", "ratio", "predicted", "ratio", "s")
     ours = results[:, 0].T
-    for agent, (predicted, realised, seconds) in zip(AGENTS, results.transpose(1, 2, 0), strict=True):
+    for agent, (predicted, realised, seconds) in zip(
+        AGENTS, results.transpose(1, 2, 0), strict=True
+    ):
         cells = summary(realised), f"{np.median(realised):.3g}", ratio(ours[1], realised)
         row(agent, *cells, summary(predicted), ratio(ours[0], predicted), f"{seconds.mean():.1f}")
 

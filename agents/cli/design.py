@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli.fit import show
-from agents.cli.flags import add_log_flags, log_options, target
+from agents.cli.flags import add_log_flags, add_method_flags, log_options, target
 from agents.cli.progress import slow_work
 from agents.lookup.environments import make_task
 from agents.rig.experiment import check_file
@@ -15,6 +15,7 @@ from agents.rig.next_run import design_experiment
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_log_flags(parser, "*")
+    add_method_flags(parser)
     add = parser.add_argument
     add("--out", default="next.csv", metavar="FILE", help="for the inputs (default: next.csv)")
     add("--target", type=target, help="say how many more runs this excess cost needs")
@@ -30,6 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.logs,
             target=arguments.target,
             robust=arguments.robust,
+            estimator=arguments.estimator,
+            synthesis=arguments.synthesis,
             seed=arguments.seed,
             **log_options(arguments),
         )

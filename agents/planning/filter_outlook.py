@@ -157,7 +157,11 @@ class CostOutlook(_FilterOutlook):
 
     def __init__(self, task: Task, model: Model) -> None:
         super().__init__(task, model, 1)
-        self._theta, sizes, no_lanes = model.parameters, self._sizes, np.zeros((model.parameters.size, 0))
+        self._theta, sizes, no_lanes = (
+            model.parameters,
+            self._sizes,
+            np.zeros((model.parameters.size, 0)),
+        )
         self.forecasts = [Forecast(task, model, sizes, no_lanes, self._offsets)]
         self._shifts = np.append(1e-5 * sizes.scales.states, 1e-6 * sizes.scales.inputs)
 

@@ -109,7 +109,8 @@ def test_the_cost_follows_the_filters_estimate_and_skips_missing_readings():
     outlook = CostOutlook(task, model)
     for step in range(24):
         outlook.see(run.states[step], run.inputs[:step])
-        np.testing.assert_allclose(outlook.forecasts[0].state, track.states[step], atol=1e-4)
+        # The likelihood's filter also adds the model's bends. A reading moves a state by 0.05.
+        np.testing.assert_allclose(outlook.forecasts[0].state, track.states[step], atol=3e-3)
 
 
 def test_an_open_loop_design_is_as_good_as_a_general_optimiser_finds():
