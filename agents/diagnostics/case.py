@@ -31,7 +31,8 @@ _MOST_BRIDGES = 200
 class Finding(NamedTuple):
     """A fault, and the case without it. A robust fit takes that, given a `repair` or `outliers`.
 
-    Several checks find outliers, so those are worded at the end, in one line.
+    Several checks find outliers, so those are worded at the end, in one line. With neither those
+    nor a `warning`, there is no fault, and every fit takes the case.
     """
 
     mended: Case

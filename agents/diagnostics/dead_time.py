@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from agents.diagnostics.case import EXACT, Case, Finding, advantage
-from agents.diagnostics.regression import explained, past_input, past_outputs, span_of
+from agents.diagnostics.regression import busiest, explained, past_input, past_outputs, span_of
 from agents.diagnostics.residuals import correlations
 from gym_taskexp.checks import Array
 from gym_taskexp.models.signals import MAX_DELAY
@@ -55,6 +55,16 @@ def dead_time(case: Case) -> Finding | None:
         listed = ", ".join(each)
         fixes.append(f"give Task(delay={listed if len(each) == 1 else f'[{listed}]'})")
     return Finding(mended, f"dead time in {case.sources}: {what}: {' and '.join(fixes)}")
+
+
+def unlogged_inputs(case: Case) -> Finding | None:
+    """A log that begins in mid-run opens with the effect of inputs that it does not hold.
+
+    The filter supposes that they were steady. If not, it does without those readings.
+    """
+    is_early = (case.steps < math.ceil(case.delays.max()))[:, None]
+    is_spoilt = is_early & (np.abs(case.prediction.errors) > 4 * case.noise())
+    return Finding(case.without(is_early)) if is_spoilt[case.steps > 0].any() else None
 
 
 class _Trials:
@@ -128,7 +138,8 @@ def _suspects(case: Case) -> list[tuple[int, list[int]]]:
     acting = np.ceil(case.delays).astype(int)
     rows = np.flatnonzero(case.steps > max(order, acting.max()))
     rows = rows[~np.isnan(case.errors[rows]).all(axis=1)]
-    rows = rows[: min(_SCANNED_ROWS, _SCANNED_VALUES // (longest + 1))]
+    size = min(_SCANNED_ROWS, _SCANNED_VALUES // (longest + 1))
+    rows = rows[rows >= busiest(case, size)][:size]
     if longest < 1 or len(rows) < 2 * (order * case.task.output_dim + len(acting)) + 15:
         return []
     errors = np.nan_to_num(case.errors[rows] / case.noise())
@@ -176,9 +187,7 @@ def _liveliest(case: Case) -> Case:
     size = max(size, 4 * max(max(lags) for _, lags in _suspects(case)))
     if len(case.steps) <= 2 * size:
         return case
-    moves = np.abs(np.diff(case.inputs, axis=0))
-    totals = np.cumsum(np.sqrt(moves / (moves.sum(axis=0) + 1e-300)).sum(axis=1))
-    start = max(int(np.argmax(totals[size:] - totals[:-size])) - size // 20, 0)
+    start = busiest(case, size)
     return case.window(start, start + size)
 
 

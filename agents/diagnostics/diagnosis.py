@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.diagnostics import limits, outliers
+from agents.diagnostics import limits, outliers, wild_values
 from agents.diagnostics.case import Case, Finding
-from agents.diagnostics.dead_time import dead_time
+from agents.diagnostics.dead_time import dead_time, unlogged_inputs
 from agents.diagnostics.excitation import idle_inputs, unseen_features
 from agents.diagnostics.places import ROBUST, Outlier, describe_outliers
 from agents.diagnostics.residuals import residual_warnings
@@ -27,8 +27,9 @@ Check = Callable[[Case], Finding | None]
 
 _OF_READINGS: tuple[Check, ...] = (
     wrapping,
-    outliers.wild_readings,
-    outliers.wild_inputs,
+    wild_values.wild_readings,
+    wild_values.wild_inputs,
+    unlogged_inputs,
     limits.clipped_sensors,
     limits.stuck_sensors,
 )
@@ -36,6 +37,7 @@ _OF_FITS: tuple[Check, ...] = (
     limits.beyond_bounds,
     dead_time,
     outliers.outliers,
+    outliers.outliers,  # the larger ones may have hidden smaller
 )
 
 
@@ -62,7 +64,7 @@ def diagnose(prior: Posterior, runs: Sequence[Trajectory], robust: bool = False)
         if idle := idle_inputs(mended):
             own = idle if kept is mended else idle_inputs(kept)
             kept = own.mended if own else kept
-            warnings += [idle.warning, *_unnamed(idle.mended.posterior)]
+            warnings += [idle.warning, *_unnamed(mended.posterior)]
         else:
             warnings += [*unseen_features(mended.posterior), *mended.posterior.troubles]
         warnings += residual_warnings(mended)
@@ -84,7 +86,8 @@ def _checked(
     for check in counted(checks, "checking the data"):
         if (found := check(case)) is None:
             continue
-        if not (robust and (found.repair or found.outliers)):
+        is_fault, is_repairable = found.warning or found.outliers, found.repair or found.outliers
+        if is_fault and not (robust and is_repairable):
             warnings += filter(None, [found.warning])
             spikes += found.outliers
         elif kept is case:  # else the task must change first, as the user is told

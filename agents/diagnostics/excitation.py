@@ -36,12 +36,12 @@ def idle_inputs(case: Case) -> Finding | None:
         trial = now.changed(
             inputs=np.where(np.arange(task.input_dim) == j, ideal[:, None], now.inputs)
         )
-        if np.allclose(ideal, u, rtol=1e-13, atol=0):
+        if np.allclose(ideal[case.is_applied], u[case.is_applied], rtol=1e-13, atol=0):
             trial = now
         elif not is_rounding and advantage(now.errors, trial.errors, now.noise() / 10) > _EVIDENCE:
             continue
         if _lost(case.posterior, trial.posterior).any():
-            now, jitter = trial, np.std(u - ideal)
+            now, jitter = trial, np.std((u - ideal)[case.is_applied])
             said.append(_describe(case, name, causes, ideal[0], jitter * (jitter > 1e-9 * reach)))
     if not said:
         return None

@@ -89,6 +89,8 @@ def stuck_sensors(case: Case) -> Finding | None:
         repeats, is_resting = _repeats(case, j)[read], _rests(case, j)
         held, spells = stretches(repeats), []
         usual = sum(b - a for a, b in held if b - a < _SHORTEST - 1) / max(len(read), 1)
+        # Even on a moving signal, a coarse sensor repeats itself at each turn.
+        usual = max(usual, min(case.resolution[j] / (2 * case.noise()[j]), 0.7)) if held else 0
         for a, b in held:
             if b - a >= _SHORTEST - 1 and not is_resting[read[b - 1]]:
                 around = np.append(repeats[max(a - _AROUND, 0) : a], repeats[b : b + _AROUND])

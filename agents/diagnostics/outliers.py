@@ -1,8 +1,4 @@
-"""Single readings and inputs that cannot be right.
-
-Wild ones spoil the fit that would expose them, so they are found by their neighbours and then
-confirmed by a fit without them. The others show in the errors of that fit.
-"""
+"""Single readings and inputs that show as large errors among small ones."""
 
 from __future__ import annotations
 
@@ -13,60 +9,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import bdtrc
 
-from agents.diagnostics.case import Case, Finding, Mask, advantage, quantiles, stretches
+from agents.diagnostics.case import Case, Finding, Mask, quantiles, stretches
 from agents.diagnostics.places import Outlier
-from gym_taskexp.checks import Array, InputError
+from gym_taskexp.checks import Array
 from gym_taskexp.trajectory import part
 
-_FAR = 6.0  # standard deviations: Gaussian noise gets there once in 500 million readings
-_EVIDENCE = 8.0  # nats
-_WINDOW, _NEIGHBOURHOOD = 7, 21
+FAR = 6.0  # standard deviations: Gaussian noise gets there once in 500 million readings
+NEIGHBOURHOOD = 21
 _ROUNDS, _CLOSE, _MOST_TOGETHER = 12, 3, 3
-
-
-def wild_readings(case: Case) -> Finding | None:
-    suspects = np.column_stack([_stand_out(case, j) for j in range(case.task.output_dim)])
-    if not suspects.any():
-        return None
-    try:
-        is_surprise = np.abs(case.errors) > 4 * case.noise(0.6)
-    except (InputError, RuntimeError):  # the model has no value at such readings
-        is_surprise = suspects.copy()
-    # A fit bends to a run's first reading, so that one is judged by how suddenly it is left.
-    firsts, moves = case.edges[:-1], np.abs(np.diff(case.smooth, axis=0, append=np.nan))
-    is_surprise[firsts] |= moves[firsts] > 10 * np.fmax(moves[firsts + 1], case.spread / 10)
-    for a, b in stretches(np.asarray(suspects.any(axis=1))):
-        suspects[a:b] &= is_surprise[a : b + 1].any()
-    if not suspects.any():
-        return None
-    rest = case.without(suspects)
-    bar = _FAR * rest.noise()
-    gaps = np.abs(case.gaps(rest.expected))
-    if (is_first := suspects & np.isnan(gaps)).any():  # it shows in what it predicts
-        following = np.roll(np.abs(case.judged_by(rest).prediction.errors), -1, axis=0)
-        gaps = np.where(is_first, np.nan_to_num(following, nan=np.inf), gaps)
-    confirmed = _unsystematic(case, suspects & (gaps > bar))
-    mended = rest if (confirmed == suspects).all() else case.without(confirmed)
-    return _finding(case, mended, confirmed, np.zeros(case.inputs.shape, dtype=bool))
-
-
-def wild_inputs(case: Case) -> Finding | None:
-    """Brief values far outside an input's range, unless the outputs show that they were real."""
-    low, high = (quantiles(case.inputs, share) for share in (0.05, 0.95))
-    beyond = np.maximum(low - case.inputs, case.inputs - high)
-    usual = ndimage.median_filter(case.inputs, (_WINDOW, 1), mode="mirror")
-    suspects = (beyond > 1.5 * (high - low)) & (np.abs(case.inputs - usual) > beyond / 2)
-    if not (suspects := suspects & (beyond > 0) & case.is_applied[:, None]).any():
-        return None
-    calm = case.changed(inputs=np.where(suspects, usual, case.inputs))
-    try:
-        gain = advantage(calm.errors, case.errors, calm.noise() / 10)
-    except (InputError, RuntimeError):
-        gain = math.inf
-    is_absurd = (suspects & (high > low) & (beyond > 30 * (high - low))).any()
-    if gain < (-_EVIDENCE if is_absurd else _EVIDENCE):
-        return None
-    return _finding(case, _cut(case, suspects), np.zeros(case.outputs.shape, dtype=bool), suspects)
 
 
 def outliers(case: Case) -> Finding | None:
@@ -83,11 +33,11 @@ def outliers(case: Case) -> Finding | None:
     rows = np.flatnonzero(readings.any(axis=1))
     for crowd in np.split(rows, 1 + np.flatnonzero(np.diff(rows) > _CLOSE)):
         readings[crowd] &= len(crowd) <= _MOST_TOGETHER
-    mended = case.without(readings := _unsystematic(case, readings))
-    return _finding(case, _cut(mended, inputs) if inputs.any() else mended, readings, inputs)
+    mended = case.without(readings := unsystematic(case, readings))
+    return finding(case, cut(mended, inputs) if inputs.any() else mended, readings, inputs)
 
 
-def _unsystematic(case: Case, readings: Mask) -> Mask:
+def unsystematic(case: Case, readings: Mask) -> Mask:
     """Less plausible readings that keep following an input's steps, which are the rig's doing."""
     has_stepped = (np.diff(case.inputs, axis=0, prepend=np.nan) != 0).any(axis=1) | (
         case.steps == 0
@@ -108,43 +58,24 @@ def _scale(case: Case) -> Array:
     """The noise, or twice that where its tail is heavy, so that large errors are its nature."""
     noise = case.noise()
     sizes = np.abs(case.errors) / noise
-    is_spoilt = ndimage.maximum_filter1d((sizes > _FAR).any(axis=1), _NEIGHBOURHOOD)
+    is_spoilt = ndimage.maximum_filter1d((sizes > FAR).any(axis=1), NEIGHBOURHOOD)
     large, read = (sizes[~is_spoilt] > 3.5).sum(axis=0), (sizes[~is_spoilt] >= 0).sum(axis=0)
     return np.where(large > 2 + 0.003 * read, 2 * noise, noise)
-
-
-def _stand_out(case: Case, j: int) -> Mask:
-    """Readings far from those around them, or beyond a wide gap from most others."""
-    read, result = ~np.isnan(case.outputs[:, j]), np.zeros(len(case.outputs), dtype=bool)
-    if len(values := case.smooth[read, j]) < 2 * _WINDOW:
-        return result
-    usual, large = np.quantile(np.abs(np.diff(values)), [0.5, 0.8])
-    step = max(min(large, 10 * usual) if usual else large, case.resolution[j])
-    is_far = np.abs(values - ndimage.median_filter(values, _WINDOW, mode="mirror")) > _FAR * step
-    if not np.ptp(values[-2 * _WINDOW : -_WINDOW // 2]):  # a stuck sensor may have just come free
-        is_far[-_WINDOW // 2 :] = False
-    for signed in (values, -values):  # a logger's code for "no reading" may last long
-        ordered = np.sort(signed)[len(values) // 4 :]
-        is_gap = np.diff(ordered) > 5 * (ordered[:-1] - ordered[0]) + _FAR * step
-        if (is_gap := is_gap & (np.arange(len(is_gap)) > 0.4 * len(values))).any():
-            is_far |= signed > ordered[is_gap.argmax()]
-    result[read] = is_far
-    return result
 
 
 def _first_surprises(case: Case, noise: Array) -> Mask:
     """Large errors among small ones. A bad reading spoils the next few too: they wait a round."""
     sizes = np.nan_to_num(np.abs(case.errors)) / noise
-    is_large = sizes > _FAR
+    is_large = sizes > FAR
     for j in np.flatnonzero(is_large.any(axis=0)):
         read = ~np.isnan(case.errors[:, j])
-        around = ndimage.median_filter(sizes[read, j], _NEIGHBOURHOOD, mode="mirror")
-        is_large[read, j] &= sizes[read, j] > _FAR * around
+        around = ndimage.median_filter(sizes[read, j], NEIGHBOURHOOD, mode="mirror")
+        is_large[read, j] &= sizes[read, j] > FAR * around
     found, rows = np.zeros_like(is_large), np.flatnonzero(is_large.any(axis=1))
-    rows = rows[np.diff(rows, prepend=-_NEIGHBOURHOOD) > _NEIGHBOURHOOD // 2]
+    rows = rows[np.diff(rows, prepend=-NEIGHBOURHOOD) > NEIGHBOURHOOD // 2]
     if case.task.dynamics.is_state_measured:  # the error after a bad reading may be the larger
-        is_late = (sizes[rows - 1].max(axis=1) > _FAR - 2) & (case.steps[rows] > 0)
-        rows, is_large = rows - is_late, sizes > _FAR - 2
+        is_late = (sizes[rows - 1].max(axis=1) > FAR - 2) & (case.steps[rows] > 0)
+        rows, is_large = rows - is_late, sizes > FAR - 2
     found[rows, (sizes * is_large)[rows].argmax(axis=1)] = True
     return found
 
@@ -158,7 +89,7 @@ def _blame_inputs(case: Case, surprises: Mask, noise: Array) -> tuple[Case, Mask
     blips &= (_just_before(rows, reach, len(u)) & case.is_applied)[:, None]
     if blips.any():
         calm = case.changed(inputs=np.where(blips, before, u)).judged_by(case)
-        is_usual = np.nan_to_num(np.abs(calm.errors) / noise).max(axis=1) <= _FAR - 2
+        is_usual = np.nan_to_num(np.abs(calm.errors) / noise).max(axis=1) <= FAR - 2
         is_explained = is_usual[rows] & is_usual[np.minimum(rows + 1, len(u) - 1)]
         blips &= _just_before(rows[is_explained], reach, len(u))[:, None]
     return (case.changed(inputs=np.where(blips, before, u)) if blips.any() else case), blips
@@ -170,7 +101,7 @@ def _just_before(rows: Array, reach: int, count: int) -> Mask:
     return result
 
 
-def _cut(case: Case, inputs: Mask) -> Case:
+def cut(case: Case, inputs: Mask) -> Case:
     """An unknown input splits its run. Under a dead time, it acts on the next piece's opening."""
     pieces, lead = [], case.task.dynamics.delays.longest
     for a, b in stretches(case.is_applied & ~inputs.any(axis=1)):
@@ -180,7 +111,7 @@ def _cut(case: Case, inputs: Mask) -> Case:
     return case.with_runs([piece for piece in pieces if not np.isnan(piece.states).all()])
 
 
-def _finding(case: Case, mended: Case, readings: Mask, inputs: Mask) -> Finding | None:
+def finding(case: Case, mended: Case, readings: Mask, inputs: Mask) -> Finding | None:
     names, values = (
         (*case.task.output_names, *case.task.input_names),
         np.hstack([case.outputs, case.inputs]),

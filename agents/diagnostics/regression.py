@@ -22,6 +22,15 @@ def left_by(basis: Array, values: Array) -> Array:
     return values - basis @ (basis.T @ values)
 
 
+def busiest(case: Case, size: int) -> int:
+    """The first of the `size` rows in which the inputs move most."""
+    if len(case.steps) <= size + 1:
+        return 0
+    moves = np.abs(np.diff(case.inputs, axis=0))
+    totals = np.cumsum(np.sqrt(moves / (moves.sum(axis=0) + 1e-300)).sum(axis=1))
+    return max(int(np.argmax(totals[size:] - totals[:-size])) - size // 20, 0)
+
+
 def past_input(case: Case, rows: Array, j: int, lags: Array) -> Array:
     """Lag 0 is the input just before each row. Before its run, it is taken to have been held."""
     first = (rows - case.steps[rows])[:, None]

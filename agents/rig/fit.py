@@ -192,6 +192,8 @@ def fit_logs(
         found, repairs = found + more, repairs + repaired
     if held_out:
         try:
+            if not is_given:  # it begins in mid-run, and has had its warnings
+                held_out = screened(trained, held_out, False).runs
             check = validation.validated(trained, held_out)
         except InputError as error:
             if is_given:

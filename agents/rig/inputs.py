@@ -89,22 +89,12 @@ def _read(
         )
         runs += [
             replace(run, source=prefix + run.source) if run.source.startswith("frame ") else run
-            for run in _numbered(read)
+            for run in read
         ]
     for run in runs:
         task.check_fits(run)
     step = task.dynamics.sample_time
     return [run if run.sample_time else replace(run, sample_time=step) for run in runs if len(run)]
-
-
-def _numbered(pieces: list[Trajectory]) -> list[Trajectory]:
-    """Only the first piece of a split run may pass for one that begins at the rig's start."""
-    runs = pieces[:1]
-    for piece in pieces[1:]:
-        if piece.source == runs[-1].source and not piece.first_step:
-            piece = replace(piece, first_step=runs[-1].first_step + len(runs[-1]) + 1)
-        runs.append(piece)
-    return runs
 
 
 def _check_apart(fitted: list[Trajectory], held_out: list[Trajectory]) -> None:

@@ -8,6 +8,7 @@ import pytest
 from conftest import cart_task, rng
 from small_rig import TRUTH, logged, simulate, task
 
+from agents import fit_logs
 from agents.diagnostics import diagnose
 from agents.estimation import prior_posterior
 from gym_taskexp import Trajectory
@@ -62,6 +63,28 @@ def test_dead_time(kind, steps, hold):
 def test_a_wrong_dead_time_is_corrected(steps):
     (line,) = checked(task(delay=12), logged(*simulate(acting=delayed(steps)))).warnings
     assert line.endswith(f"late, not 12: give Task(delay={steps})")
+
+
+def test_a_filter_does_not_stumble_on_a_log_that_begins_within_the_dead_time():
+    y, u = simulate(rows=400, acting=delayed(12))
+    fit = fit_logs(task("model", delay=12), logged(y[100:], u[100:]))
+    assert_sound(fit)
+    assert np.sqrt(fit.noise_var + fit.sensor_var) == pytest.approx([0.05], rel=0.2)
+    assert fit.validation.one_step == pytest.approx([0.05], rel=0.4)
+
+
+def test_dead_time_is_found_in_a_long_log_that_is_mostly_idle():
+    u = np.r_[np.zeros(9000), rng().uniform(-2, 2, 300)]
+    y, _ = simulate(rows=len(u), acting=lambda _: delayed(6)(u))
+    (line,) = checked(task(), logged(y, u)).warnings
+    assert line.endswith("Task(delay=6)")
+
+
+def test_late_answers_to_pulses_are_no_outliers():
+    u = 4.0 * (np.arange(300) % 40 == 20)
+    y, _ = simulate(acting=lambda _: delayed(3)(u))
+    (line,) = checked(task(), logged(y, u)).warnings
+    assert line.endswith("Task(delay=3)")
 
 
 def test_each_input_has_its_own_dead_time():
