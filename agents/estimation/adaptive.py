@@ -8,20 +8,21 @@ from typing import Self
 
 import numpy as np
 
-from agents.estimation.gibbs import RIDGE, Chain, Target, conditional_noise, sample_chain
+from agents.estimation.gibbs import Chain, Target, conditional_noise, sample_chain
 from agents.estimation.nulls import mixture_prior, nulls
 from agents.estimation.posterior import Posterior, Prediction
 from agents.estimation.shrunk_uncertainty import ShrunkUncertainty
+from agents.estimation.swept import RIDGE
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.information import Uncertainty
 from gym_taskexp.task import Model
 from gym_taskexp.trajectory import Trajectory
 
 MAX_FEATURES = 500
-_SWEEPS, _LEAST_SWEEPS, _ROUGH_SHARE = 1024, 128, 1 / 16
+_SWEEPS, _LEAST_SWEEPS, _ROUGH_SHARE = 1024, 256, 1 / 32
 _WORK = 4e9  # sweeps × rows × d³, past which a large model gets fewer sweeps
 # The share of the plain covariance that a plan still fears, in case a zero was settled too soon.
-_DOUBT = 0.01
+_DOUBT = 0.002
 # Errors this many times their units are beyond the sampler, which works on the normal equations.
 _RESOLVED = 0.1 / RIDGE**0.5
 # The data have said nothing of an entry if they add less than this share to its prior precision.

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from agents.estimation.posterior import Posterior
-from gym_taskexp.checks import unknown
+from gym_taskexp.checks import Array, unknown
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.softmin import law_class, softmin_controller
 from gym_taskexp.task import Task
 
 SYNTHESES = ("optimal", "averaged", "softmin")
-_DRAWS = 63
+_DRAWS = 31
 
 
 def check_synthesis(task: Task, synthesis: str) -> None:
@@ -27,6 +27,16 @@ def controller_for(posterior: Posterior, synthesis: str, rng: np.random.Generato
     if synthesis == "softmin":
         return softmin_controller(law_class(task.controller), task, model, rng)
     if synthesis == "averaged":
-        draws = [model._replace(parameters=posterior.sample(rng)) for _ in range(_DRAWS)]
+        draws = [model._replace(parameters=draw) for draw in _centred_draws(posterior, rng)]
         return task.controller.averaged(task, [model, *draws], rng)
     return task.controller.optimise(task, model, rng)
+
+
+def _centred_draws(posterior: Posterior, rng: np.random.Generator) -> Array:
+    """Shifted to the estimate where the bounds allow: their mean's own error would cost too."""
+    dynamics = posterior.task.dynamics
+    draws = np.array([posterior.sample(rng).ravel() for _ in range(_DRAWS)])
+    offsets = draws - posterior.mean.ravel()
+    shifted = draws - offsets.mean(axis=0)
+    is_inside = ((dynamics.low <= shifted) & (shifted <= dynamics.high)).all(axis=0)
+    return np.where(is_inside, shifted, draws).reshape(_DRAWS, *dynamics.shape)

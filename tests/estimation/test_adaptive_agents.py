@@ -40,6 +40,7 @@ def test_averaged_synthesis_gets_the_estimate_and_then_draws(monkeypatch):
     monkeypatch.setattr(LQR, "averaged", lambda self, task, models, rng: models)
     first, *draws = (model.parameters for model in controller_for(posterior, "averaged", rng()))
     np.testing.assert_array_equal(first, posterior.mean)
+    np.testing.assert_allclose(np.mean(draws, axis=0), first)
     np.testing.assert_allclose(np.std(draws, axis=0), posterior.errors, rtol=0.3)
     with pytest.raises(InputError, match="averaged"):
         make_agent("gaussian", CART.task, synthesis="average")
