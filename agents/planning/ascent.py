@@ -29,11 +29,12 @@ class AscentPlanner(Planner):
     """Takes `iterations` steps of gradient ascent on the previous plan, at each step of the system.
 
     lookahead: steps planned ahead; None plans to the end of the episode.
-    noise_samples: points over which features are averaged, to plan for their value under noise.
+    noise_samples: points over which a step is averaged, to plan for its value under noise.
     candidates: random variations of the plan tried at each step, for rewards that are flat
         between peaks.
 
-    Left at None, the last two are switched on only if some feature is sharper than the noise.
+    Left at None, the last two are switched on only if the model is sharper than its noise. A plan
+    through the filter is left as it is while the readings agree with it.
     """
 
     iterations: int = 1

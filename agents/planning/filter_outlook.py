@@ -11,8 +11,6 @@ from agents.planning.forecast import Forecast, sizes_of
 from agents.planning.noise import noise_offsets
 from agents.planning.outlook import Outlook
 from gym_taskexp.checks import Array
-from gym_taskexp.models.simulation import replay
-from gym_taskexp.native import call, kernel, raise_pending
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
@@ -27,7 +25,9 @@ _SLIGHT, _NOTHING = 3e-3, 1e-9
 _ASTRAY = 0.02
 
 
-class _FilterOutlook(Outlook):
+class FilterOutlook(Outlook):
+    """Keeps a `Forecast` for each θ that it plans for. The first says where the rig is."""
+
     searches_first = True
     forecasts: list[Forecast]
     _expected: Array | None = None
@@ -73,7 +73,7 @@ class _FilterOutlook(Outlook):
         return bool((np.abs(gaps) <= self._leeway).all())
 
 
-class RewardOutlook(_FilterOutlook):
+class RewardOutlook(FilterOutlook):
     """tr(weights · F), for the episode's Fisher information F: a lane for each eigenvector."""
 
     def __init__(
@@ -102,7 +102,7 @@ class RewardOutlook(_FilterOutlook):
         return np.asarray(self.forecasts[0].information(plans).diagonal(0, 1, 2) @ self._weights)
 
 
-class GoalOutlook(_FilterOutlook):
+class GoalOutlook(FilterOutlook):
     """The goal's objective itself, negated, and summed over its draws if it has any."""
 
     def __init__(
@@ -148,59 +148,6 @@ class GoalOutlook(_FilterOutlook):
             kept, gaps = np.zeros(1, dtype=int), np.ones(1)
         self.forecasts, self._shares = [self.forecasts[k] for k in kept], 1 / gaps[kept]
         return kept
-
-
-class CostOutlook(_FilterOutlook):
-    """The task's cost along the mean path from the filter's estimate, negated."""
-
-    spends_all = searches_first = False
-
-    def __init__(self, task: Task, model: Model) -> None:
-        super().__init__(task, model, 1)
-        self._theta, sizes, no_lanes = (
-            model.parameters,
-            self._sizes,
-            np.zeros((model.parameters.size, 0)),
-        )
-        self.forecasts = [Forecast(task, model, sizes, no_lanes, self._offsets)]
-        self._shifts = np.append(1e-5 * sizes.scales.states, 1e-6 * sizes.scales.inputs)
-
-    def _values(self, plans: Array) -> Array:
-        return np.asarray(-self._costs(self._points(plans)).sum(axis=0))
-
-    def slope(self, plan: Array) -> Array:
-        dx, count, forecast = self.task.state_dim, len(self._shifts), self.forecasts[0]
-        moves = self._shifts[:, None] * np.eye(count, count + 1)
-        costs = self._costs(self._points(plan) + moves)
-        slopes = (costs[:, -1:] - costs[:, :-1]) / self._shifts
-        forecast.information(plan)
-        pushes = np.vstack([slopes[1:, :dx], np.zeros(dx)])
-        return forecast.slope(np.zeros((0, 0)), pushes) + slopes[: len(plan), dx:, None]
-
-    def is_on_course(self) -> bool:
-        return False
-
-    def _points(self, plans: Array) -> Array:
-        dynamics, forecast = self.task.dynamics, self.forecasts[0]
-        start, dead_time = dynamics.full_states(forecast.state[:, None]), forecast.dead_time
-        if dead_time.longest:
-            remembered = dead_time.recent[:0:-1].ravel()
-            start[-len(remembered) :, 0] = remembered
-        plans = dead_time.extended(plans)
-        states = replay(dynamics, self._theta, start.repeat(plans.shape[2], axis=1), plans)[0]
-        return np.hstack([states[:-1], plans])
-
-    def _costs(self, points: Array) -> Array:
-        costs = np.empty((len(points), 1, points.shape[2]))
-        _step_costs(self.task.batch_cost.address, np.ascontiguousarray(points), self._step, costs)
-        raise_pending()
-        return costs[:, 0]
-
-
-@kernel
-def _step_costs(cost: int, points: Array, first: int, out: Array) -> None:
-    for t in range(len(points)):
-        call(cost, points[t], out[t, 0], first + t, out[t])
 
 
 def _known(task: Task, goal: Goal) -> Array:

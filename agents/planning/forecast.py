@@ -10,7 +10,7 @@ import numpy as np
 from agents.planning.dead_time import DeadTime
 from agents.planning.lanes import Columns, Course, Setting, follow
 from agents.planning.lanes_adjoint import pull_back
-from gym_taskexp.checks import Array
+from gym_taskexp.checks import Array, InputError
 from gym_taskexp.models.likelihood import Likelihood
 from gym_taskexp.models.scales import Scales, first_states
 from gym_taskexp.models.signals import Delays
@@ -22,6 +22,7 @@ from gym_taskexp.trajectory import Trajectory, part
 # How far a lane moves its value, in that value's unit. Slopes are differences of such differences.
 _MOVE = 1e-4
 _NUISANCE_RIDGE = 1e-9
+_MOST_NUMBERS = 40_000_000
 _GAUGED_STEPS = 24  # few enough for an unstable system to stay near its start
 
 
@@ -46,6 +47,17 @@ def sizes_of(task: Task, model: Model) -> Sizes:
     return Sizes(likelihood.scales, np.where(units > 0, units, 1.0), likelihood.sensor_floor)
 
 
+def _check_size(task: Task, columns: int) -> None:
+    machine, variables = task.dynamics.machine, task.state_dim + task.input_dim
+    wide = (1 + variables) * (machine.parameters + machine.work_rows)
+    numbers = columns * (wide + task.horizon * (variables + task.output_dim))
+    if numbers > _MOST_NUMBERS:
+        raise InputError(
+            f"planning this task takes {numbers:,} numbers, of at most {_MOST_NUMBERS:,}: "
+            "shorten the horizon, or hold some parameters at their guesses"
+        )
+
+
 class Forecast:
     """Information is about the weights of `directions` in θ (size × q), less what goes on the
     run's own parameters and first state. With no directions, this is only a filter.
@@ -62,6 +74,7 @@ class Forecast:
         self._start_var = noise if is_loose else dynamics.start_moments[1]
         self._lay_lanes(model, directions, is_loose and not is_read)
         lanes, blur, du = self._theta.shape[1], offsets.shape[1], task.input_dim
+        _check_size(task, lanes * blur)
         self.dead_time = DeadTime(task, self._theta)
         no_delay = Delays(np.zeros(du), np.full(du, -1), 0)
         self._machine = dataclasses.replace(dynamics.machine, delays=no_delay)

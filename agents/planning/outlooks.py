@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from agents.planning.base import Goal, goal_behind
+from agents.planning.cost_outlook import CostOutlook
 from agents.planning.feature_outlook import FeatureGoalOutlook, FeatureOutlook
-from agents.planning.filter_outlook import CostOutlook, GoalOutlook, RewardOutlook
+from agents.planning.filter_outlook import GoalOutlook, RewardOutlook
 from agents.planning.noise import default_samples
 from agents.planning.outlook import Outlook
 from gym_taskexp.checks import Array

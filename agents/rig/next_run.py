@@ -53,8 +53,8 @@ def design_experiment(
     check_synthesis(task, synthesis)
     posterior = prior_posterior(task, estimator)
     if runs:
-        posterior, runs, found, _ = diagnose(posterior, runs, robust)
-        warnings = [*warnings, *found]
+        posterior, runs, found, repairs = diagnose(posterior, runs, robust)
+        warnings = [*warnings, *repairs, *found]
     rng, record = generator(seed, Stream.POLICY, posterior.count), (runs, paths_in(logs), warnings)
     if not (posterior.count or task.dynamics.has_guess):
         return Experiment(task, _within_budget(task, first_experiment(task, rng)), *record)

@@ -10,7 +10,8 @@ from agents import AscentPlanner, ShootingPlanner, make_agent
 from agents.design import WeightedTrace
 from agents.design.objectives import SmallestEigenvalue
 from agents.planning.base import Goal, Weights, goal_behind
-from agents.planning.filter_outlook import CostOutlook, RewardOutlook
+from agents.planning.cost_outlook import CostOutlook
+from agents.planning.filter_outlook import RewardOutlook
 from agents.planning.open_loop import best_experiment
 from agents.planning.outlooks import episode_outlook
 from agents.running.episode import play
