@@ -14,6 +14,8 @@ from gym_taskexp.models.base import Model
 
 # An exact sensor is given this share of the largest doubt about what it reads, to stay invertible.
 _FLOOR = 1e-10
+# An input at its bound feels no error in θ. Another θ might free it, so this share still counts.
+_PINNED = 0.1
 
 
 class Filter(NamedTuple):
@@ -55,25 +57,27 @@ def kalman(plant: Plant, frame: Frame, model: Model, is_state_measured: bool) ->
 
 
 def curvature_in_parameters(
-    plant: Plant, slopes: Plant, frame: Frame, solution: Solution, seen: Filter
+    plant: Plant, slopes: Plant, frame: Frame, solution: Solution, seen: Filter, bounds: Array
 ) -> Array:
     """𝓗 = 2 Σₕ E[δuₕᵀ Mₕ δuₕ], where δu is the input's derivative in θ with the readings held.
 
     Any controller's excess is Σ E‖u − K x̂‖² in the norm M, with the true gains and filter. With s
     the predicted state and e the innovation, ξ = [s, e] drives d, the derivative of s:
     δu = E d + Y ξ and d' = F d + G ξ. A backward pass prices d, so only E[d sᵀ] is carried forward.
+    An input that the mean path takes beyond `bounds` (2 × du) is held there.
     """
     (dy, size), count = plant.sensor.shape, len(slopes.sensor)
     horizon, eye, move = len(solution.gains), np.eye(size), plant.dynamics[:, :size]
-    d_gains, prices, weights = _backward(plant, slopes, frame, solution, seen)
+    applied, shares = _clipped(plant, frame, solution.gains, bounds)
+    d_gains, prices, weights = _backward(plant, slopes, frame, solution, seen, shares)
     d_doubt, cross = np.zeros((2, count, size, size))
     moment, total = np.zeros((size + dy, size + dy)), np.zeros((count, count))
     moment[:size, :size] = np.outer(frame.start_mean, frame.start_mean)
     policy, update = np.eye(plant.dynamics.shape[1], size), np.eye(size, size + dy)
     d_update = np.zeros((count, size, size + dy))
     for h in range(horizon):
-        gain, doubt, feedback = seen.gains[h], seen.covariances[h], solution.gains[h]
-        policy[size:], update[:, size:], moment[size:, size:] = feedback, gain, seen.errors[h]
+        gain, doubt, feedback = seen.gains[h], seen.covariances[h], shares[h] * solution.gains[h]
+        policy[size:], update[:, size:], moment[size:, size:] = applied[h], gain, seen.errors[h]
         kept = eye - gain @ plant.sensor
         d_update[:, :, :size] = -gain @ slopes.sensor
         if doubt.any():
@@ -94,8 +98,21 @@ def curvature_in_parameters(
     return total + total.T
 
 
+def _clipped(plant: Plant, frame: Frame, gains: Array, bounds: Array) -> tuple[Array, Array]:
+    """The gains with each pinned input made a constant, and the share of each input that counts."""
+    applied, shares, mean = gains.copy(), np.ones((*gains.shape[:2], 1)), frame.start_mean
+    for h in range(len(gains) if np.isfinite(bounds).any() else 0):
+        wanted = gains[h] @ mean
+        given = wanted.clip(*bounds)
+        pinned = given != wanted
+        applied[h, pinned], shares[h, pinned] = 0.0, _PINNED
+        applied[h, pinned, -1] = given[pinned]
+        mean = plant.dynamics @ np.append(mean, given)
+    return applied, shares
+
+
 def _backward(
-    plant: Plant, slopes: Plant, frame: Frame, solution: Solution, seen: Filter
+    plant: Plant, slopes: Plant, frame: Frame, solution: Solution, seen: Filter, shares: Array
 ) -> tuple[Array, Array, Array]:
     """For each step: the gains' derivatives, the price of d, and M."""
     dynamics, (horizon, du, size) = plant.dynamics, solution.gains.shape
@@ -109,11 +126,11 @@ def _backward(
         onward = ahead @ closed
         inner = d_value @ closed + ahead @ (slopes.dynamics @ policy)
         outer = slopes.dynamics.swapaxes(1, 2) @ onward
-        d_gains[h] = -root @ root.T @ (push.T @ inner + outer[:, size:])
+        d_gains[h] = -shares[h] * root @ root.T @ (push.T @ inner + outer[:, size:])
         d_value = closed.T @ inner + policy.T @ outer
         weights[h] = frame.weights[h, size:, size:] + push.T @ ahead @ push
         kept = np.eye(size) - seen.gains[h] @ plant.sensor
-        felt, lasting = solution.gains[h] @ kept, dynamics[:, :size] @ kept
+        felt, lasting = shares[h] * solution.gains[h] @ kept, dynamics[:, :size] @ kept
         prices[h] = felt.T @ weights[h] @ felt + lasting.T @ prices[h + 1] @ lasting
         # The constant entry of s has no derivative, and its price would only grow.
         prices[h, -1] = prices[h, :, -1] = 0.0

@@ -45,8 +45,7 @@ class LQR(ControllerClass):
     """Time-varying affine controllers for a quadratic cost, on a Kalman filter where one is needed.
 
     A model that is not affine is linearised at `about=(x, u)`; a physical one, by default, at its
-    equilibrium of least cost. The synthesis and its Hessian ignore input bounds; the controller
-    then clips to them.
+    equilibrium of least cost. The synthesis ignores input bounds; the controller then clips to them.
     """
 
     about: tuple[ArrayLike, ArrayLike] | None = None
@@ -133,7 +132,8 @@ class LQR(ControllerClass):
                 return _blocks_of_rows(linear, solution, model, rows)
             seen = kalman(linear.plant, frame, model, task.dynamics.is_state_measured)
             (free, slopes), blocks = linear.slopes(), filled_blocks(task, 1, 0.0)
-            own = curvature_in_parameters(linear.plant, slopes, frame, solution, seen)
+            bounds = np.array(task.limits[:2]) - frame.centre[frame.states :]
+            own = curvature_in_parameters(linear.plant, slopes, frame, solution, seen, bounds)
         blocks[0][np.ix_(free, free)] = own
         return blocks
 

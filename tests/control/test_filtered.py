@@ -173,3 +173,10 @@ def test_both_ways_to_differentiate_the_riccati_recursion_agree(monkeypatch):
             monkeypatch.setattr(module, "is_wide", lambda *_, answer=is_wide: answer)
         found.append(LQR().design_hessian(cart_task(delay=1), CART, rng()))
     np.testing.assert_allclose(*found, atol=1e-9)
+
+
+def test_the_hessian_discounts_the_steps_at_which_the_input_is_saturated():
+    scorer = Scorer(heater(bounds=(-50, 30), horizon=40), QUIET)
+    assert scorer.optimal_controller([20.0], 0) == [30]
+    for shift in 1e-3 * np.diag(HEATER.parameters):
+        assert bend(scorer, shift) == pytest.approx(shift @ scorer.hessian[0] @ shift, rel=0.1)
