@@ -14,6 +14,7 @@ from gym_taskexp.problem import ControlProblem
 
 # In units of a parameter's size: the first difference, and the widest.
 _FIRST, _WIDEST = 0.01, 0.06
+_FAINT = 1e-3  # of the largest effect
 _PILOT = 48  # rollouts
 # The last fit takes at most this many rollouts, and steps in all.
 _MOST, _MOST_STEPS = 4096, 64_000
@@ -39,11 +40,21 @@ def estimate_curvature(
     margin = np.minimum(_FIRST * sizes, (high - low) / 2)
     centre = np.clip(np.append(np.zeros(others), theta), low + margin, high - margin)
     probes = np.vstack([centre, centre + np.diag(margin), centre - np.diag(margin)])
-    costs = sample(16)(probes)
-    used = (costs[1:] != costs[0]).any(axis=1).reshape(2, -1).any(axis=0)
-    whole, scale = np.zeros((len(sizes),) * 2), sizes[used]
+    costs = sample(min(effort, 1.0) * 4 * _PILOT)(probes)
+    whole = np.zeros((len(sizes),) * 2)
+    with np.errstate(all="ignore"):
+        above, below = np.split(costs[1:] - costs[0], 2)
+        effects = (np.abs(above) + np.abs(below)).mean(axis=1)
+    is_lost = ~np.isfinite(effects)
+    effects[is_lost] = 0.0
+    # A parameter that hardly matters is differenced alone, lest the others' errors leak into it.
+    used = is_lost | (effects > _FAINT * effects[others:].max())
+    used[:others] = True
+    faint = np.flatnonzero(~used & (effects > 0))
+    whole[faint, faint] = (above + below)[faint].mean(axis=1) / margin[faint] ** 2
     if not used.any():
-        return whole if np.isfinite(costs).all() else whole + np.nan
+        return whole
+    scale = sizes[used]
     room = np.minimum(np.minimum(centre - low, high - centre)[used] / scale, _WIDEST * np.sqrt(2))
     axes, surface, spread = _FIRST * np.eye(len(scale)), None, np.diag(sizes)[used]
     limit = min(_MOST, max(256, _MOST_STEPS // task.horizon))

@@ -136,7 +136,7 @@ def polish(samples: Iterable[Sample], centre: Array, axes: Array) -> Array:
         newton = -surface.inverse_curvature() @ surface.slope
         newton /= max(1.0, float(np.linalg.norm(newton)) / _TRUST_RADIUS)
         trials = (centre + np.outer([1.0, 0.5, 0.2, 0.0], surface.axes @ newton)).clip(0, 1)
-        costs = sample(trials).clip(max=1e100)
+        costs = np.vstack([sample(trials[:-1]), surface.middle]).clip(max=1e100)
         gaps = costs - costs[-1]
         # The quadratic pools many points, so only a clear rise overrules its step.
         harmless = gaps.mean(axis=1) <= 2 * gaps.std(axis=1) / np.sqrt(gaps.shape[1])

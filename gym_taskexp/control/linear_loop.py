@@ -84,7 +84,7 @@ class LinearLoop:
                 moments[h] = before
                 costs += np.tensordot(after[:, : self.width, : self.width], self.frame.weights[h])
             knee = knee or knee_of(np.asarray(costs))
-            shares = (shares > 0) * weights_of(np.asarray(costs), knee)
+            shares[:] = np.where(shares > 0, weights_of(np.asarray(costs), knee), 0.0)
             # A plant that is lost counts for nothing, and must not leave NaN in the sums.
             self.move[shares == 0] = moments[:, shares == 0] = 0.0
             gain = self._sweep(moments, shares)

@@ -45,7 +45,8 @@ class LQR(ControllerClass):
     """Time-varying affine controllers for a quadratic cost, on a Kalman filter where one is needed.
 
     A model that is not affine is linearised at `about=(x, u)`; a physical one, by default, at its
-    equilibrium of least cost. The synthesis ignores input bounds; the controller then clips to them.
+    equilibrium of least cost. The synthesis ignores input bounds; the controller
+    then clips to them.
     """
 
     about: tuple[ArrayLike, ArrayLike] | None = None

@@ -27,6 +27,7 @@ class Surface(NamedTuple):
     curvature: Array
     wanted_curvature: float
     roughness: float  # one rollout's error in the curvature, as a share of it
+    middle: Array  # each rollout's cost at the centre
 
     def enough(self, most: int) -> int:
         """How many rollouts, up to `most`, the next fit of this cost needs."""
@@ -61,6 +62,5 @@ def fit_surface(costs_at: Callable[[Array], Array], centre: Array, axes: Array) 
     slope = np.linalg.lstsq(half, (above - below).mean(axis=1) / 2)[0]
     roughness = min(each_bend.std(axis=1).mean() / (np.abs(bends).mean() + 1e-300), 1e3)
     rise = np.clip(_RISE[1] * (roughness / 4) ** 2, *_RISE)
-    return Surface(
-        axes, slope, curvature, float(2 * rise * abs(costs[0].mean())) + 1e-300, roughness
-    )
+    wanted = float(2 * rise * abs(costs[0].mean())) + 1e-300
+    return Surface(axes, slope, curvature, wanted, roughness, costs[0])

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import torch
-from conftest import CART_MATRIX, ROOT, cart_task, rng
+from conftest import CART_MATRIX, ROOT, cart_task, make, rng
 from heater_rig import BLIND, HEATER, bend, by_hand, heater, pi_law
 from scipy.optimize import minimize
 
@@ -215,7 +215,7 @@ def test_the_outlook_of_a_searched_law_matches_exact_reoptimisation():
 
 
 @pytest.mark.parametrize(
-    ("make", "message"),
+    ("build", "message"),
     [
         (lambda: ParametricLaw(pi_law, 0, 1, memory=-1), "memory is -1"),
         (lambda: ParametricLaw(pi_law, 0, 1, uses_model="yes"), "True or False"),
@@ -229,6 +229,12 @@ def test_the_outlook_of_a_searched_law_matches_exact_reoptimisation():
         (lambda: heater(delay=300), "300 of them remembered inputs"),
     ],
 )
-def test_bad_input_is_refused(make, message):
+def test_bad_input_is_refused(build, message):
     with pytest.raises(InputError, match=message):
-        make()
+        build()
+
+
+def test_no_curvature_leaks_to_the_hills_that_the_controller_never_meets():
+    scorer = make("hills").unwrapped.scorer
+    own = np.diag(scorer.task.controller.design_hessian(scorer.task, scorer.model, rng()))
+    assert own[2:].max() < 1e-5 * own[:2].min()
