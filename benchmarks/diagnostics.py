@@ -86,7 +86,7 @@ def feedback(rig: Rig, rng: Generator) -> Sample | None:
     """Hidden states and nonlinear terms can be told from a static law, so those are left out."""
     y, u = record(rig, rng, "feedback")
     is_saturated = np.isin(u[:, 0], rig.bounds).any()
-    if rig.task.features is None or is_saturated:
+    if (rig.task.features is None and len(rig.start) > 1) or is_saturated:
         return None
     return logged(y, u), "not excited apart: u0 is pure feedback of x0"
 
@@ -173,7 +173,7 @@ def costs() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rigs", choices=("unseen", "development"), default="unseen")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1008), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(2000, 2008), metavar=("FROM", "TO"))
     parser.add_argument("--only", default="", help="a pattern for the kind of log and the rig")
     parser.add_argument("--verbose", action="store_true", help="show the wrong warnings")
     parser.add_argument("--costs", action="store_true", help="time the checks instead")

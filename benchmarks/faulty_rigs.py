@@ -30,7 +30,8 @@ class Rig:
     @functools.cached_property
     def task(self) -> Task:
         shape = {"states": len(self.start), "inputs": self.inputs, "start": self.start}
-        fixed = {"cost": cost, "horizon": 40, "power": None, "controller": LQR()}
+        about = LQR(about=(self.start, np.full(self.inputs, np.mean(self.bounds))))
+        fixed = {"cost": cost, "horizon": 40, "power": None, "controller": about}
         return Task(**fixed, **shape, bounds=self.bounds, **self.settings)
 
 
@@ -77,6 +78,17 @@ def room(x: Array, u: Array, p: Any) -> tuple[float, ...]:
     return (x[0] + p[0] * 0.1 * u[0] - p[1] * 0.15 * (x[0] - 10 * p[2]),)
 
 
+def bath(x: Array, u: Array, p: Any) -> tuple[float, ...]:
+    return (x[0] + p[0] * 0.3 * u[0] - p[1] * 0.06 * (x[0] - 18 * p[2]),)
+
+
+def motor(x: Array, u: Array, p: Any) -> Any:
+    return np.array([[0.92, 0.25 * p[1]], [-0.1 * p[2], 0.55]]) @ x + [
+        0.03 * u[0],
+        0.4 * p[0] * u[0],
+    ]
+
+
 def oven(x: Array, u: Array, p: Any) -> Any:
     mixing = np.array([[0.8, 0.08 * p[2]], [0.06, 0.85]])
     return mixing @ x + np.array([[0.2 * p[0], 0.03], [0.02, 0.15 * p[1]]]) @ u + 2.0
@@ -107,6 +119,7 @@ DEVELOPMENT = {
     ),
     "oven": Rig(oven, AFFINE, (16, 20), (0, 20), (0.1, 0.1), inputs=2, feedback=0.7),
     "wheel": Rig(spindle, AFFINE, (0, 0), (-2, 3), (0.005, 0.05), feedback=0.2, period=2 * math.pi),
+    "room": Rig(room, AFFINE | {"sensor_var": None}, (12,), (0, 30), (0.1,), 0.2, feedback=1.0),
     "heater": Rig(
         heater, greybox(heater, a=2, b=0.5, c=1.2), (20, 20), (0, 100), (0.02, 0.05), 0.1, 1, 1, 2.0
     ),
@@ -125,7 +138,12 @@ DEVELOPMENT = {
 UNSEEN = {
     "chain": Rig(chain, AFFINE, (0, 0, 0), (-1, 1), (0.2, 0.1, 0.3), inputs=2, feedback=0.05),
     "spring": Rig(spring, {"features": cubic}, (0, 0), (-1, 1), (0.01, 0.03), feedback=0.3),
-    "room": Rig(room, AFFINE | {"sensor_var": None}, (12,), (0, 30), (0.1,), 0.2, feedback=1.0),
+    "motor": Rig(
+        motor, AFFINE | {"sensor_var": None}, (0, 0), (-6, 6), (0.05, 0.1), 0.08, feedback=0.8
+    ),
+    "bath": Rig(
+        bath, greybox(bath, False, a=2, b=0.5, c=1.3), (40,), (0, 10), (0.05,), 0.04, feedback=0.5
+    ),
     "tanks": Rig(tanks, greybox(tanks, a=2, b=0.5), (6, 7), (3, 12), (0.03, 0.03), 0.05, 1, 1, 0.4),
     "turntable": Rig(
         turntable,

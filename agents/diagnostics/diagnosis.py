@@ -26,8 +26,6 @@ from gym_taskexp.trajectory import Trajectory
 Check = Callable[[Case], Finding | None]
 
 _OF_READINGS: tuple[Check, ...] = (
-    wrapping,
-    wild_values.wild_readings,
     wild_values.wild_inputs,
     unlogged_inputs,
     limits.clipped_sensors,
@@ -59,48 +57,64 @@ def diagnose(prior: Posterior, runs: Sequence[Trajectory], robust: bool = False)
         return Diagnosis(prior, [], [], [])
     if dead := limits.dead_sensors(case := Case(prior, runs)):  # all else would follow from it
         return Diagnosis(case.posterior, case.runs, [dead, *_unnamed(case.posterior)], [])
+    record = _Record(case, robust)
     with np.errstate(all="ignore"):
-        kept, mended, warnings, repairs = _checked(case, _OF_READINGS + _OF_FITS, robust)
-        if idle := idle_inputs(mended):
-            own = idle if kept is mended else idle_inputs(kept)
-            kept = own.mended if own else kept
-            warnings += [idle.warning, *_unnamed(mended.posterior)]
+        record.run(wrapping, wild_values.wild_readings)
+        # Under pure feedback the estimate is arbitrary, so its errors are evidence of nothing.
+        if is_feedback := (idle := idle_inputs(record.mended, only_feedback=True)) is not None:
+            idle = idle_inputs(record.mended) or idle
         else:
-            warnings += [*unseen_features(mended.posterior), *mended.posterior.troubles]
-        warnings += residual_warnings(mended)
-    return Diagnosis(kept.posterior, kept.runs, warnings, repairs)
+            record.run(*_OF_READINGS, *_OF_FITS)
+            idle = idle_inputs(record.mended)
+        mended = record.mended
+        if idle:
+            own = idle if record.kept is mended else idle_inputs(record.kept)
+            record.kept = own.mended if own else record.kept
+            record.warnings += [idle.warning, *_unnamed(mended.posterior)]
+        else:
+            record.warnings += [*unseen_features(mended.posterior), *mended.posterior.troubles]
+        record.warnings += [] if is_feedback else residual_warnings(mended)
+    return record.result()
 
 
 def screened(posterior: Posterior, runs: Sequence[Trajectory], robust: bool) -> Diagnosis:
     """Checks held-out runs for bad readings, which would pass for errors of the model."""
+    record = _Record(Case(posterior, runs, held_out=True), robust)
     with np.errstate(all="ignore"):
-        kept, _, warnings, repairs = _checked(Case(posterior, runs, True), _OF_READINGS[1:], robust)
-    return Diagnosis(posterior, kept.runs, warnings, repairs)
+        record.run(wild_values.wild_readings, *_OF_READINGS)
+    return record.result()
 
 
-def _checked(
-    case: Case, checks: Sequence[Check], robust: bool
-) -> tuple[Case, Case, list[str], list[str]]:
-    """The case to report, the one with every fault mended, the warnings and the repairs."""
-    kept, warnings, repairs, spikes = case, list[str](), list[str](), list[Outlier]()
-    for check in counted(checks, "checking the data"):
-        if (found := check(case)) is None:
-            continue
-        is_fault, is_repairable = found.warning or found.outliers, found.repair or found.outliers
-        if is_fault and not (robust and is_repairable):
-            warnings += filter(None, [found.warning])
-            spikes += found.outliers
-        elif kept is case:  # else the task must change first, as the user is told
-            kept = found.mended
-            repairs += filter(None, [found.repair])
-            spikes += found.outliers
-        case = found.mended
-    if spikes and robust:
-        repairs.insert(0, f"left out {describe_outliers(spikes)}")
-    elif spikes:
-        fix = f"correct the log, or fit without {'them' if spikes[1:] else 'it'} by {ROBUST}"
-        warnings.insert(0, f"{describe_outliers(spikes)}: {fix}")
-    return kept, case, warnings, repairs
+class _Record:
+    """What the checks have found. `kept` is the case to report, and `mended` has no faults."""
+
+    def __init__(self, case: Case, robust: bool) -> None:
+        self.kept, self.mended, self.robust = case, case, robust
+        self.warnings, self.repairs, self.outliers = list[str](), list[str](), list[Outlier]()
+
+    def run(self, *checks: Check) -> None:
+        for check in counted(checks, "checking the data"):
+            if (found := check(self.mended)) is None:
+                continue
+            is_repaired = self.robust and (found.repair or found.outliers)
+            if (found.warning or found.outliers) and not is_repaired:
+                self.warnings += filter(None, [found.warning])
+                self.outliers += found.outliers
+            elif self.kept is self.mended:  # else the task must change first, as the user is told
+                self.kept = found.mended
+                self.repairs += filter(None, [found.repair])
+                self.outliers += found.outliers
+            self.mended = found.mended
+
+    def result(self) -> Diagnosis:
+        warnings, repairs = self.warnings, self.repairs
+        if self.outliers and self.robust:
+            repairs = [f"left out {describe_outliers(self.outliers)}", *repairs]
+        elif self.outliers:
+            them = "them" if len(self.outliers) > 1 else "it"
+            fix = f"correct the log, or fit without {them} by {ROBUST}"
+            warnings = [f"{describe_outliers(self.outliers)}: {fix}", *warnings]
+        return Diagnosis(self.kept.posterior, self.kept.runs, warnings, repairs)
 
 
 def _unnamed(posterior: Posterior) -> list[str]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from agents.diagnostics.case import Case, Finding, Mask, advantage
 from agents.diagnostics.regression import left_by, span_of
+from agents.diagnostics.residuals import correlations
 from agents.estimation import Posterior
 from gym_taskexp.checks import Array
 
@@ -21,10 +22,11 @@ _EVIDENCE = 7.0  # nats
 _LEAST_ROWS, _MOST_FEATURES = 10, 30
 
 
-def idle_inputs(case: Case) -> Finding | None:
+def idle_inputs(case: Case, only_feedback: bool = False) -> Finding | None:
     if case.is_applied.sum() < _LEAST_ROWS:
         return None
     task, now, said = case.task, case, []
+    lost = np.zeros(task.dynamics.size, dtype=bool)
     low, high, _ = task.limits
     allowed = np.minimum((high - low) / 2, math.sqrt(task.power or math.inf))
     for j, name in enumerate(task.input_names):
@@ -33,6 +35,9 @@ def idle_inputs(case: Case) -> Finding | None:
         if not u.any() or (found := _cause(now, j, _SMALL * reach)) is None:
             continue
         ideal, causes, is_rounding = found
+        is_feedback = not set(causes) <= set(task.input_names)
+        if only_feedback and not is_feedback:
+            continue
         trial = now.changed(
             inputs=np.where(np.arange(task.input_dim) == j, ideal[:, None], now.inputs)
         )
@@ -40,13 +45,22 @@ def idle_inputs(case: Case) -> Finding | None:
             trial = now
         elif not is_rounding and advantage(now.errors, trial.errors, now.noise() / 10) > _EVIDENCE:
             continue
-        if _lost(case.posterior, trial.posterior).any():
+        own = _lost(case, trial.posterior)
+        if (
+            is_feedback
+            and not own.any()
+            and task.dynamics.regressors is None
+            and correlations(trial)
+        ):
+            own = task.belief.free.ravel()  # the filter has fitted the law, and not the rig
+        if own.any():
+            lost |= own
             now, jitter = trial, np.std((u - ideal)[case.is_applied])
             said.append(_describe(case, name, causes, ideal[0], jitter * (jitter > 1e-9 * reach)))
     if not said:
         return None
-    lost = np.array(task.dynamics.parameter_names)[_lost(case.posterior, now.posterior)]
-    listed = ", ".join(lost[:6]) + f" and {len(lost) - 6} more" * (len(lost) > 6)
+    names = np.array(task.dynamics.parameter_names)[lost]
+    listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
     return Finding(
         now,
         f"{'; '.join(said)}, in {case.sources}, which leaves open {listed}: add steps or a dither "
@@ -127,14 +141,15 @@ def _fewest_weights(columns: Array, target: Array) -> Array:
     return solved(kept)[0]
 
 
-def _lost(logged: Posterior, ideal: Posterior) -> Mask:
+def _lost(case: Case, ideal: Posterior) -> Mask:
     """The parameters that only the jitter seemed to fix, and that another experiment could."""
+    logged = case.posterior
     before, after = logged.errors.ravel(), ideal.errors.ravel()
     is_lost = np.isinf(after) | ((after > 3 * before) & (after > np.abs(ideal.mean.ravel())))
     is_lost &= np.resize(np.diag(logged.covariates) > 0, len(is_lost)) | (
         ideal.task.dynamics.regressors is None
     )
-    blind = ideal.uncertainty.blind
+    blind = case.prior.uncertainty.blind  # at the guess, since this estimate may be wild
     if blind is not None and blind.size:
         moves = np.abs(blind) * np.sqrt(np.abs(np.diag(ideal.covariates)))[:, None]
         is_lost &= ~((moves > 1e-3 * moves.max(axis=0)).any(axis=1) & np.isinf(before))

@@ -55,6 +55,8 @@ def wild_inputs(case: Case) -> Finding | None:
     moves = np.abs(np.diff(case.inputs, axis=0, prepend=case.inputs[:1]))
     if suspects.any():  # in a log that is mostly idle, a lively stretch is outside that range too
         suspects &= beyond > 3 * ndimage.median_filter(moves, (NEIGHBOURHOOD, 1), mode="mirror")
+    firsts = case.edges[:-1]  # a controller's first moves are large, and fade
+    suspects[firsts] &= moves[firsts + 1] > 5 * moves[np.minimum(firsts + 2, len(moves) - 1)]
     if not (suspects := suspects & (beyond > 0) & case.is_applied[:, None]).any():
         return None
     calm = case.changed(inputs=np.where(suspects, usual, case.inputs))

@@ -80,6 +80,11 @@ class Fit:
         return self.posterior.covariance()
 
     @property
+    def remarks(self) -> list[str]:
+        """How the search went, such as how many starts agreed."""
+        return self.posterior.remarks
+
+    @property
     def support(self) -> Array:
         """For each parameter, the chance that it is not zero and has its likelier sign."""
         return self.posterior.support
@@ -200,8 +205,8 @@ def fit_logs(
                 raise
             found.append(f"no run was held out, as the rest could not be fitted: {error}")
     for method in counted([synthesis], "making the controller"):
-        controller, excess, remarks = _control(posterior, method, seed)
-    return Fit(posterior, runs, [*notes, *found, *remarks], repairs, check, controller, excess)
+        controller, excess, doubts = _control(posterior, method, seed)
+    return Fit(posterior, runs, [*notes, *found, *doubts], repairs, check, controller, excess)
 
 
 def check_folder(folder: str | os.PathLike[str]) -> Output:

@@ -48,11 +48,7 @@ def describe_estimate(posterior: Posterior, runs: Sequence[Trajectory]) -> str:
         text = aligned([[name, _cell(value, error)] for name, value, error in listed])
         for title, cells in noise:
             text += f"\n{title}: {', '.join(map(' '.join, cells.items()))}"
-    if (
-        search := getattr(getattr(posterior, "plain", posterior), "search", None)
-    ) and search.starts > 1:
-        text += f"\n{search.agreeing} of {search.starts} starts reached this fit"
-    return f"Estimate ± standard error\n{text}"
+    return "\n".join(["Estimate ± standard error", text, *posterior.remarks])
 
 
 def describe_support(posterior: Posterior) -> str:
