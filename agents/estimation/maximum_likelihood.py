@@ -44,7 +44,7 @@ class MaximumLikelihood(Posterior):
         settled: MaximumLikelihood | None = None,
     ) -> None:
         self.task, self.runs, self.count = task, runs, sum(map(len, runs))
-        self._searched = searched
+        self._searched, self._may_hop = searched, True
         self._searches = searched is None or self.count >= _SEARCH_GROWTH * searched.count
         is_recent = settled is not None and self.count < _REFIT_GROWTH * settled.count
         self._settled = settled if is_recent and not self._searches else None
@@ -85,7 +85,9 @@ class MaximumLikelihood(Posterior):
             values = likelihood.values(earlier.model)
             own = likelihood.unknowns()[1]
             values[: len(earlier.runs), own] = known.best.values[:, own]
-            found = refined(likelihood, values)
+            found = refined(
+                likelihood, values, hops=self._may_hop and 2 * known.agreeing < known.starts
+            )
             if found.best.cost < np.inf:
                 return found
         first, count = dynamics.belief.mean, STARTS
@@ -115,12 +117,17 @@ class MaximumLikelihood(Posterior):
     @cached_property
     def rough(self) -> Posterior:
         if self._settled is None:
-            return self
-        settled, lagging = self._settled, copy.copy(self)
-        news = covariates_of(self.task, settled.model, self.runs[len(settled.runs) :])
+            return self if self._searches or not self._may_hop else self._without_hops()
+        settled, lagging = self._settled.rough, copy.copy(self)
+        news = covariates_of(self.task, settled.model, self.runs[len(self._settled.runs) :])
         vars(lagging).update(model=settled.model, uncertainty=settled.uncertainty)
-        vars(lagging).update(covariates=settled.covariates + news, _settled=None)
+        vars(lagging).update(covariates=settled.covariates + news, _settled=None, _may_hop=False)
         return lagging
+
+    def _without_hops(self) -> MaximumLikelihood:
+        twin = MaximumLikelihood(self.task, self.runs, self._searched)
+        twin._may_hop = False
+        return twin
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Within the bounds. What the data leave open varies by `Dynamics.spread`."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from agents.estimation.fisher_scoring import Descent, Optimum
+from agents.estimation.hops import hopped, with_best_delays, with_scanned_delays
 from agents.running.progress import counted
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.models.base import Dynamics, Model
@@ -20,7 +21,6 @@ STARTS = 8
 _MORE_STARTS = 16  # if fewer than half of the first agree
 # In nats: how far a start is followed, how far the best, and how close two peaks are equally high.
 _ROUGH, _FINE, _LEVEL = 1e-2, 1e-4, 0.5
-_MOST_DELAYS = 64
 # Long data try their starts on this many rows, and follow so many of the peaks on all.
 _EXCERPT_ROWS, _FOLLOWED = 3000, 3
 
@@ -53,7 +53,9 @@ def search(likelihood: Likelihood, first: Array, earlier: Model | None, starts: 
             f"the model gives NaN or inf on the data from each of {len(found)} starts: check its "
             "equations, the task's start, and the guesses and bounds of its parameters"
         )
-    best = descent.minimise(_best_delays(descent, best).values, _FINE)
+    if not _mostly_agree(found):
+        best = hopped(descent, best)
+    best = descent.minimise(with_best_delays(descent, best).values, _FINE)
     rivals = sorted((o for o in found if o.is_converged), key=lambda optimum: optimum.cost)
     agreeing = sum(optimum.cost < max(best.cost, lowest) + _LEVEL for optimum in found)
     return Search(likelihood, best, len(found), agreeing, rivals)
@@ -68,10 +70,14 @@ def _peaks(descent: Descent, first: Array, earlier: Model | None, starts: int) -
         points = list(start_points(likelihood.dynamics, first, count, width))
         for index, parameters in enumerate(counted(points, "fitting")):
             found.append(_climb(descent, parameters, index, found))
-        lowest = min(optimum.cost for optimum in found)
-        if 2 * sum(optimum.cost < lowest + _LEVEL for optimum in found) >= len(found):
+        if _mostly_agree(found) or (earlier is not None and found[0].cost < np.inf):
             break
     return found
+
+
+def _mostly_agree(found: list[Optimum]) -> bool:
+    lowest = min(optimum.cost for optimum in found)
+    return 2 * sum(optimum.cost < lowest + _LEVEL for optimum in found) >= len(found)
 
 
 def _excerpts(runs: Sequence[Trajectory]) -> list[Trajectory]:
@@ -98,8 +104,12 @@ def _on_all_rows(descent: Descent, short: Likelihood, peaks: list[Optimum]) -> l
     return [followed.get(id(peak), other) for peak, other in zip(peaks, rest, strict=True)]
 
 
-def refined(likelihood: Likelihood, values: Array) -> Search:
-    best = descent_of(likelihood).minimise(values, _FINE)
+def refined(likelihood: Likelihood, values: Array, hops: bool) -> Search:
+    """From `values` alone, which an earlier search found on part of the data."""
+    descent = descent_of(likelihood)
+    best = descent.minimise(values, _FINE)
+    if hops and best.cost < np.inf:
+        best = hopped(descent, best)
     return Search(likelihood, best, 1, 1, [])
 
 
@@ -158,7 +168,7 @@ def _climb(descent: Descent, parameters: Array, index: int, found: list[Optimum]
     sensor = sensor if known_sensor is None else known_sensor
     values = likelihood.values(Model(parameters, noise if known is None else known, sensor))
     if index % 4 < 2:
-        values = _scanned(descent, values)
+        values = with_scanned_delays(descent, values)
     if known is not None and index % 2 and not dynamics.is_state_measured:
         values[:, likelihood.noise] = np.maximum(known, noise)
         values = descent.minimise(values, 100 * _ROUGH).values
@@ -190,28 +200,3 @@ def _has_met(descent: Descent, found: list[Optimum], now: Optimum) -> bool:
             ).all():
                 return True
     return False
-
-
-def _scanned(descent: Descent, values: Array) -> Array:
-    """`values` with the best whole delays, whose peaks are one step wide under white inputs."""
-    for index in np.intersect1d(descent.likelihood.dynamics.delays.named, descent.shared):
-        low, high = descent.low[index], descent.high[index]
-        delays = np.unique(np.linspace(low, high, _MOST_DELAYS).round().clip(low, high))
-        trials = [np.where(np.arange(values.shape[1]) == index, d, values) for d in delays]
-        values = min(trials, key=lambda trial: descent.assess(trial, False).cost)
-    return values
-
-
-def _best_delays(descent: Descent, best: Optimum) -> Optimum:
-    """The likelihood has a kink at each whole delay, so the steps on either side are tried too."""
-    for index in np.intersect1d(descent.likelihood.dynamics.delays.named, descent.shared):
-        for side in (-1, 1):
-            while True:
-                values = best.values.copy()
-                moved = np.floor(values[0, index] + 0.5) + 0.6 * side
-                values[:, index] = np.clip(moved, descent.low[index], descent.high[index])
-                found = descent.minimise(values, _ROUGH)
-                if not found.cost < best.cost - _ROUGH:
-                    break
-                best = found
-    return best

@@ -3,10 +3,11 @@ import math
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, explored, make
 from physical import GUESSES, HEATER, LAW, heater_box, heater_run, linear_heater, task_of
 from scipy.optimize import least_squares
 
+from agents import make_agent
 from agents.estimation import prior_posterior
 from gym_taskexp import GreyBox, InputError, Parameter, Task, Trajectory, read_logs
 
@@ -242,3 +243,11 @@ def test_the_measured_pendulums_gravity_is_that_of_its_half_metre_arm():
         found.append(fitted(task_of(box), *runs).mean[0])
     assert found[0] == pytest.approx(found[1], rel=0.05)
     assert found[0] == pytest.approx(9.81 / 0.5, rel=0.1)
+
+
+def test_hills_that_each_have_basins_of_their_own_are_all_found():
+    env = make("hills")
+    for seed in (2, 5):
+        agent = make_agent("gaussian", env.unwrapped.task, seed)
+        agent.observe(explored("gaussian", env, 85, seed).runs)
+        np.testing.assert_allclose(agent.fit(), [-5, 0, 5, 0, 0, -5, 0, 5], atol=0.4)
