@@ -1,5 +1,6 @@
 """What adaptive shrinkage and averaged synthesis gain, and whether their intervals hold."""
 
+import dataclasses
 import functools
 import os
 import time
@@ -22,6 +23,7 @@ from gym_taskexp import TaskEnv, read_logs
 
 BOTH = {"estimator": "adaptive", "synthesis": "averaged"}
 SMALL = 3.0  # an effect of fewer least-squares standard errors is small
+FAINT_EPISODES = (10, 20, 40, 80, 160)
 trials = functools.partial(over_seeds, jobs=int(os.environ.get("JOBS", "1")))
 
 
@@ -99,6 +101,28 @@ def drones():
         row(
             kind, *means, ratio(both, default), ratio(both, plain), *describe_coverage(found[:, 3:])
         )
+
+
+def faint_trial(seed, options):
+    env = TaskEnv(faint_task(), system("drone").scorer.model.matrix)
+    agent, excess = make_agent("task_driven", env.task, seed, **options), []
+    for episodes in FAINT_EPISODES:
+        agent.explore(env, episodes - agent.episodes)
+        excess.append(env.excess_cost(agent.propose()))
+    return excess
+
+
+@functools.cache
+def faint_task():
+    return dataclasses.replace(system("drone").task, noise_var=5.0)
+
+
+def faint():
+    """So much noise that the inputs' gains emerge slowly, and look like zeros until then."""
+    row("episodes", "default", "both", "ratio")
+    found = [trials(faint_trial, 60, options).T for options in ({}, BOTH)]
+    for episodes, default, both in zip(FAINT_EPISODES, *found, strict=True):
+        row(episodes, interval(np.mean, default), interval(np.mean, both), ratio(both, default))
 
 
 def trial(seed, name, agent, episodes, options):
@@ -197,4 +221,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(drones, design, car, car_by_default, bump, race_car, speed)
+    run_parts(drones, faint, design, car, car_by_default, bump, race_car, speed)

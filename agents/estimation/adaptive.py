@@ -12,6 +12,7 @@ from agents.estimation.gibbs import Chain, Target, conditional_noise, sample_cha
 from agents.estimation.nulls import mixture_prior, nulls
 from agents.estimation.posterior import Posterior, Prediction
 from agents.estimation.shrunk_uncertainty import ShrunkUncertainty
+from agents.estimation.suspicion import suspected_covariance
 from agents.estimation.swept import RIDGE
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.information import Uncertainty
@@ -21,7 +22,7 @@ from gym_taskexp.trajectory import Trajectory
 MAX_FEATURES = 500
 _SWEEPS, _LEAST_SWEEPS, _ROUGH_SHARE = 1024, 256, 1 / 32
 _WORK = 4e9  # sweeps × rows × d³, past which a large model gets fewer sweeps
-# The share of the plain covariance that a plan still fears, in case a zero was settled too soon.
+# The share of the plain covariance that a plan still fears, so that it leaves no direction open.
 _DOUBT = 0.002
 # Errors this many times their units are beyond the sampler, which works on the normal equations.
 _RESOLVED = 0.1 / RIDGE**0.5
@@ -75,6 +76,8 @@ class Adaptive(Posterior):
         # An entry that was pinned in every sweep might have been loose in one more.
         least = np.minimum(self._scales, 1.0) ** 2 / len(self._chain.means)
         own = self._chain.covariance + least[:, None] * np.eye(units.shape[1])
+        if self._is_rough:
+            own += suspected_covariance(self._target, self._chain)
         settled = own * units[:, :, None] * units[:, None] * (shrunk[:, :, None] & shrunk[:, None])
         if (plain.belief is not None) and (plain.belief.free & ~shrunk).any():
             settled += plain.covariance(self.covariates) * ~(shrunk[:, :, None] | shrunk[:, None])
@@ -113,6 +116,7 @@ class Adaptive(Posterior):
 
     @cached_property
     def rough(self) -> Posterior:
+        """From a short chain, and with a covariance that keeps an eye on the zeros."""
         return type(self)(self.plain.rough, is_rough=True)
 
     @property

@@ -196,3 +196,13 @@ def test_unknown_estimators_and_too_many_features_are_refused(monkeypatch):
     monkeypatch.setattr("agents.estimation.adaptive.MAX_FEATURES", 9)
     with pytest.raises(InputError, match="10 features: use at most 9"):
         prior_posterior(TASK, "adaptive")
+
+
+def test_a_design_suspects_the_zeros_while_the_effects_are_faint():
+    def share_feared(gain):
+        matrix = np.eye(6, 10) + gain * np.eye(6, 10, 3)
+        rough = fitted(*points_and_targets(matrix, count=2000)).rough
+        return np.median((rough.errors / rough.plain.errors)[:, 9] ** 2)
+
+    assert share_feared(0.035) > 0.15
+    assert 0.01 < share_feared(10.0) < 0.04
