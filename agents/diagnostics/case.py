@@ -128,7 +128,7 @@ class Case:
     @cached_property
     def resolution(self) -> Array:
         """The step to which each output is rounded, or next to nothing."""
-        return np.array([_resolution(column[~np.isnan(column)]) for column in self.outputs.T])
+        return np.array([resolution_of(column[~np.isnan(column)]) for column in self.outputs.T])
 
     @cached_property
     def spread(self) -> Array:
@@ -188,7 +188,7 @@ def stretches(mask: Mask) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def _resolution(readings: Array) -> float:
+def resolution_of(readings: Array) -> float:
     gaps = np.diff(np.unique(readings))
     if not gaps.size:
         return 0.0

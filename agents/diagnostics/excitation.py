@@ -6,20 +6,22 @@ signals. A fit to that has no information where the data have none, and so no sm
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from agents.diagnostics.case import Case, Finding, Mask, advantage
+from agents.diagnostics.case import Case, Finding, Mask, advantage, resolution_of
 from agents.diagnostics.regression import left_by, span_of
 from agents.diagnostics.residuals import correlations
 from agents.estimation import Posterior
 from gym_taskexp.checks import Array
+from gym_taskexp.information import open_directions
 
 _SMALL = 0.05  # of the input's size, or of what the task allows it
 _EVIDENCE = 7.0  # nats
-_LEAST_ROWS, _MOST_FEATURES = 10, 30
+_LEAST_ROWS, _PROBED_ROWS, _MOST_FEATURES = 10, 1_000, 30
 
 
 def idle_inputs(case: Case, only_feedback: bool = False) -> Finding | None:
@@ -46,19 +48,16 @@ def idle_inputs(case: Case, only_feedback: bool = False) -> Finding | None:
         elif not is_rounding and advantage(now.errors, trial.errors, now.noise() / 10) > _EVIDENCE:
             continue
         own = _lost(case, trial.posterior)
-        if (
-            is_feedback
-            and not own.any()
-            and task.dynamics.regressors is None
-            and correlations(trial)
-        ):
-            own = task.belief.free.ravel()  # the filter has fitted the law, and not the rig
+        if is_feedback and task.dynamics.regressors is None:
+            own |= _lost_to_feedback(trial)
         if own.any():
             lost |= own
             now, jitter = trial, np.std((u - ideal)[case.is_applied])
             said.append(_describe(case, name, causes, ideal[0], jitter * (jitter > 1e-9 * reach)))
     if not said:
         return None
+    if task.dynamics.regressors is None:
+        now = _forgetting(now, lost)
     names = np.array(task.dynamics.parameter_names)[lost]
     listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
     return Finding(
@@ -107,7 +106,8 @@ def _cause(case: Case, j: int, small: float) -> tuple[Array, list[str], bool] | 
     weights = _fewest_weights(columns[rows], u[rows])
     ideal = columns[:, weights != 0] @ weights[weights != 0]
     # The rig's controller saw the outputs before they were rounded for the log.
-    rounding = np.linalg.norm(weights[1 : 1 + task.output_dim] * case.resolution) / math.sqrt(12)
+    steps = weights[1 : 1 + task.output_dim] * case.resolution
+    rounding = math.hypot(*steps, resolution_of(u)) / math.sqrt(12)
     causes = [name for name, weight in zip(names, weights[1:], strict=True) if weight]
     return np.where(np.isnan(ideal), u, ideal), causes, bool(own < 1.5 * rounding)
 
@@ -154,6 +154,33 @@ def _lost(case: Case, ideal: Posterior) -> Mask:
         moves = np.abs(blind) * np.sqrt(np.abs(np.diag(ideal.covariates)))[:, None]
         is_lost &= ~((moves > 1e-3 * moves.max(axis=0)).any(axis=1) & np.isinf(before))
     return np.asarray(is_lost)
+
+
+def _lost_to_feedback(case: Case) -> Mask:
+    """A filter can fit the law in place of the rig, with small errors: its own word is no proof."""
+    dynamics, is_free = case.task.dynamics, case.task.belief.free.ravel()
+    if not dynamics.reads_state or dynamics.machine.memory:
+        return is_free & bool(correlations(case))
+    rows = np.flatnonzero(case.is_applied & ~np.isnan(case.outputs).any(axis=1))[:_PROBED_ROWS]
+    size, guess = dynamics.size, dynamics.belief.mean.ravel()
+    thetas = guess[:, None] + 1e-5 * dynamics.spread[:, None] * np.eye(size, size + 1)
+    points = (np.repeat(part[rows].T, size + 1, axis=1) for part in (case.outputs, case.inputs))
+    moved = dynamics.step(next(points), next(points), np.tile(thetas, len(rows)))
+    moved = np.nan_to_num(moved).reshape(-1, size + 1)
+    slopes = (moved[:, :-1] - moved[:, -1:]) / 1e-5
+    is_unknown = is_free & (dynamics.belief.precision.ravel() == 0) & slopes.any(axis=0)
+    shares = open_directions(slopes.T @ slopes, is_unknown).T * np.linalg.norm(slopes, axis=0)
+    return np.asarray((np.abs(shares) > 1e-3).any(axis=0))
+
+
+def _forgetting(case: Case, lost: Mask) -> Case:
+    """The case, with no information on those `lost` parameters that still seem to be known."""
+    if (is_known := lost & np.isfinite(case.posterior.errors.ravel())).any():
+        posterior = copy.copy(case.posterior)
+        vars(posterior).pop("uncertainty", None)
+        vars(posterior)["covariates"] = posterior.covariates * np.outer(~is_known, ~is_known)
+        case.posterior = posterior
+    return case
 
 
 def _describe(case: Case, name: str, causes: list[str], level: float, jitter: float) -> str:

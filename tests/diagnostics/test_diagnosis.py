@@ -183,6 +183,17 @@ def test_jitter_and_pure_feedback_are_no_excitation(kind):
         assert np.isinf(found.posterior.errors.flat[1])
 
 
+def test_feedback_of_a_noisy_sensor_leaves_a_filter_with_no_small_errors():
+    for seed in range(4):
+        noise = rng(seed + 10).normal(0, 0.1, 301)
+        readings = iter(noise)
+        y, u = simulate(seed, law=lambda y, _, v=readings: 0.8 * (2 - y - next(v)))
+        fit = fit_logs(task(sensor_var=None), logged(y + noise, u), validate=False)
+        assert fit.warnings[0].startswith("not excited apart: u is pure feedback of y")
+        assert np.isinf(fit.errors).all()
+        assert fit.predicted_excess == np.inf
+
+
 def test_a_small_dither_that_shows_is_excitation():
     found = checked(task(), logged(*simulate(rows=1000, law=lambda _, u: 3 + 0.03 * u)))
     assert found.warnings == []
