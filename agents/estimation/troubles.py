@@ -5,24 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from agents.estimation.fisher_scoring import Optimum
-from agents.estimation.starts import Search, distance, spare_readings
+from agents.estimation.starts import Search, descent_of, distance, spare_readings
 from gym_taskexp.checks import Array
+from gym_taskexp.models.likelihood import solved
 
 # Beyond this inflation of its variance by the others, a parameter that is not known to within its
 # own size is as good as inseparable from them.
 _TANGLED = 1e3
 _AS_GOOD = 2.0  # nats
 _IMPLAUSIBLE = 1.5  # times as far from the guesses, squared
-_FAR = 5.0  # standard errors
+_FAR, _PUSH = 5.0, 2.0  # standard errors
 
 
 def troubles(search: Search, errors: Array, covariates: Array) -> list[str]:
     likelihood, best = search.likelihood, search.best
-    lines = [
-        *_inseparable(search, errors, covariates),
-        *_on_bounds(search),
-        *_rivals(search, errors),
-    ]
+    lines = [*_inseparable(search, errors, covariates), *_rivals(search, errors)]
+    if pinned := _on_bounds(search, is_pushed=True):
+        lines.append(
+            f"{pinned}, where error bars do not hold: widen the bounds if they are not physical, "
+            "or check the equations' signs"
+        )
     if (spare := spare_readings(likelihood)) <= 2 * likelihood.machine.output_dim:
         lines.append(
             f"{likelihood.readings} readings for {likelihood.readings - spare} unknowns are too "
@@ -62,45 +64,53 @@ def _inseparable(search: Search, errors: Array, covariates: Array) -> list[str]:
     return [f"{'; '.join(parts)}: {fix}"] if parts else []
 
 
-def _on_bounds(search: Search) -> list[str]:
-    dynamics, theta = search.likelihood.dynamics, search.best.values[:, search.likelihood.theta]
-    is_delay = np.isin(np.arange(dynamics.size), dynamics.delays.named)
-    found = [
-        f"{name} is on its {side} bound, {bound:g}"
-        for side, bounds in (("lower", dynamics.low), ("upper", dynamics.high))
-        for i, (name, bound) in enumerate(zip(dynamics.parameter_names, bounds, strict=True))
-        if dynamics.belief.free.flat[i] and (theta[:, i] == bound).any()
-        if not (is_delay[i] and bound == 0)
-    ]
-    fix = "widen the bounds if they are not physical, or check the equations' signs"
-    return [f"{'; '.join(found)}, where error bars do not hold: {fix}"] if found else []
+def _on_bounds(search: Search, is_pushed: bool) -> str:
+    """The estimates on a bound that the data push against, or else those there by chance."""
+    likelihood, (values, _, terms, _) = search.likelihood, search.best
+    dynamics, descent, found = likelihood.dynamics, descent_of(likelihood), []
+    count, pushes = len(descent.shared), np.full(values.shape[1], np.inf)
+    slopes = terms.gradient[:, :count].sum(axis=0)
+    cross, own = np.split(terms.own, [count], axis=2)
+    left = terms.shared - np.einsum("ros,rot->st", cross, solved(own, cross))
+    # In standard errors, how far the estimate would go if the bound were lifted.
+    pushes[descent.shared] = np.abs(slopes) * np.sqrt(np.abs(np.diag(solved(left, np.eye(count)))))
+    for side, bounds in (("lower", dynamics.low), ("upper", dynamics.high)):
+        for i in np.flatnonzero((values[:, : dynamics.size] == bounds).any(axis=0)):
+            is_prompt = i in dynamics.delays.named and bounds[i] == 0
+            if dynamics.belief.free.flat[i] and not is_prompt and (pushes[i] > _PUSH) == is_pushed:
+                found.append(f"{dynamics.parameter_names[i]} is on its {side} bound, {bounds[i]:g}")
+    return "; ".join(found)
 
 
 def _rivals(search: Search, errors: Array) -> list[str]:
     """Too few starts at the best peak, or one as high that the guesses do not rule out."""
     fix = "narrow the bounds, or give better guesses"
     guess = search.likelihood.dynamics.belief.mean
+    # A dead time's peak is so narrow that most starts miss it, however plain it is.
+    has_delay = (search.likelihood.dynamics.delays.named >= 0).any()
     own = distance(search.likelihood, guess, search.best)
     for rival, difference in _other_peaks(search, errors):
         is_plausible = distance(search.likelihood, guess, rival) < _IMPLAUSIBLE * own
         if rival.cost < search.best.cost + _AS_GOOD and is_plausible:
             return [f"the starts disagree: another fits as well with {difference}: {fix}"]
-        if 2 * search.agreeing < search.starts:
+        if search.agreeing < (min(3, search.starts / 2) if has_delay else 0.3 * search.starts):
             count = f"only {search.agreeing} of {search.starts} reach the best fit"
             return [f"the starts disagree: {count}, and the next has {difference}: {fix}"]
     return []
 
 
 def remarks(search: Search, errors: Array) -> list[str]:
+    resting = _on_bounds(search, is_pushed=False)
+    lines = [f"{resting}, and the data cannot tell it from that"] if resting else []
     if search.starts == 1:
-        return []
+        return lines
     line = f"{search.agreeing} of {search.starts} starts reached this fit"
     for rival, difference in _other_peaks(search, errors)[:1]:
         if rival.cost < search.best.cost + _AS_GOOD:
             line += f". They disagree: one as good, but further from the guesses, has {difference}"
         else:
             line += f". The others disagree, and fit worse: the next has {difference}"
-    return [line]
+    return [line, *lines]
 
 
 def _other_peaks(search: Search, errors: Array) -> list[tuple[Optimum, str]]:

@@ -112,3 +112,11 @@ def test_mistakes_are_named_when_the_task_is_defined(box, task, message):
 def test_a_run_at_another_sample_time_is_refused():
     with pytest.raises(InputError, match="--sample-time 2"):
         task_of(heater_box()).check_fits(Trajectory(np.zeros((3, 1)), np.zeros((2, 1)), 0.5))
+
+
+def test_a_model_at_the_limit_of_parameters_is_compiled():
+    guesses = {f"p{i}": float(i) for i in range(200)}
+    box = GreyBox(step=lambda x, u, p: (p.p199 * x[0] + p[31],), parameters=guesses)
+    dynamics, one = task_of(box, states=1).dynamics, np.ones((1, 1))
+    assert dynamics.machine.function.is_compiled
+    assert dynamics.step(one, one, dynamics.belief.mean).item() == 230
