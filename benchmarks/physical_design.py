@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from common import FIRST_SEED, row, run_parts, summary
+from scipy import stats
 
 from agents import design_experiment, fit_logs, make_agent
 from agents.design import information_limit
@@ -57,15 +58,33 @@ def ratio(ours, theirs):
     return f"{ours.mean() / theirs.mean():.3g} ({low:.3g} to {high:.3g})"
 
 
+def difference(ours, theirs):
+    """Of the means, with a 95% interval over the pairs. Unlike a ratio, it allows negative excess."""
+    low, high = stats.ttest_rel(ours, theirs).confidence_interval()
+    return f"{np.mean(ours - theirs):.3g} ({low:.3g} to {high:.3g})"
+
+
 def print_table(name, results):
-    """`results` is trials × agents × (predicted, realised, seconds)."""
-    row(f"{name}, {len(results)} trials", "realised", "median", "ratio", "predicted", "ratio", "s")
+    """`results` is trials × agents × (predicted, realised, seconds). Ours is the first agent."""
+    titles = "realised", "median", "ours less this", "predicted", "ours over this", "seconds"
+    row(f"{name}, {len(results)} trials", *titles)
     ours = results[:, 0].T
-    for agent, (predicted, realised, seconds) in zip(
-        AGENTS, results.transpose(1, 2, 0), strict=True
-    ):
-        cells = summary(realised), f"{np.median(realised):.3g}", ratio(ours[1], realised)
-        row(agent, *cells, summary(predicted), ratio(ours[0], predicted), f"{seconds.mean():.1f}")
+    for agent, own in zip(AGENTS, results.transpose(1, 2, 0), strict=True):
+        predicted, realised, seconds = own
+        gap, share = (
+            ("", "")
+            if agent == AGENTS[0]
+            else (difference(ours[1], realised), ratio(ours[0], predicted))
+        )
+        row(
+            agent,
+            summary(realised),
+            f"{np.median(realised):.3g}",
+            gap,
+            summary(predicted),
+            share,
+            f"{seconds.mean():.1f}",
+        )
 
 
 def compare(name):
@@ -105,7 +124,7 @@ def print_heaters(title, results):
 
 def heaters():
     env = make_env("heaters", {}).unwrapped
-    mean = print_heaters("its own truth", np.array([through_files(env, t) for t in range(12)]))
+    mean = print_heaters("its own truth", np.array([through_files(env, t) for t in range(6)]))
     print(f"{mean / BINARY:.3f} × binary inputs, {mean / BEST_FOUND:.3f} × the best design found")
     trials = [through_files(held_out("heaters", t % TRUTHS), t) for t in range(TRIALS["heaters"])]
     mean = print_heaters("held-out truths", np.array(trials))
