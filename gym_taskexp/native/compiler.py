@@ -15,7 +15,6 @@ import numpy as np
 from llvmlite import ir
 from numba import carray, literal_unroll, types
 from numba.extending import intrinsic, overload, register_jitable
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from gym_taskexp.checks import Array
 from gym_taskexp.native.cache import c_function
@@ -117,15 +116,18 @@ def _batch_function(function: FunctionType, layout: Layout) -> Any:
     """Written out as source, since Numba cannot vary a call's number of arguments."""
     names: dict[str, Any] = {"__name__": __name__, "function": function, "store": _store}
     names |= {"carray": carray, "on_stack": _on_stack, "isfinite": math.isfinite, "nan": np.nan}
-    names["as_tuple"] = to_fixed_tuple
     allocate, fill, arguments = [], [], []
     for n, (argument, first) in enumerate(layout.places()):
         size, cell = argument.size, "theta[{}, j]" if argument.is_parameter else "points[{}, k]"
-        allocate.append(f"a{n} = carray(on_stack({size}), {size})")
-        fill.append(f"for i in range({size}): a{n}[i] = {cell.format(f'{first} + i')}")
         if argument.fields:
             names[f"Record{n}"] = record_type(argument.fields)
-        arguments.append(f"Record{n}(*as_tuple(a{n}, {size}))" if argument.fields else f"a{n}")
+            cells = "".join(f"{cell.format(first + i)}, " for i in range(size))
+            fill.append(f"a{n} = ({cells})")  # Numba cannot spell out a call of over 30 arguments
+            arguments.append(f"Record{n}(*a{n})")
+        else:
+            allocate.append(f"a{n} = carray(on_stack({size}), {size})")
+            fill.append(f"for i in range({size}): a{n}[i] = {cell.format(f'{first} + i')}")
+            arguments.append(f"a{n}")
     source = _TEMPLATE.format(
         rows=layout.rows(False),
         parameters=layout.rows(True),
