@@ -125,14 +125,15 @@ def test_rerunning_the_learned_policies_is_near_optimal():
 
 @pytest.mark.parametrize("pool_data", [True, False])
 def test_algorithm_1_doubles_its_epochs_and_is_within_a_constant_of_the_limit(pool_data):
-    env, predicted = make("drone"), []
-    for seed in (2, 1, 0):  # one seed's figure is anywhere from 1.7 to 2 times the limit
+    env, predicted, realised = make("drone"), [], []
+    for seed in range(3):  # one seed's figure is anywhere from 1.7 to 2 times the limit
         learner = LC3(env, env.unwrapped.task, seed=seed)
         outcome = optimal_exploration(learner, 150, pool_data=pool_data)
         assert (outcome.epoch_lengths, learner.episodes) == ([20, 40, 90], 150)
         predicted.append(env.unwrapped.scorer.predicted_excess(learner.posterior.covariates))
+        realised.append(env.unwrapped.excess_cost(outcome.controller))
     assert np.mean(predicted) < 2 * 117.24 / 150
-    assert env.unwrapped.excess_cost(outcome.controller) < 15 * 117.24 / 150
+    assert np.mean(realised) < 15 * 117.24 / 150
 
 
 @pytest.mark.parametrize(
