@@ -153,7 +153,8 @@ class Likelihood:
         units, count = self.units(values), np.sum(shared < self.theta.stop)
         terms = self.terms(values, shared, own)
         result = np.zeros((self.dynamics.size,) * 2)
-        if not (terms.cost.sum() < np.inf and np.isfinite(terms.shared).all()):
+        largest = max(np.abs(part).max(initial=0.0) for part in (terms.shared, terms.own))
+        if not (terms.cost.sum() < np.inf and largest < 1e140):
             return result
         precision = np.zeros(values.shape[1])
         precision[self.theta] = self.dynamics.belief.precision.ravel()

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from agents import make_agent
 from agents.estimation import prior_posterior
 from gym_taskexp import GreyBox, InputError, Parameter, Task, Trajectory, read_logs
+from gym_taskexp.models.simulation import replay
 
 DATA = ROOT.parent / "shared" / "data"
 needs_logs = pytest.mark.skipif(not DATA.is_dir(), reason="the measured logs are absent")
@@ -251,3 +252,17 @@ def test_hills_that_each_have_basins_of_their_own_are_all_found():
         agent = make_agent("gaussian", env.unwrapped.task, seed)
         agent.observe(explored("gaussian", env, 85, seed).runs)
         np.testing.assert_allclose(agent.fit(), [-5, 0, 5, 0, 0, -5, 0, 5], atol=0.4)
+
+
+@needs_logs
+def test_the_measured_heater_runs_free_within_a_degree_on_another_log():
+    sine, step = (
+        read_logs(DATA / f"tclab/tclab_{name}.csv", ["T1"], ["Q1"], time="Time")[0]
+        for name in ("sine_test_5min_period", "step_test")
+    )
+    guesses = {"gain": (0.02, 0, 1), "loss": (0.02, 1e-4, 1), "lag": (10.0, 1, 500)}
+    box = heater_box(parameters={name: Parameter(*given) for name, given in guesses.items()})
+    task = task_of(dataclasses.replace(box, sample_time=1.0))
+    estimate = fitted(task, Trajectory(sine.states - sine.states[0], sine.inputs)).mean
+    rise = replay(task.dynamics, estimate, np.zeros((2, 1)), step.inputs[:, :, None])[1][:, 0]
+    assert np.sqrt(np.mean((step.states[0] + rise - step.states) ** 2)) < 1.0
