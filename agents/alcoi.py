@@ -14,6 +14,7 @@ import numpy as np
 from agents.base import Agent
 from agents.design.objectives import LogDeterminant, Objective, WeightedTrace
 from agents.gaussian import gaussian_policy
+from agents.planning.limited_outlook import planned
 from agents.planning.outlook import Outlook
 from agents.planning.outlooks import episode_outlook
 from agents.planning.plans import best_plans, project, window
@@ -82,4 +83,4 @@ def _best_of_random(outlook: Outlook, rng: np.random.Generator) -> Policy:
             plan[step:] = plans[:, :, best_plans(outlook.values(plans), 1, rng)[0]]
         return plan[step]
 
-    return act
+    return planned(act, plan, outlook)

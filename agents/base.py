@@ -15,6 +15,7 @@ from agents.estimation import prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
 from agents.running.episode import Episode, Policy, play, readings
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
+from agents.safety.guard import Guard, Safety, guarded
 from agents.storage import saving
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
 from gym_taskexp.control.base import Controller
@@ -35,6 +36,9 @@ class Agent(ABC):
     estimator: "least_squares", or "adaptive" to learn from the data which entries are zero.
     synthesis: "optimal" for the estimate, "averaged" over draws from the posterior, or "softmin"
         for the paper's softmin over random controllers.
+
+    On a task with `state_bounds`, a guard stands between any policy and the rig. `safety` tells
+    what it did in the episode under way, or else in the last.
     """
 
     _options: dict[str, Any]
@@ -62,6 +66,7 @@ class Agent(ABC):
         self.runs: list[Trajectory] = []
         self.posterior = prior_posterior(task, estimator)
         self.memory: dict[str, Array] = {}
+        self.safety: Safety | None = None
         self._episode: Episode | None = None
 
     @abstractmethod
@@ -155,7 +160,10 @@ class Agent(ABC):
         return controller_for(self.posterior, synthesis, rng)
 
     def _next_policy(self) -> Policy:
-        return self.policy(generator(self.seed, Stream.POLICY, self.episodes))
+        policy = self.policy(generator(self.seed, Stream.POLICY, self.episodes))
+        policy = guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
+        self.safety = policy.safety if isinstance(policy, Guard) else None
+        return policy
 
     def _finish(self, episode: Episode) -> None:
         self.observe(episode.runs(f"episode {self.episodes}"))

@@ -1,4 +1,4 @@
-"""What an input may be: within its bounds, and within the energy left."""
+"""What an input may be: within its bounds, near the last one, and within the energy left."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
 from gym_taskexp.native import inner_kernel
+
+_BISECTIONS = 40
 
 
 class InputLimits(NamedTuple):
@@ -46,6 +48,13 @@ def input_limits(bounds: tuple[ArrayLike, ArrayLike] | None, input_dim: int) -> 
     return InputLimits(low, high, np.clip(0.0, low, high))
 
 
+def change_limits(max_change: ArrayLike | None, input_dim: int) -> Array:
+    changes = float_array("max_change", np.inf if max_change is None else max_change, (input_dim,))
+    if not (changes > 0).all() or isinstance(max_change, bool):
+        raise InputError(f"max_change is {brief(max_change)}: give numbers above 0, or inf for any")
+    return changes
+
+
 @inner_kernel
 def admit(action: Array, low: Array, high: Array, rest: Array, energy: float) -> float:
     """Clip `action` in place, scale it down if it would overdraw, and return the energy left."""
@@ -65,3 +74,61 @@ def admit(action: Array, low: Array, high: Array, rest: Array, energy: float) ->
     for i in range(len(action)):
         action[i] = rest[i] + (action[i] - rest[i]) / largest * math.sqrt(energy / relative)
     return 0.0
+
+
+@inner_kernel
+def admit_after(
+    action: Array, last: Array, limits: Array, energy: float, steps_after: int
+) -> float:
+    """As `admit`, for an input that follows `last`. `limits` has rows low, high, rest and change.
+
+    An input cannot drop to rest at once, so it must leave the energy that ramping down will take.
+    """
+    low, high, rest, change = limits[0], limits[1], limits[2], limits[3]
+    is_free = True
+    for i in range(len(action)):
+        is_free &= change[i] == np.inf
+    if is_free:
+        return float(admit(action, low, high, rest, energy))
+    reach = math.sqrt(energy)
+    for i in range(len(action)):
+        near = min(max(action[i], rest[i] - reach), rest[i] + reach)
+        near = min(max(near, last[i] - change[i]), last[i] + change[i])
+        action[i] = min(max(near, low[i]), high[i])
+    if energy == np.inf:
+        return energy
+    if _commitment(action, last, limits, 1.0, steps_after) > energy:
+        share, too_much = 0.0, 1.0
+        for _ in range(_BISECTIONS):
+            middle = (share + too_much) / 2
+            if _commitment(action, last, limits, middle, steps_after) > energy:
+                too_much = middle
+            else:
+                share = middle
+        for i in range(len(action)):
+            action[i] = _eased(action[i], last[i], rest[i], change[i], share)
+    for i in range(len(action)):
+        energy -= (action[i] - rest[i]) ** 2
+    return max(energy, 0.0)
+
+
+@inner_kernel
+def _eased(wanted: float, last: float, rest: float, change: float, share: float) -> float:
+    """`share` of the way to `wanted`, from the input nearest to rest that may follow `last`."""
+    calmest = min(max(rest, last - change), last + change)
+    return calmest + share * (wanted - calmest)
+
+
+@inner_kernel
+def _commitment(action: Array, last: Array, limits: Array, share: float, steps_after: int) -> float:
+    """The energy of the eased input, and of the steepest ramp from it towards rest."""
+    total = 0.0
+    for i in range(len(action)):
+        rest, change = limits[2, i], limits[3, i]
+        size = abs(_eased(action[i], last[i], rest, change, share) - rest)
+        total += size * size
+        if size > change:
+            n = min(np.floor(size / change), steps_after)
+            total += n * (size * size - size * change * (n + 1))
+            total += change * change * n * (n + 1) * (2 * n + 1) / 6
+    return total

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief
@@ -17,6 +18,7 @@ from gym_taskexp.models.physical import PhysicalDynamics
 from gym_taskexp.native import PointFunction, freeze
 from gym_taskexp.prior import Belief, Prior
 from gym_taskexp.rig import Rig
+from gym_taskexp.state_bounds import check_reachable
 from gym_taskexp.trajectory import Trajectory
 
 
@@ -50,6 +52,10 @@ class ControlProblem(Rig):
         for run in self.prior.data:
             self.check_fits(run)
         _ = self.dynamics.machine, self.batch_cost
+        if self.has_state_bounds:
+            starts = self.draw_starts(np.random.default_rng(0), 1024 if callable(self.start) else 1)
+            luck = starts, self.dynamics.start_std, self.known_noise
+            check_reachable(self.state_limits, self.state_names, *luck, self.horizon, self.risk)
 
     def _require(self, name: str, kind: type, example: str) -> None:
         if not isinstance(getattr(self, name), kind):

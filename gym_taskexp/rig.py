@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_taskexp.budget import InputLimits, input_limits
+from gym_taskexp.budget import InputLimits, change_limits, input_limits
 from gym_taskexp.checks import (
     Array,
     InputError,
@@ -26,6 +26,10 @@ from gym_taskexp.checks import (
 from gym_taskexp.native import Argument, PointFunction, Probe, freeze, takes_step
 from gym_taskexp.probing import clouds, near_start, value_at
 from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS
+from gym_taskexp.state_bounds import Bounds, StateLimits, state_limits
+
+DEFAULT_RISK = 0.01
+_LEAST_RISK = 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,12 +42,23 @@ class Rig:
     power: float | None
     start: ArrayLike | Callable[[np.random.Generator], ArrayLike] = 0.0
     bounds: tuple[ArrayLike, ArrayLike] | None = None
+    state_bounds: Bounds | None = None
+    max_change: ArrayLike | None = None
+    risk: float = DEFAULT_RISK
 
     def __post_init__(self) -> None:
         self._set("start", copy.deepcopy(freeze(self.start)))
         self._set("horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
         if self.power is not None:
             self._set("power", real_number("power", self.power))
+        self._set("risk", real_number("risk", self.risk))
+        if not _LEAST_RISK <= self.risk < 1:
+            raise InputError(
+                f"risk is {self.risk:g}: give a chance from {_LEAST_RISK:g} to below 1"
+            )
+        for name in ("state_bounds", "max_change"):
+            self._set(name, copy.deepcopy(getattr(self, name)))
+        _ = self.state_limits, self.changes
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -73,6 +88,28 @@ class Rig:
     def limits(self) -> InputLimits:
         return input_limits(self.bounds, self.input_dim)
 
+    @cached_property
+    def changes(self) -> Array:
+        """The most that each input may change in a step, which may be inf."""
+        return change_limits(self.max_change, self.input_dim)
+
+    @cached_property
+    def limit_table(self) -> Array:
+        """`limits` and `changes` as rows, which is how `admit_after` takes them."""
+        return np.array([*self.limits, self.changes])
+
+    @cached_property
+    def state_limits(self) -> StateLimits:
+        return state_limits(self.state_bounds, self.state_names)
+
+    @cached_property
+    def has_max_change(self) -> bool:
+        return bool(np.isfinite(self.changes).any())
+
+    @cached_property
+    def has_state_bounds(self) -> bool:
+        return bool(len(self.state_limits.bounded))
+
     def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
         """First states, dx × count."""
         shape = (self.state_dim,)
@@ -82,16 +119,11 @@ class Rig:
         start = finite_array("start", float_array("start", self.start, shape), shape)
         return np.repeat(start[:, None], count, axis=1)
 
-    def compiled(
-        self, name: str, function: Any, width: int, gains: tuple[Array, Array] | None = None
-    ) -> PointFunction:
-        """`function(x, u)` or, given the range of its `gains`, the law `function(x, gains)`."""
+    def compiled(self, name: str, function: Any, width: int) -> PointFunction:
+        """`function(x, u)`."""
         if (function, width) not in self._compiled:
-            if gains is None:
-                second, probes = Argument(self.input_dim), self.probes((np.zeros(0), np.zeros(0)))
-            else:
-                second, probes = Argument(len(gains[0]), True), self.probes(gains, False)
-            arguments = Argument(self.state_dim), second
+            probes = self.probes((np.zeros(0), np.zeros(0)))
+            arguments = Argument(self.state_dim), Argument(self.input_dim)
             own = PointFunction.of(name, function, arguments, width, probes)
             self._compiled[function, width] = own
         return self._compiled[function, width]
@@ -100,26 +132,21 @@ class Rig:
     def _compiled(self) -> dict[tuple[Any, int], PointFunction]:
         return {}
 
-    def probes(
-        self, parameters: tuple[Array, Array], with_inputs: bool = True
-    ) -> Callable[[bool], Iterable[Probe]]:
-        """Where compiled code must equal Python: at points [x, u], or at states alone."""
+    def probes(self, parameters: tuple[Array, Array]) -> Callable[[bool], Iterable[Probe]]:
+        """Where compiled code must equal Python: at points [x, u]."""
         low, high, rest = self.limits
         start = self.draw_starts(np.random.default_rng(0), 1)[:, 0]
-        rows = self.state_dim + self.input_dim * with_inputs
-        centre = np.append(start, rest)[:rows]
-        span = np.append(0 * start, np.nan_to_num(high - low, posinf=0.0))[:rows]
+        centre = np.append(start, rest)
+        span = np.append(0 * start, np.nan_to_num(high - low, posinf=0.0))
         return functools.partial(clouds, centre, span, parameters, self.horizon)
 
-    def probe(
-        self, name: str, function: Any, width: int | None = None, second: Array | None = None
-    ) -> int:
+    def probe(self, name: str, function: Any, width: int | None = None) -> int:
         """Try a user's function around the start, and return how many values it gives."""
         if not callable(function):
             raise InputError(f"{name} is {brief(function)}: give a function")
         starts = self.draw_starts(np.random.default_rng(0), 8)
         for index, (x, u) in enumerate(near_start(starts, self.limits)):
-            arguments: tuple[Any, ...] = (x, u if second is None else second.copy())
+            arguments: tuple[Any, ...] = (x, u)
             if takes_step(function):
                 arguments += ((self.horizon - 1) * (index % 2),)
             values = value_at(name, function, arguments)

@@ -26,6 +26,10 @@ class Task(ControlProblem):
     noise_var: the variance of `w`, for all states or for each. None has it estimated.
     sensor_var: with `features`, the variance of each state's sensor. None has it estimated.
     bounds: `(low, high)`, for all inputs or for each.
+    state_bounds: `(low, high)` for all states or for each, or `{name: (low, high)}`; hidden states
+        too. None is no bound. Exploring keeps within them.
+    max_change: the most that an exploring input may change in a step, for all inputs or for each.
+    risk: the chance that an exploring episode may break a state bound.
     delay: dead time in steps, for all inputs or for each; or the name of a `GreyBox`'s parameter.
     angles: the states or outputs that wrap, as `{name: period}`, or as names if they are radians.
     prior: what is known of `A` already, and earlier runs.

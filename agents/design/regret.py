@@ -12,6 +12,7 @@ from agents.estimation import prior_posterior
 from agents.planning import PlannerChoice, make_planner
 from agents.running.episode import Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
+from agents.safety.guard import guarded
 from gym_taskexp.checks import Array
 from gym_taskexp.information import covariates_of
 from gym_taskexp.task import Task
@@ -45,6 +46,7 @@ class RegretMinimiser(ABC):
     def rerun(self, strategy: Strategy) -> Array:
         """Play one episode of `strategy`, and return its covariates."""
         policy = strategy(generator(self.seed, Stream.POLICY, self.episodes))
+        policy = guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
         seed = child_seed(self.seed, Stream.ENV, self.episodes)
         runs = play(self.env, self.task, policy, seed).runs(f"episode {self.episodes}")
         self.posterior = self.posterior.updated(*runs)

@@ -16,7 +16,15 @@ from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.sizes import MAX_HORIZON
 from gym_taskexp.task import Task
 
-ENV_OPTIONS = ("power", "horizon", "noise_var", "sensor_var", "true_matrix", "true_parameters")
+ENV_OPTIONS: tuple[str, ...] = (
+    "power",
+    "horizon",
+    "noise_var",
+    "sensor_var",
+    "true_matrix",
+    "true_parameters",
+)
+ENV_OPTIONS += ("state_bounds", "max_change", "risk")
 
 
 def short_name(env: str) -> str:

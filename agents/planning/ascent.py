@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.planning.base import Planner
+from agents.planning.limited_outlook import planned
 from agents.planning.open_loop import QUICK, search
 from agents.planning.outlook import Outlook
 from agents.planning.outlooks import episode_outlook
@@ -52,7 +53,8 @@ class AscentPlanner(Planner):
         self, task: Task, model: Model, weights: Array | None, rng: np.random.Generator
     ) -> Policy:
         outlook = episode_outlook(task, model, weights, self.noise_samples, rng)
-        return _AscentPolicy(self, outlook, rng)
+        policy = _AscentPolicy(self, outlook, rng)
+        return planned(policy, policy.plan[:, :, 0], outlook)
 
 
 class _AscentPolicy:

@@ -9,7 +9,7 @@ import numpy as np
 from agents.planning.base import Goal
 from agents.planning.outlook import Outlook
 from agents.planning.outlooks import run_outlook
-from agents.planning.plans import best_plans, gaussian_plan, project, usable_energy
+from agents.planning.plans import best_plans, gaussian_plan, usable_energy
 from gym_taskexp.checks import Array
 from gym_taskexp.information import covariates_of
 from gym_taskexp.models.simulation import simulated_runs
@@ -59,7 +59,7 @@ def search(
     task = outlook.task
     holds = np.geomspace(1, max(1, 2 * steps), race.plans).round().astype(int)
     plans = np.stack([gaussian_plan(task, rng, hold)[:steps] for hold in holds], axis=2)
-    project(plans, *task.limits, energy, True)
+    outlook.confine(plans, energy)
     values, strides = outlook.values(plans), np.ones(race.plans)
     for count, iterations in race.heats:
         for index in best_plans(values, count, rng):

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from agents.planning.climbing import interpreted_climb
+from agents.planning.plans import project
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Task
 
@@ -41,6 +42,10 @@ class Outlook(ABC):
     @abstractmethod
     def slope(self, plan: Array) -> Array:
         """Of the value of one plan, the last that `values` saw, up to a positive factor."""
+
+    def confine(self, plans: Array, energy: float) -> None:
+        """Make random `plans` into ones to ascend from, in place."""
+        project(plans, *self.task.limits, energy, True)
 
     def ascend(
         self, plan: Array, energy: float, iterations: int, stride: float = 1.0

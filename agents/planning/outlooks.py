@@ -8,6 +8,7 @@ from agents.planning.base import Goal, goal_behind
 from agents.planning.cost_outlook import CostOutlook
 from agents.planning.feature_outlook import FeatureGoalOutlook, FeatureOutlook
 from agents.planning.filter_outlook import GoalOutlook, RewardOutlook
+from agents.planning.limited_outlook import LimitedOutlook
 from agents.planning.noise import default_samples
 from agents.planning.outlook import Outlook
 from gym_taskexp.checks import Array
@@ -18,6 +19,13 @@ def episode_outlook(
     task: Task, model: Model, weights: Array | None, samples: int | None, rng: np.random.Generator
 ) -> Outlook:
     """For a `Planner`'s arguments. A step's noise is averaged over `samples` points."""
+    outlook = _free_outlook(task, model, weights, samples, rng)
+    return LimitedOutlook(outlook) if task.has_state_bounds or task.has_max_change else outlook
+
+
+def _free_outlook(
+    task: Task, model: Model, weights: Array | None, samples: int | None, rng: np.random.Generator
+) -> Outlook:
     dynamics = task.dynamics
     if weights is None and (dynamics.regressors is None or dynamics.delays.longest):
         return CostOutlook(task, model)  # a cost is of the inputs given, not of those that act

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.planning.base import Planner
+from agents.planning.limited_outlook import planned
 from agents.planning.outlooks import episode_outlook
 from agents.planning.plans import best_plans, project, window
 from agents.running.episode import Policy
@@ -58,4 +59,4 @@ class ShootingPlanner(Planner):
             plan[step : step + steps] = plans[:, :, best]
             return plan[step]
 
-        return act
+        return planned(act, plan, outlook)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_taskexp.budget import admit
+from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, InputError, finite_array, float_array
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
@@ -20,11 +21,22 @@ from gym_taskexp.trajectory import Trajectory
 Policy = Callable[[Array, int, float], ArrayLike]
 
 
+class Watchful(ABC):
+    """A policy that is first told each step's readings as they came, and the inputs applied."""
+
+    @abstractmethod
+    def see(self, readings: Array, played: Sequence[Array]) -> None: ...
+
+    @abstractmethod
+    def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
+
+
 class Episode:
     """Plays one policy within the task's limits, and records what happens."""
 
     def __init__(self, task: Task, policy: Policy, state: Array) -> None:
         self.task, self._policy = task, policy
+        self._watcher = policy if isinstance(policy, Watchful) else None
         self.states, self.energy = [state], task.budget
         self.inputs: list[Array] = []
         self.asked: Array | None = None
@@ -37,9 +49,15 @@ class Episode:
 
     def ask(self) -> Array:
         if self.asked is None:
+            if self._watcher is not None:
+                self._watcher.see(self.states[-1], self.inputs)
             action = self._policy(self._shown(), len(self.inputs), self.energy)
             self.asked = finite_array("the policy's input", action, (self.task.input_dim,))
-            self._energy_after_asked = admit(self.asked, *self.task.limits, self.energy)
+            task, after = self.task, self.task.horizon - len(self.inputs) - 1
+            last = self.inputs[-1] if self.inputs else task.limits.rest
+            self._energy_after_asked = admit_after(
+                self.asked, last, task.limit_table, self.energy, after
+            )
         return self.asked.copy()
 
     def tell(self, state: Array, applied: Array | None, valid: bool) -> None:

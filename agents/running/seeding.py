@@ -21,6 +21,8 @@ class Stream(IntEnum):
     PROPOSAL = 3
     LEARNING = 4
     TRIAL = 5
+    SAFETY = 6
+    ASSESSMENT = 7
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from gym_taskexp.budget import admit
+from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, InputError, finite_array
 from gym_taskexp.envs.base import BaseEnv, observation
 from gym_taskexp.envs.truth import Truth, checked_task, given_truth, true_model
@@ -63,6 +63,15 @@ class GymAdapter(BaseEnv):
         self._sensor_std = np.sqrt(variances("sensor_var", sensor_var, task.output_dim))
         self._exact = self._measured = np.zeros(task.output_dim)
 
+    @property
+    def is_outside(self) -> bool:
+        """Judged by the states that are outputs, as the env shows no others."""
+        task, seen = self.task, dict(zip(self.task.output_names, self._exact, strict=True))
+        states = np.array([seen.get(name, np.nan) for name in task.state_names])
+        if task.dynamics.reads_state:
+            states = self._exact
+        return bool((task.state_limits.broken_by(states) & ~np.isnan(states)).any())
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
@@ -70,17 +79,19 @@ class GymAdapter(BaseEnv):
         # Not `seed` itself, which would give the env the same draws as the sensor.
         seen, info = self.env.reset(seed=int(self.np_random.integers(2**63)), options=options)
         self._step, self._energy = 0, self.task.budget
+        self._last = self.task.limits.rest
         return self._observe(seen, None), {**info, "state": self._measured.copy(), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         step, task = self._current_step(), self.task
         applied = finite_array("the action", action, (task.input_dim,))
-        admit(applied, *task.limits, self._energy)
+        admit_after(applied, self._last, task.limit_table, self._energy, task.horizon - step - 1)
         sent = applied.astype(self._space.dtype).reshape(self._space.shape)
         seen, reward, terminated, truncated, info = self.env.step(sent)
         applied, before = sent.ravel().astype(float), self._exact
         # Charged after rounding to the env's type, as an agent counts it.
         self._energy = max(self._energy - task.limits.energy(applied), 0.0)
+        self._last = applied.copy()
         point = np.concatenate([self._measured, applied])[:, None]
         self._step = step + 1
         result = self._observe(seen, before)

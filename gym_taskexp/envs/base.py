@@ -63,6 +63,11 @@ class BaseEnv(gym.Env[Any, Any]):
             )
         return shared_scorer(self.task, self._model)
 
+    @property
+    def is_outside(self) -> bool:
+        """Whether the true state breaks one of the task's `state_bounds` now. For scoring only."""
+        raise NotImplementedError
+
     def excess_cost(self, controller: AnyController) -> float:
         """J(controller) − J(π*(A*)) on the true model, with no budget; inf if it diverges."""
         return self.scorer.score(controller).excess

@@ -11,11 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp import systems
+from gym_taskexp.budget import change_limits
 from gym_taskexp.checks import Array, finite_array, real_number, unknown, whole_number
 from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
 from gym_taskexp.envs.simulator import Simulator
 from gym_taskexp.envs.truth import Truth, given_truth, read_parameters, true_model
+from gym_taskexp.rig import DEFAULT_RISK
+from gym_taskexp.state_bounds import Bounds, state_limits
 from gym_taskexp.task import Task
 
 Level = float | tuple[float, ...]
@@ -24,8 +27,8 @@ Level = float | tuple[float, ...]
 class TaskEnv(BaseEnv):
     """Simulates `task` with a true matrix, or a `GreyBox`'s true parameters in order or by name.
 
-    Action: u, in physical units. It is clipped to the bounds, and scaled down if it would overdraw
-        the budget.
+    Action: u, in physical units. It is clipped to the bounds and to `max_change`, and scaled down
+        if it would overdraw the budget. Nothing here keeps the state within `state_bounds`.
     Observation: [y, share of steps left, share of energy left], where y is what the sensors read.
     Reward: −cost(x, u), at the true state.
     Start: the task's, spread by `start_std`. End: `terminated` after `horizon` steps, since the
@@ -63,6 +66,10 @@ class TaskEnv(BaseEnv):
         if self._step is None:
             raise RuntimeError("the env has no state before reset(): call reset() first")
         return self._simulator.states[0]
+
+    @property
+    def is_outside(self) -> bool:
+        return bool(self.task.state_limits.broken_by(self.true_state).any())
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -107,6 +114,7 @@ class BenchmarkEnv(TaskEnv):
     """One of the registered systems, with any of its constants replaced.
 
     The task is told the noise levels, and nothing of the true parameters.
+    `state_bounds=None` lifts a system's own bounds.
     """
 
     def __init__(
@@ -119,6 +127,9 @@ class BenchmarkEnv(TaskEnv):
         sensor_var: ArrayLike | None = None,
         true_matrix: Truth | None = None,
         true_parameters: Truth | None = None,
+        state_bounds: Bounds | EllipsisType | None = ...,
+        max_change: ArrayLike | None = None,
+        risk: float = DEFAULT_RISK,
         render_mode: str | None = None,
     ) -> None:
         default = systems.load(system)
@@ -126,26 +137,50 @@ class BenchmarkEnv(TaskEnv):
         parameters = read_parameters(usual, truth, default.true_parameters)
         model = true_model(usual, parameters, noise_var, sensor_var)
         power = usual.power if power is ... else power
+        limits = usual.state_limits
+        if state_bounds is not ...:
+            limits = state_limits(state_bounds, usual.state_names)
         task = _variant(
             usual,
             None if power is None else real_number("power", power),
             usual.horizon if horizon is None else whole_number("horizon", horizon, 1),
             _level(model.noise_var),
             _level(model.sensor_var),
+            (_level(limits.low), _level(limits.high)) if len(limits.bounded) else None,
+            None if max_change is None else _level(change_limits(max_change, usual.input_dim)),
+            real_number("risk", risk),
         )
         super().__init__(task, parameters, render_mode=render_mode)
         self._renderer = Renderer(task, default.view, parameters)
 
 
-def _level(variances: Array | float) -> Level:
-    values = np.ravel(variances).tolist()
+def _level(each: Array | float) -> Level:
+    values = np.ravel(each).tolist()
     return values[0] if len(set(values)) == 1 else tuple(values)
 
 
 @functools.lru_cache(maxsize=64)
-def _variant(task: Task, power: float | None, horizon: int, noise: Level, sensor: Level) -> Task:
+def _variant(
+    task: Task,
+    power: float | None,
+    horizon: int,
+    noise: Level,
+    sensor: Level,
+    state_bounds: tuple[Level, Level] | None,
+    max_change: Level | None,
+    risk: float,
+) -> Task:
     """Equal settings give the same object, so that their envs share one scorer."""
     sensors: dict[str, Any] = {"sensor_var": sensor}
     if task.model is not None:
         sensors = {"model": dataclasses.replace(task.model, **sensors)}
-    return dataclasses.replace(task, power=power, horizon=horizon, noise_var=noise, **sensors)
+    return dataclasses.replace(
+        task,
+        power=power,
+        horizon=horizon,
+        noise_var=noise,
+        state_bounds=state_bounds,
+        max_change=max_change,
+        risk=risk,
+        **sensors,
+    )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_taskexp.budget import admit
+from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
 from gym_taskexp.models.machine import advance, sense
 from gym_taskexp.models.signals import wrapped
@@ -32,7 +32,7 @@ class Simulator:
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
         self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
         self._noise = np.zeros((copies, task.state_dim + task.output_dim * int(self._is_noisy)))
-        self.rewards = np.zeros(copies)
+        self.rewards, self._last = np.zeros(copies), np.tile(task.limits.rest, (copies, 1))
         is_exact = not (self._is_noisy or self._wraps)
         self.has_features = dynamics.regressors is not None and is_exact
         self._features = copies, task.feature_dim if self.has_features else 0
@@ -58,6 +58,7 @@ class Simulator:
         if self._start_std is not None:
             starts = rng.normal(starts, self._start_std)
         self._points[: task.state_dim, which] = starts
+        self._last[which] = task.limits.rest
         if len(self._rested):
             self._points[-len(self._rested) :, which] = self._rested
             starts = task.dynamics.full_states(starts)
@@ -99,13 +100,14 @@ class Simulator:
             task.batch_cost.address,
             self.model.parameters.reshape(-1, 1).copy(),
             np.array([noise_std, np.append(np.zeros(task.state_dim), task.dynamics.periods)]),
-            np.array(task.limits),
+            task.limit_table,
             task.budget,
             task.horizon,
             self._points,
             self.observations,
             np.empty((machine.work_rows, copies)),
             self._before,
+            self._last,
             self._noise,
             self.rewards,
         )
@@ -124,6 +126,7 @@ def step_copies(
     observations: Array,
     work: Array,
     before: Array,
+    last: Array,
     noise: Array,
     rewards: Array,
     actions: Array,
@@ -133,26 +136,25 @@ def step_copies(
 
     It allocates nothing, so a kernel may call it in a loop. `signals` has the noise levels and the
     periods of [x, y], and `noise` standard normal draws for x, and for y if any sensor is noisy.
-    `before` is left with each copy's [x, u].
+    `before` is left with each copy's [x, u], and `last` with its u.
     """
     copies, du = actions.shape
     dy = observations.shape[1] - 2
     dx, suspect = signals.shape[1] - dy, -1
     columns = before.reshape(copies, dx + du + 1, 1)
-    low, high, rest = limits[0], limits[1], limits[2]
     for i in range(dx):
         for k in range(copies):
             before[k, i] = points[i, k]
     for k in range(copies):
         row, action = observations[k], actions[k]
         step = round((1.0 - row[dy]) * horizon)
-        energy = admit(action, low, high, rest, row[dy + 1] * budget)
+        energy = admit_after(action, last[k], limits, row[dy + 1] * budget, horizon - step - 1)
         row[dy] = 1.0 - (step + 1) / horizon
         row[dy + 1] = 1.0 if budget == np.inf else energy / budget
         for i in range(du):
-            before[k, dx + i] = points[dx + i, k] = action[i]
+            before[k, dx + i] = points[dx + i, k] = last[k, i] = action[i]
         column = columns[k]  # one by one, as copies may be at different steps
-        call(cost, column, low, min(step, horizon - 1), column[dx + du :])
+        call(cost, column, action, min(step, horizon - 1), column[dx + du :])
         rewards[k] = -before[k, dx + du]
     advance(machine, points, theta, work)
     for j in range(features.shape[1]):

@@ -54,6 +54,7 @@ def system() -> System:
         of steps and of energy left. The upper level is hidden.
     Reward: −(lower − target)² − 0.05 (u − 3)². The target is 10 cm, and 14 cm from step 30.
     Start: both at 5 cm. End: after 60 steps.
+    Bounds: neither tank may overflow. The simulator does not spill: the level just passes 30 cm.
     Sources: the numbers are ours, for a bench rig with tanks 30 cm high. The upper tank has the
         narrower drain, so it is the hidden level that would overflow first.
     """
@@ -74,6 +75,7 @@ def system() -> System:
         horizon=60,
         power=36.0,
         bounds=(IDLE, FULL),
+        state_bounds=(None, OVERFLOW),
         noise_var=0.0025,
         start=5.0,
         controller=ParametricLaw(law, low=(0.0, 0.0), high=(6.0, 0.4), memory=1),
@@ -82,5 +84,5 @@ def system() -> System:
         task,
         true_parameters=np.array([0.2, 0.45, 0.55]),
         episodes=3,
-        view=View(traces=(1, 0), targets=targets, landmarks=(0.0, OVERFLOW)),
+        view=View(traces=(1, 0), targets=targets, landmarks=(0.0,)),
     )

@@ -1,0 +1,120 @@
+"""An outlook that only considers plans within a corridor."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from agents.planning.corridor import SLACK, Corridor
+from agents.planning.outlook import Outlook
+from agents.planning.plans import project
+from agents.planning.tracking import Course
+from agents.running.episode import Policy
+from gym_taskexp.checks import Array
+
+_REPLANS = 25  # in an episode
+_BACKTRACKS = 3
+_STRIDES = (0.02, 4.0)
+
+
+class LimitedOutlook(Outlook):
+    """`inner`, by gradient ascent that is projected onto the `corridor`, once it has been given."""
+
+    corridor: Corridor | None = None
+
+    def __init__(self, inner: Outlook) -> None:
+        self.inner, self.task, self.spends_all = inner, inner.task, inner.spends_all
+        self.is_rough, self.searches_first = inner.is_rough, True
+        self.candidates = inner.candidates if inner.is_rough else 0
+        self._step = self._stands_until = 0
+
+    def see(self, outputs: Array | None, played: Array) -> None:
+        self._step = len(played)
+        self.inner.see(outputs, played)
+
+    def values(self, plans: Array) -> Array:
+        """Plans are first cut to `max_change`, in place. Those out further than others lose."""
+        if self.corridor is None:
+            return self.inner.values(plans)
+        task = self.task
+        last = self.corridor.point[task.state_dim :][: task.input_dim, None]
+        for row in plans if task.has_max_change else ():
+            last = row.clip(last - task.changes[:, None], last + task.changes[:, None], out=row)
+        out = self.corridor.overshoots(plans)
+        return np.where(out <= out.min() + SLACK, self.inner.values(plans), -np.inf)
+
+    def slope(self, plan: Array) -> Array:
+        return self.inner.slope(plan)
+
+    def confine(self, plans: Array, energy: float) -> None:
+        project(plans, *self.task.limits, energy, True)
+        if (corridor := self.corridor) is not None:
+            energy, near = self._usable(corridor, energy), corridor.resting(len(plans))
+            for k in range(plans.shape[2]):
+                plans[:, :, k] = corridor.nearest(plans[:, :, k], energy, near)[0].inputs
+
+    def ascend(
+        self, plan: Array, energy: float, iterations: int, stride: float = 1.0
+    ) -> tuple[float, float]:
+        if (corridor := self.corridor) is None:
+            return self.inner.ascend(plan, energy, iterations, stride)
+        energy = self._usable(corridor, energy)
+        course, out = self._mended(corridor, plan[:, :, 0], energy)
+        value = self._value(course)
+        radius = math.sqrt(min(energy, len(plan) * np.sum(corridor.sizes**2)))
+        for _ in range(iterations if value > -np.inf else 0):
+            with np.errstate(all="ignore"):
+                slope = self.inner.slope(course.inputs[:, :, None].copy())[:, :, 0]
+                if not 0 < (length := float(np.linalg.norm(slope))) < np.inf:
+                    break
+            # In mid-episode a stride that fails is shortened next time, to answer quickly.
+            for _ in range(1 if self._step else _BACKTRACKS):
+                wish = course.inputs + stride * radius / length * slope
+                trial, trial_out = corridor.nearest(wish, energy, course)
+                reached = self._value(trial) if trial_out <= max(out, 0) + SLACK else -np.inf
+                if reached >= value:
+                    break
+                stride = max(stride / 4, _STRIDES[0])
+            if not reached >= value:
+                break
+            course, value, stride = trial, reached, min(2 * stride, _STRIDES[1])
+        plan[:, :, 0] = course.inputs
+        self._stands_until = self._step + min(
+            math.ceil(self.task.horizon / _REPLANS), len(plan) // 2
+        )
+        return value, stride
+
+    def is_on_course(self) -> bool:
+        if self.corridor is None:
+            return self.inner.is_on_course()
+        return self._step < self._stands_until
+
+    def _mended(self, corridor: Corridor, inputs: Array, energy: float) -> tuple[Course, float]:
+        """`inputs` as a course, moved into the corridor if the rig or the model has left it."""
+        near = corridor.resting(len(inputs))
+        course, out = corridor.followed(near._replace(inputs=inputs), energy)
+        if out <= SLACK and np.allclose(course.inputs, inputs):
+            return course, out
+        return corridor.nearest(inputs, energy, course if out < 1 else near)
+
+    def _value(self, course: Course) -> float:
+        return float(self.inner.values(course.inputs[:, :, None].copy())[0])
+
+    def _usable(self, corridor: Corridor, energy: float) -> float:
+        return max(energy - corridor.reserve, energy / 2)
+
+
+class Planned:
+    """A policy that works from a `plan` (H × du), and takes its past rows to have been applied."""
+
+    def __init__(self, policy: Policy, plan: Array, outlook: LimitedOutlook) -> None:
+        self.policy, self.plan, self.outlook = policy, plan, outlook
+
+    def __call__(self, outputs: Array, step: int, energy: float) -> Array:
+        return np.asarray(self.policy(outputs, step, energy))
+
+
+def planned(policy: Policy, plan: Array, outlook: Outlook) -> Policy:
+    """`policy`, in the form in which a guard can tell it the corridor and the inputs applied."""
+    return Planned(policy, plan, outlook) if isinstance(outlook, LimitedOutlook) else policy

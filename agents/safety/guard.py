@@ -1,0 +1,218 @@
+"""The guard: it lets an input through only if a safe way to finish the episode remains."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from agents.estimation import Posterior
+from agents.planning.corridor import Corridor
+from agents.planning.forecast import sizes_of
+from agents.planning.limited_outlook import Planned
+from agents.running.episode import Policy, Watchful
+from agents.running.seeding import Stream, generator
+from agents.safety.backups import Backups
+from agents.safety.draws import NO_PROMISE, inflation, is_promised, reach_of
+from agents.safety.ensemble import Ensemble
+from gym_taskexp.budget import admit_after
+from gym_taskexp.checks import Array, finite_array
+from gym_taskexp.trajectory import Trajectory
+
+# Where even the backup takes some rigs outside, an input may add this share to their breach.
+_TOLERATED = 0.02
+# An input is to blame for a breach if it has this share of the largest effect on it.
+_BLAME = 0.25
+_SURPRISES = 5  # in an episode, before the model is called wrong
+
+
+class SafetyWarning(RuntimeWarning):
+    """Exploring cannot keep, or cannot promise to keep, the task's `state_bounds`."""
+
+
+@dataclass
+class Safety:
+    """What the guard did in one episode.
+
+    is_promised: False if the model was too open for `risk` to mean anything, or the readings
+        contradicted it.
+    changed: the steps at which it changed the policy's input, to keep the states inside.
+    unsafe: the steps at which the rig was outside or no input was safe, so that it steered back.
+    """
+
+    is_promised: bool
+    changed: list[int] = field(default_factory=list)
+    unsafe: list[int] = field(default_factory=list)
+
+
+def guarded(
+    policy: Policy, posterior: Posterior, runs: Sequence[Trajectory], seed: int, episode: int
+) -> Policy:
+    """`policy` within the limits of a task that has any. `runs` are those behind `posterior`."""
+    if not (posterior.task.has_state_bounds or posterior.task.has_max_change):
+        return policy
+    guard = Guard(policy, posterior, runs, generator(seed, Stream.SAFETY, episode))
+    if not (guard.safety.is_promised or episode):
+        warnings.warn(NO_PROMISE, SafetyWarning, stacklevel=4)
+    return guard
+
+
+class Guard(Watchful):
+    """A policy for one episode. docs/safety.md gives the method."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        posterior: Posterior,
+        runs: Sequence[Trajectory],
+        rng: np.random.Generator,
+    ) -> None:
+        task = self._task = posterior.task
+        self._policy, self._reach = policy, reach_of(posterior, runs)
+        self.safety = Safety(not task.has_state_bounds or is_promised(posterior))
+        if not task.has_state_bounds:
+            posterior = posterior.rough
+        sizes = sizes_of(task, posterior.model)
+        self._corridor = Corridor(task, posterior.mean, sizes.scales)
+        self._backups: Backups | None = None
+        has_model = bool(posterior.count) or task.dynamics.has_guess or self.safety.is_promised
+        if task.has_state_bounds and has_model:
+            self._ensemble = Ensemble(posterior, sizes, rng)
+            # Each step, and each state, has its own share of the risk.
+            chance = task.risk / (task.horizon * len(self._corridor.bounded))
+            factor = inflation(posterior, self._ensemble.pairs, chance)
+            self._backups = Backups(self._corridor, self._ensemble, factor, rng)
+            # If this share of the widened rigs breaks a bound, the true one does with `risk`.
+            self._alarming = ndtr(ndtri(min(task.risk, 0.5)) / factor)
+        if isinstance(policy, Planned) and (has_model or not task.has_state_bounds):
+            policy.outlook.corridor = self._corridor
+
+    def see(self, readings: Array, played: Sequence[Array]) -> None:
+        task = self._task
+        self._last = played[-1] if played else task.limits.rest
+        if played and isinstance(self._policy, Planned):
+            self._policy.plan[len(played) - 1] = self._last
+        if self._backups is not None:
+            self._ensemble.see(readings, self._last if played else None)
+            if self._ensemble.surprises >= _SURPRISES and self.safety.is_promised:
+                self.safety.is_promised = False
+                _warn(
+                    "the readings contradict the model, so nothing is promised: check it by `fit`"
+                )
+
+    def __call__(self, outputs: Array, step: int, energy: float) -> Array:
+        task, backups, corridor = self._task, self._backups, self._corridor
+        self._step, self._energy = step, energy
+        if backups is None:
+            corridor.step, corridor.point[task.state_dim :][: task.input_dim] = step, self._last
+        else:
+            backups.look(step, energy)
+            if not backups.courses:
+                backups.make()
+        action = self._policy(outputs, step, energy)
+        wish = self._admitted(finite_array("the policy's input", action, (task.input_dim,)))
+        calm = self._admitted(task.limits.rest if backups is None else backups.input())
+        small = self._admitted(wish.clip(calm - self._reach, calm + self._reach))
+        if backups is not None:
+            chosen = self._safe(backups, small)
+        else:
+            is_outside = (
+                task.state_limits.broken_by(outputs)[~np.isnan(outputs)].any()
+                if task.has_state_bounds
+                else False
+            )
+            chosen = self._steering_back(calm) if is_outside else small
+        if not np.allclose(chosen, wish):
+            self.safety.changed.append(step)
+        return chosen
+
+    def _safe(self, backups: Backups, wish: Array) -> Array:
+        """`wish`, or an input between it and the backup's."""
+        is_outside = self._task.state_limits.broken_by(
+            self._corridor.point[: self._task.state_dim]
+        ).any()
+        if is_outside:
+            return self._steering_back(self._best_backup(backups)[0])
+        path = backups.path(wish[:, None], backups.chosen)
+        if not backups.breaches(path).any():
+            backups.note_margins(path)
+            return wish
+        gaps = backups.beyond(path)
+        sides = np.flatnonzero(gaps.max(axis=1) > 0)
+        rigs = np.unique([0, *gaps[sides].argmax(axis=1)])
+        if self._switch(backups, wish, rigs):
+            return wish
+        calm = self._admitted(backups.input())
+        eased = self._eased(backups, wish, calm, rigs, sides)
+        path = backups.path(eased[:, None], backups.chosen)
+        backups.note_margins(path)
+        if not (breaches := backups.breaches(path)).any():
+            return eased
+        calm, least = self._best_backup(backups)
+        if least[:, 0].any() or np.mean(least.any(axis=0)) > self._alarming:
+            self._steering_back(calm)
+        is_no_worse = (breaches.sum(axis=1) <= (1 + _TOLERATED) * least.sum(axis=1)).all()
+        return eased if is_no_worse and not least[:, 0].any() else calm
+
+    def _switch(self, backups: Backups, wish: Array, rigs: Array) -> bool:
+        """Change to a softer or harder backup if that makes `wish` safe; first for `rigs`."""
+        for other in (backups.chosen + 1, backups.chosen - 1):
+            if 0 <= other < len(backups.courses) and not any(
+                backups.breaches(backups.path(wish[:, None], other, tried)).any()
+                for tried in (rigs, slice(None))
+            ):
+                backups.chosen = other
+                return True
+        return False
+
+    def _eased(
+        self, backups: Backups, wish: Array, calm: Array, rigs: Array, sides: Array
+    ) -> Array:
+        """`wish`, with the inputs that are to blame moved towards `calm` as far as `rigs` need."""
+        du = len(wish)
+        tried = np.where(np.eye(du, du + 2, 2) + np.eye(1, du + 2, 1), calm[:, None], wish[:, None])
+        path = backups.path(tried.repeat(len(rigs), axis=1), backups.chosen, np.tile(rigs, du + 2))
+        gaps = backups.beyond(path)[sides].reshape(len(sides), du + 2, -1).max(axis=2)
+        needed, gains = gaps[:, :1], gaps[:, :1] - gaps[:, 2:]
+        is_blamed = (gains > 0) & (gains >= _BLAME * gains.max(axis=1, keepdims=True))
+        # No more than all of them together gain, and a little more than the secant asks.
+        gain = np.minimum(np.sum(gains * is_blamed, axis=1, keepdims=True), needed - gaps[:, 1:2])
+        shares = np.where(gain > needed, 1.05 * needed / np.maximum(gain, 1e-300) + 0.01, 1.0)
+        return self._admitted(wish + (shares * is_blamed).max(axis=0).clip(0, 1) * (calm - wish))
+
+    def _best_backup(self, backups: Backups) -> tuple[Array, Array]:
+        """Choose the backup whose breaches are least. Returns its input, and those."""
+        first, least = backups.chosen, backups.breaches(backups.path(None, backups.chosen))
+        if least.any():
+            rigs = np.unique([0, *np.argsort(least.sum(axis=0))[-3:]])
+            totals = [
+                backups.breaches(backups.path(None, index, rigs)).sum()
+                for index in range(len(backups.courses))
+            ]
+            if min(totals) < (1 - _TOLERATED) * totals[first]:
+                other = backups.breaches(backups.path(None, int(np.argmin(totals))))
+                if other.sum() < least.sum():
+                    backups.chosen, least = int(np.argmin(totals)), other
+        return self._admitted(backups.input()), least
+
+    def _steering_back(self, action: Array) -> Array:
+        if not self.safety.unsafe and (self.safety.is_promised or self._backups is None):
+            _warn(
+                "the rig is outside state_bounds, or no input keeps it inside at the task's risk: "
+                "steering back as well as the model allows"
+            )
+        self.safety.unsafe.append(self._step)
+        return action
+
+    def _admitted(self, action: Array) -> Array:
+        task, admitted = self._task, np.where(np.isfinite(action), action, self._task.limits.rest)
+        after = task.horizon - self._step - 1
+        admit_after(admitted, self._last, task.limit_table, self._energy, after)
+        return admitted
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SafetyWarning, stacklevel=2)

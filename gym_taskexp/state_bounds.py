@@ -1,0 +1,108 @@
+"""Where a rig's states may go."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gym_taskexp.checks import Array, InputError, brief, float_array, unknown
+
+Bounds = tuple[Any, Any] | Mapping[str, tuple[float | None, float | None]]
+_ROUNDING = 1e-9
+
+
+class StateLimits(NamedTuple):
+    """Bounds on each state, which are infinite where it has none."""
+
+    low: Array
+    high: Array
+
+    @property
+    def bounded(self) -> Array:
+        """The indices of the states that have a bound."""
+        return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
+
+    def widened(self) -> StateLimits:
+        """By rounding's share, so that a state may rest on its bound."""
+        low, high = self
+        return StateLimits(low - _ROUNDING * (1 + abs(low)), high + _ROUNDING * (1 + abs(high)))
+
+    def broken_by(self, states: Array) -> Array:
+        """Whether each entry of `states` (… × dx) breaks a bound. One that is lost, as NaN, does."""
+        low, high = self.widened()
+        is_inside = (low <= states) & (states <= high)
+        return np.asarray(~is_inside & (np.isfinite(low) | np.isfinite(high)))
+
+
+def state_limits(bounds: Bounds | None, names: Sequence[str]) -> StateLimits:
+    pair: Any = (None, None) if bounds is None else bounds
+    if isinstance(bounds, Mapping):
+        for name in bounds.keys() - set(names):
+            raise unknown("state in state_bounds", name, names)
+        pair = tuple(zip(*(_pair(bounds.get(name, (None, None))) for name in names), strict=True))
+    low, high = (
+        float_array("each side of state_bounds", _opened(side, end), (len(names),))
+        for side, end in zip(_pair(pair), (-math.inf, math.inf), strict=True)
+    )
+    for i in np.flatnonzero(~(low < high)):
+        raise InputError(
+            f"state_bounds hold {names[i]} from {low[i]:g} to {high[i]:g}: "
+            "give a low below its high, and None or inf for no bound"
+        )
+    return StateLimits(low, high)
+
+
+def check_reachable(
+    limits: StateLimits,
+    names: Sequence[str],
+    starts: Array,
+    start_std: Array | None,
+    noise_var: Array | None,
+    horizon: int,
+    risk: float,
+) -> None:
+    """Refuse bounds that `starts` (dx × n), or the noise alone, break more often than `risk`."""
+    for i in limits.bounded:
+        low, high = limits.low[i], limits.high[i]
+        span = f"state_bounds hold {names[i]} from {low:g} to {high:g}"
+        outside = limits.broken_by(starts.T)[:, i]
+        if outside.mean() > risk:
+            raise InputError(
+                f"{span}, and it starts at {starts[i, outside][0]:g}: widen them, or move start"
+            )
+        spread = 0.0 if start_std is None else float(start_std[i])
+        if np.mean([_beyond(x - low, high - x, spread) for x in starts[i]]) > risk:
+            raise InputError(
+                f"{span}, which start_std={spread:g} breaks more often than risk={risk:g}: "
+                "widen them, or raise risk"
+            )
+        noise = 0.0 if noise_var is None else math.sqrt(noise_var[i])
+        if 1 - (1 - _beyond((high - low) / 2, (high - low) / 2, noise)) ** horizon > risk:
+            raise InputError(
+                f"{span}, which its noise of {noise:.3g} a step breaks more often than "
+                f"risk={risk:g}, whatever the inputs: widen them, or raise risk"
+            )
+
+
+def _beyond(below: float, above: float, spread: float) -> float:
+    """The chance that a normal deviation exceeds the room `below` or `above`."""
+    if not spread:
+        return 0.0
+    return sum(math.erfc(room / spread / math.sqrt(2)) / 2 for room in (below, above))
+
+
+def _pair(value: Any) -> Any:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(
+            f"state_bounds has {brief(value)}: give (low, high), or {{name: (low, high)}}"
+        )
+    return value
+
+
+def _opened(side: Any, end: float) -> Any:
+    if isinstance(side, tuple | list):
+        return [end if value is None else value for value in side]
+    return end if side is None else side
