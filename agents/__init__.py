@@ -10,6 +10,8 @@ from agents.registry import load_agent, make_agent
 from agents.rig.experiment import Experiment
 from agents.rig.fit import Fit, fit_logs
 from agents.rig.next_run import design_experiment
+from agents.safety.assessment import Assessment
+from agents.safety.guard import Safety, SafetyWarning
 from agents.task_driven import TaskDrivenAgent
 from agents.testing.conformance import check_agent
 from agents.uniform import UniformAgent
@@ -17,6 +19,7 @@ from agents.uniform import UniformAgent
 __all__ = [
     "Agent",
     "AscentPlanner",
+    "Assessment",
     "CostMinimizationAgent",
     "DesignAgent",
     "Experiment",
@@ -24,6 +27,8 @@ __all__ = [
     "GaussianAgent",
     "Objective",
     "Planner",
+    "Safety",
+    "SafetyWarning",
     "ShootingPlanner",
     "TaskDrivenAgent",
     "UniformAgent",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,14 +16,16 @@ from agents.estimation import prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
 from agents.running.episode import Episode, Policy, play, readings
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
+from agents.safety.assessment import Assessment, Quadratic
 from agents.safety.guard import Guard, Safety, guarded
 from agents.storage import saving
-from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
-from gym_taskexp.control.base import Controller
+from gym_taskexp.checks import Array, InputError, brief, finite_array, real_number, whole_number
+from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 MAX_EPISODES = 10_000_000
+_HASTE, _MOST_GROWTH = 0.3, 0.5
 
 
 class Agent(ABC):
@@ -81,6 +84,29 @@ class Agent(ABC):
             seed = child_seed(self.seed, Stream.ENV, self.episodes)
             self._finish(play(env, self.task, self._next_policy(), seed))
 
+    def explore_until(self, env: Any, target: float, max_episodes: int) -> Assessment:
+        """Play until the excess cost's 95% quantile is at most `target`, or `max_episodes` more.
+
+        The last assessment is returned, and its `quantile` tells which it was.
+        """
+        last = self.episodes + whole_number("max_episodes", max_episodes, 1, MAX_EPISODES)
+        target = real_number("target", target)
+        self._require_between_episodes("explore")
+        self.explore(env, int(not self.posterior.count))
+        while self.episodes < last:
+            with warnings.catch_warnings(action="ignore", category=NoControllerWarning):
+                quadratic = self._quadratic()
+                quantile = quadratic.quantile()
+                if quantile <= target or self.posterior.shrinks:
+                    found = self._assessed(quadratic)
+                    if (quantile := found.quantile) <= target:
+                        return found
+            # The excess falls about as 1 / data: check again well before that meets the target.
+            growth = min(_HASTE * (quantile / target - 1), _MOST_GROWTH)
+            ahead = int(growth * self.posterior.count / self.task.horizon)
+            self.explore(env, min(max(ahead, 1), last - self.episodes))
+        return self.assess()
+
     def fit(self) -> Array:
         """The estimate: `A` (dx × dφ), or a physical model's parameters in order."""
         if not self.posterior.count:
@@ -97,10 +123,12 @@ class Agent(ABC):
         It is inf while the data leave open something that the controller needs.
         """
         posterior, rng = self.posterior, generator(self.seed, Stream.HESSIAN, self.episodes)
-        # The Hessian is that at the estimate's own optimum, which an averaged controller is not.
-        best = self._controller("optimal") if self._synthesis == "averaged" else self.propose()
-        blocks = self.task.controller.hessian_blocks(best, posterior.model, rng)
+        blocks = self.task.controller.hessian_blocks(self._optimum(), posterior.model, rng)
         return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
+
+    def assess(self) -> Assessment:
+        """Whether `propose()` is good enough: its excess cost's mean and 95% quantile, and more."""
+        return self._assessed(self._quadratic())
 
     def ask(self, state: ArrayLike) -> Array:
         """The input to apply at `state`. Starts an episode if none is under way."""
@@ -158,6 +186,18 @@ class Agent(ABC):
         self.fit()
         rng = generator(self.seed, Stream.PROPOSAL, self.episodes)
         return controller_for(self.posterior, synthesis, rng)
+
+    def _optimum(self) -> Controller:
+        """Hessians are taken at the estimate's own optimum, which an averaged controller is not."""
+        return self._controller("optimal") if self._synthesis == "averaged" else self.propose()
+
+    def _quadratic(self) -> Quadratic:
+        rng = generator(self.seed, Stream.HESSIAN, self.episodes)
+        return Quadratic(self.posterior, self._optimum(), rng)
+
+    def _assessed(self, quadratic: Quadratic) -> Assessment:
+        controller = self.propose() if self._synthesis == "averaged" else quadratic.best
+        return quadratic.assess(controller, generator(self.seed, Stream.ASSESSMENT, self.episodes))
 
     def _next_policy(self) -> Policy:
         policy = self.policy(generator(self.seed, Stream.POLICY, self.episodes))

@@ -110,6 +110,11 @@ class Rig:
     def has_state_bounds(self) -> bool:
         return bool(len(self.state_limits.bounded))
 
+    @property
+    def is_guarded(self) -> bool:
+        """Whether it has limits that tie one step to the next."""
+        return self.has_state_bounds or self.has_max_change
+
     def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
         """First states, dx × count."""
         shape = (self.state_dim,)
@@ -140,13 +145,15 @@ class Rig:
         span = np.append(0 * start, np.nan_to_num(high - low, posinf=0.0))
         return functools.partial(clouds, centre, span, parameters, self.horizon)
 
-    def probe(self, name: str, function: Any, width: int | None = None) -> int:
+    def probe(
+        self, name: str, function: Any, width: int | None = None, second: Array | None = None
+    ) -> int:
         """Try a user's function around the start, and return how many values it gives."""
         if not callable(function):
             raise InputError(f"{name} is {brief(function)}: give a function")
         starts = self.draw_starts(np.random.default_rng(0), 8)
         for index, (x, u) in enumerate(near_start(starts, self.limits)):
-            arguments: tuple[Any, ...] = (x, u)
+            arguments: tuple[Any, ...] = (x, u if second is None else second.copy())
             if takes_step(function):
                 arguments += ((self.horizon - 1) * (index % 2),)
             values = value_at(name, function, arguments)

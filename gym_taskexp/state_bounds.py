@@ -31,7 +31,7 @@ class StateLimits(NamedTuple):
         return StateLimits(low - _ROUNDING * (1 + abs(low)), high + _ROUNDING * (1 + abs(high)))
 
     def broken_by(self, states: Array) -> Array:
-        """Whether each entry of `states` (… × dx) breaks a bound. One that is lost, as NaN, does."""
+        """Whether each entry of `states` (… × dx) breaks a bound, as NaN does."""
         low, high = self.widened()
         is_inside = (low <= states) & (states <= high)
         return np.asarray(~is_inside & (np.isfinite(low) | np.isfinite(high)))
@@ -47,7 +47,7 @@ def state_limits(bounds: Bounds | None, names: Sequence[str]) -> StateLimits:
         float_array("each side of state_bounds", _opened(side, end), (len(names),))
         for side, end in zip(_pair(pair), (-math.inf, math.inf), strict=True)
     )
-    for i in np.flatnonzero(~(low < high)):
+    for i in np.flatnonzero(~(low < high)).tolist():
         raise InputError(
             f"state_bounds hold {names[i]} from {low[i]:g} to {high[i]:g}: "
             "give a low below its high, and None or inf for no bound"

@@ -18,7 +18,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_method_flags(parser)
     add = parser.add_argument
     add("--out", default="next.csv", metavar="FILE", help="for the inputs (default: next.csv)")
-    add("--target", type=target, help="say how many more runs this excess cost needs")
+    add("--target", type=target, help="an excess cost to be 95%% sure of: say when to stop")
+    add("--gentle", action="store_true", help="scale the run down to what --target needs")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -30,6 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
             task,
             arguments.logs,
             target=arguments.target,
+            gentle=arguments.gentle,
             robust=arguments.robust,
             estimator=arguments.estimator,
             synthesis=arguments.synthesis,

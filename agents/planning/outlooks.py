@@ -20,7 +20,7 @@ def episode_outlook(
 ) -> Outlook:
     """For a `Planner`'s arguments. A step's noise is averaged over `samples` points."""
     outlook = _free_outlook(task, model, weights, samples, rng)
-    return LimitedOutlook(outlook) if task.has_state_bounds or task.has_max_change else outlook
+    return LimitedOutlook(outlook) if task.is_guarded else outlook
 
 
 def _free_outlook(

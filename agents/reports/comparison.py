@@ -86,6 +86,10 @@ class Comparison:
         row["median"] = np.median(curves[:, -1])
         row |= _interval("iqm", bootstrap(interquartile_mean, curves[:, -1]))
         row["seconds"] = np.median([record.seconds for record in group.records])
+        for name in ("violations", "unpromised"):  # in the trials that counted them
+            if (counts := group.metric(name)[:, -1])[~np.isnan(counts)].size:
+                row[name] = int(np.nansum(counts))
+                row[f"{name}_share"] = np.nanmean(counts) / marks[-1]
         if self.limit is not None and self.limit.constant > 0 and not group.may_pass_limit:
             row["limit"] = self.limit.constant / marks[-1]
             row["limit_is_certified"] = self.limit.is_certified

@@ -20,6 +20,7 @@ from agents.reports.statistics import bootstrap, interquartile_mean, mean_and_er
 from agents.reports.tables import printable
 from agents.storage.loading import Group
 from gym_taskexp.checks import Array
+from gym_taskexp.task import Task
 
 # Okabe and Ito's palette for the built-in agents, then Paul Tol's muted one.
 _BUILT_IN = (
@@ -56,6 +57,14 @@ def agent_styles(groups: list[Group]) -> Styles:
 def literal(name: str) -> str:
     """A user's name as a label, in which Matplotlib finds no formula."""
     return printable(name).replace("$", r"\$")
+
+
+def draw_bounds(axes: Axes, task: Task, state: str) -> None:
+    """The `state_bounds` of the state of this name, if there is one."""
+    if state in task.state_names:
+        for side in task.state_limits:
+            if np.isfinite(level := side[task.state_names.index(state)]):
+                axes.axhline(level, color="#B2182B", ls=":", lw=1.4, label="bound")
 
 
 def plain_log_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:
@@ -135,6 +144,8 @@ def _census(group: Group) -> str:
     diverged = int(np.isinf(group.metric("excess_cost")).any(axis=1).sum())
     lost = group.failed + group.unfinished + group.damaged
     notes = [f"{diverged} ever diverged"] * bool(diverged) + [f"{lost} missing"] * bool(lost)
+    if (broken := np.nansum(group.metric("violations")[:, -1])) > 0:
+        notes.append(f"{broken:.0f} episodes out of bounds")
     return ", ".join([f"n={len(group.records)}", *notes])
 
 

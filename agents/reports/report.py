@@ -6,6 +6,8 @@ import os
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from agents.lookup.sources import digest
 from agents.reports import figures
 from agents.reports.comparison import Comparison, Row
@@ -78,6 +80,8 @@ def _heading(comparison: Comparison, rows: list[Row]) -> str:
     parts = [printable(comparison.system)]
     if comparison.limit is not None:
         parts.append(f"limit c / episodes, {describe_limit(comparison.limit)}")
+        if comparison.scorer is not None and comparison.scorer.task.is_guarded:
+            parts[-1] += " with no state_bounds or max_change"
     parts += {f"baseline {printable(row['baseline'])}" for row in rows if "baseline" in row}
     parts += {f"target {number(row['target'])}" for row in rows if "target" in row}
     return " | ".join(parts)
@@ -96,6 +100,8 @@ def _curve_rows(group: Group) -> list[Row]:
         "predicted_excess": group.metric("predicted_excess").mean(axis=0),
         "diverged": (costs == float("inf")).sum(axis=0),
     }
+    if not np.isnan(violations := group.metric("violations")).all():
+        columns["violations"] = np.nanmean(violations, axis=0)
     names = {"system": group.setup.system, "agent": group.name, "trials": len(costs)}
     return [
         names | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)

@@ -43,6 +43,8 @@ def terminal_table(rows: list[Row]) -> str:
         "episodes": lambda row: str(row["episodes"]),
         "trials": lambda row: str(row["trials"]),
         "excess cost": lambda row: _with_error(row, "excess_cost"),
+        "violations": lambda row: _with_share(row, "violations"),
+        "no promise": lambda row: _with_share(row, "unpromised") if row.get("unpromised") else "-",
         "IQM [95%]": lambda row: _with_interval(row, "iqm"),
         "predicted": lambda row: number(row.get("predicted_excess")),
         "/ limit": lambda row: number(row.get("predicted_over_limit")),
@@ -94,6 +96,10 @@ def _casualties(rows: list[Row]) -> list[str]:
 def _with_error(row: Row, name: str) -> str:
     error = number(row.get(f"{name}_se"))
     return number(row.get(name)) + ("" if error == "-" else f" ± {error}")
+
+
+def _with_share(row: Row, name: str) -> str:
+    return f"{row[name]} ({row[f'{name}_share']:.1%})" if name in row else "-"
 
 
 def _with_interval(row: Row, name: str) -> str:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from agents.reports.tables import csv_rows, number
-from agents.rig.summary import describe_data, describe_excess
+from agents.rig.summary import describe_chance, describe_data, describe_excess
 from agents.storage import unlisted
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 MOST_RUNS = 1_000_000
 _PLOTTED_SIGNALS = 8  # of each kind
+_BLUE = "#0072B2"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +39,11 @@ class Experiment:
     is_task_driven: False if there is no working controller to design for.
     excess_now, excess_after: predicted, without and with this run. None if it is not task-driven,
         or the noise is not yet known.
-    runs_needed: to reach `target`, with this one. It stops counting at a million.
+    quantile_now, quantile_after: the excess cost's 95% quantile, if there is a `target`.
+    runs_needed: for that to reach `target`, with this one. It stops counting at a million.
+    share: how far `gentle` scaled the run down, or 1.
+    chance: that this run breaks a state bound. None if there is none, or nothing can be promised.
+    states, state_band: as `outputs` and `band`, for the states.
     """
 
     task: Task
@@ -53,6 +58,12 @@ class Experiment:
     excess_after: float | None = None
     target: float | None = None
     runs_needed: int | None = None
+    quantile_now: float | None = None
+    quantile_after: float | None = None
+    share: float = 1.0
+    chance: float | None = None
+    states: Array | None = None
+    state_band: Array | None = None
 
     @property
     def energy(self) -> float:
@@ -75,41 +86,42 @@ class Experiment:
         if self.excess_now is not None and self.excess_after is not None:
             now, after = describe_excess(self.excess_now), describe_excess(self.excess_after)
             lines.append(f"Predicted excess cost: {now} now, {after} after it")
+        if self.quantile_now is not None and self.quantile_after is not None:
+            now, after = describe_excess(self.quantile_now), describe_excess(self.quantile_after)
+            lines.append(f"Its 95% quantile: {now} now, {after} after it")
         if self.target is not None and self.runs_needed is not None:
             lines.append(_describe_target(self.target, self.runs_needed))
+        if self.share < 1:
+            lines.append(f"The run is scaled to {self.share:.0%}, which is enough for the target.")
+        if task.has_state_bounds:
+            chance = "unknown, and nothing is promised"
+            if self.chance is not None:
+                chance = f"{describe_chance(self.chance)} (the task's risk is {100 * task.risk:g}%)"
+            lines.append(f"Chance that this run breaks a state bound: {chance}")
         return "\n".join(lines)
 
     def figure(self) -> Figure:
-        """The expected outputs with their band, above the inputs."""
+        """The expected outputs and bounded states with their bands, above the inputs."""
         from matplotlib.figure import Figure
 
-        from agents.reports.figures import literal
+        from agents.reports.figures import draw_bounds, literal
 
         task, steps = self.task, np.arange(self.task.horizon + 1)
         times = steps * (task.dynamics.sample_time or 1)
-        shown = task.output_names[: _PLOTTED_SIGNALS * (self.outputs is not None)]
-        names = [*shown, *task.input_names[:_PLOTTED_SIGNALS]]
+        shown = self._signals()
+        names = [*(signal[0] for signal in shown), *task.input_names[:_PLOTTED_SIGNALS]]
         figure = Figure(figsize=(7, 1 + 1.3 * len(names)), layout="constrained")
         column = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-        if self.outputs is not None and self.band is not None:
-            for axes, mean, band in zip(
-                column, self.outputs.T[: len(shown)], self.band.T, strict=False
-            ):
-                low, high = _in_view(mean, band.T)
-                axes.fill_between(
-                    times, low, high, color="#0072B2", alpha=0.25, lw=0, label="95% of readings"
-                )
-                axes.plot(
-                    times,
-                    np.where(np.abs(mean) < 1e100, mean, np.nan),
-                    color="#0072B2",
-                    label="expected",
-                )
+        for axes, (_, state, mean, band) in zip(column, shown, strict=False):
+            low, high = _in_view(mean, band)
+            axes.fill_between(times, low, high, color=_BLUE, alpha=0.25, lw=0, label="95% band")
+            drawn = np.where(np.abs(mean) < 1e100, mean, np.nan)
+            axes.plot(times, drawn, color=_BLUE, label="expected")
+            draw_bounds(axes, task, state)
+        entries = {a.get_label(): a for axes in column for a in (*axes.collections, *axes.lines)}
+        if entries:
             figure.legend(
-                *column[0].get_legend_handles_labels(),
-                loc="outside upper center",
-                ncols=2,
-                frameon=False,
+                entries.values(), entries, loc="outside upper center", ncols=3, frameon=False
             )
         for axes, values in zip(column[len(shown) :], self.inputs.T, strict=False):
             axes.stairs(values, times, baseline=None, color="black", lw=1.2)
@@ -139,6 +151,20 @@ class Experiment:
         else:
             files[picture] = to_bytes(self.figure(), "png")
         output.write(files)
+
+    def _signals(self) -> list[tuple[str, str, Array, Array]]:
+        """Each one's label, the state that it may be, its expected values and its band."""
+        task, found = self.task, []
+        states = task.state_names if task.dynamics.reads_state else task.output_names
+        if self.outputs is not None and self.band is not None:
+            for j, name in enumerate(task.output_names[:_PLOTTED_SIGNALS]):
+                found.append((name, states[j], self.outputs[:, j], self.band[:, :, j]))
+        if self.states is not None and self.state_band is not None:
+            for i in task.state_limits.bounded[:_PLOTTED_SIGNALS].tolist():
+                if (name := task.state_names[i]) not in states[:_PLOTTED_SIGNALS]:
+                    own = self.states[:, i], self.state_band[:, :, i]
+                    found.append((f"{name} (state)", name, *own))
+        return found
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"warning: {line}" for line in self.warnings)])

@@ -20,6 +20,7 @@ from agents.rig import summary, validation
 from agents.rig.inputs import read_apart
 from agents.running.progress import counted
 from agents.running.seeding import Stream, generator, resolve_seed
+from agents.safety.assessment import Assessment, Quadratic
 from agents.storage import unlisted
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError, brief
@@ -47,7 +48,7 @@ class Fit:
     repairs: one line for each change that `robust` made to the data.
     validation: the errors on held-out runs, or None if there were none.
     controller: the best of the task's class for the estimate, or None, with a warning.
-    predicted_excess: its excess cost, or inf if the data leave open something that it needs.
+    assessment: how that controller may do on the rig, or None if there is none.
     """
 
     posterior: Posterior
@@ -56,7 +57,12 @@ class Fit:
     repairs: list[str]
     validation: validation.Validation | None
     controller: Controller | None
-    predicted_excess: float
+    assessment: Assessment | None
+
+    @property
+    def predicted_excess(self) -> float:
+        """The controller's excess cost, or inf if the data leave open something that it needs."""
+        return math.inf if self.assessment is None else self.assessment.mean
 
     @property
     def estimate(self) -> Array:
@@ -127,7 +133,7 @@ class Fit:
         if self.validation is not None:
             names = self.posterior.task.output_names
             parts.append(summary.describe_validation(self.validation, names))
-        parts.append(f"Predicted excess cost: {summary.describe_excess(self.predicted_excess)}")
+        parts.append(summary.describe_assessment(self.assessment))
         return "\n\n".join(parts)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -205,8 +211,8 @@ def fit_logs(
                 raise
             found.append(f"no run was held out, as the rest could not be fitted: {error}")
     for method in counted([synthesis], "making the controller"):
-        controller, excess, doubts = _control(posterior, method, seed)
-    return Fit(posterior, runs, [*notes, *found, *doubts], repairs, check, controller, excess)
+        controller, assessment, doubts = _control(posterior, method, seed)
+    return Fit(posterior, runs, [*notes, *found, *doubts], repairs, check, controller, assessment)
 
 
 def check_folder(folder: str | os.PathLike[str]) -> Output:
@@ -218,8 +224,8 @@ def check_folder(folder: str | os.PathLike[str]) -> Output:
 
 def _control(
     posterior: Posterior, synthesis: str, seed: int
-) -> tuple[Controller | None, float, list[str]]:
-    """The controller, the excess predicted of the estimate's own, and any warning."""
+) -> tuple[Controller | None, Assessment | None, list[str]]:
+    """The controller, how it may do, and any warning."""
     task, model, family = posterior.task, posterior.model, posterior.task.controller
     try:
         with warnings.catch_warnings():
@@ -228,9 +234,9 @@ def _control(
             if synthesis != "optimal":
                 chosen = controller_for(posterior, synthesis, generator(seed, Stream.PROPOSAL, 0))
             if (reason := chosen.failure) is None:
-                blocks = family.hessian_blocks(best, model, generator(seed, Stream.HESSIAN, 0))
-                excess = posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
-                return chosen, excess, [_OPEN_LOOP] * chosen.is_open_loop
+                quadratic = Quadratic(posterior, best, generator(seed, Stream.HESSIAN, 0))
+                found = quadratic.assess(chosen, generator(seed, Stream.ASSESSMENT, 0))
+                return chosen, found, [_OPEN_LOOP] * chosen.is_open_loop
     except (InputError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
         reason = " ".join(str(error).splitlines())
-    return None, math.inf, [f"the estimate has no working controller, so none was saved ({reason})"]
+    return None, None, [f"the estimate has no working controller, so none was saved ({reason})"]

@@ -12,6 +12,7 @@ import numpy as np
 from agents.estimation import Posterior
 from agents.reports.tables import aligned, number
 from agents.rig.validation import Validation
+from agents.safety.assessment import Assessment
 from gym_taskexp.trajectory import Trajectory
 
 _LISTED_RUNS = 12
@@ -26,6 +27,25 @@ def describe_data(runs: Sequence[Trajectory]) -> str:
 
 def describe_excess(value: float) -> str:
     return number(value) if math.isfinite(value) else "unbounded (something it needs is unknown)"
+
+
+def describe_chance(chance: float) -> str:
+    """Of some thousands of draws, which cannot tell a small chance from none."""
+    return f"{chance:.1%}" if chance >= 0.001 else "under 0.1%"
+
+
+def describe_assessment(found: Assessment | None) -> str:
+    lines = [f"Predicted excess cost: {describe_excess(found.mean if found else math.inf)}"]
+    if found is not None:
+        if found.mean < math.inf:
+            source = " (from posterior draws: the mean is too hopeful)" * (found.method == "draws")
+            bound = f"under {number(found.quantile)}" if found.quantile < math.inf else "unbounded"
+            lines.append(f"With a chance of 95%, it is {bound}{source}")
+        unstable = f"{round(found.unstable * found.draws)} of {found.draws} posterior draws"
+        lines.append(f"Chance that the controller is unstable: {found.unstable:.0%} ({unstable})")
+        if found.outside is not None:
+            lines.append(f"Chance that it breaks a state bound: {describe_chance(found.outside)}")
+    return "\n".join(lines)
 
 
 def describe_estimate(posterior: Posterior, runs: Sequence[Trajectory]) -> str:

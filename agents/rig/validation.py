@@ -69,11 +69,12 @@ def plot(task: Task, check: Validation) -> Figure:
     """A column for each of the first runs: the outputs, and below them the hidden states."""
     from matplotlib.figure import Figure
 
-    from agents.reports.figures import literal
+    from agents.reports.figures import draw_bounds, literal
 
     dynamics, shown = task.dynamics, check.runs[:_PLOTTED_RUNS]
     hidden = [] if dynamics.reads_state else list(task.state_names)
     labels = [*task.output_names, *(f"{name}\n(state)" for name in hidden)][:_PLOTTED_SIGNALS]
+    states = [*(task.state_names if dynamics.reads_state else task.output_names), *hidden]
     size = (4 + 3 * len(shown), 1.2 + 1.7 * len(labels))
     figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(len(labels), len(shown), sharex="col", squeeze=False)
@@ -89,6 +90,7 @@ def plot(task: Task, check: Validation) -> Figure:
                 seen, period = found.states[:, i], dynamics.state_periods[i]
                 _draw(axes, steps, seen, seen, period, {"color": "#009E73", "label": "filtered"})
                 _draw(axes, steps, found.free_states[:, i], seen, period, _FREE_RUN)
+            draw_bounds(axes, task, states[j])
         column[0].set_title(literal(Path(run.source).name[-44:]), fontsize=9)
         column[-1].set_xlabel("step")
     for axes, label in zip(grid[:, 0], labels, strict=True):

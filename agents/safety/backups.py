@@ -12,7 +12,7 @@ from gym_taskexp.native import kernel
 
 # Soft feedback spends little energy, and hard feedback stops in little room.
 _STIFFNESSES = (0.25, 2.0, 16.0, 128.0, 8192.0)
-_CLEARANCES = (0.1, 0.5, 0.95)  # shares of the room
+CLEARANCES = (0.1, 0.5, 0.95)  # shares of the room
 _LOST = 1e6  # rooms, for a rig that has diverged
 
 
@@ -46,10 +46,11 @@ class Backups:
     def make(self) -> None:
         """Choose the least effort that keeps every rig inside, or else the course that is best."""
         corridor = self._corridor
-        rest, options = corridor.resting(self._task.horizon - corridor.step), []
+        rest = corridor.resting(self._task.horizon - corridor.step)
+        options: list[tuple[tuple[float, float], int, list[Course]]] = []
         self._made_at, margins = corridor.step, corridor.margins.copy()
         course = rest
-        for clearance in _CLEARANCES:
+        for clearance in CLEARANCES:
             corridor.margins[:] = clearance * corridor.room
             found = corridor.nearest(rest.inputs, self._energy, course)[0]
             if options and np.array_equal(found.inputs, course.inputs):
@@ -86,7 +87,7 @@ class Backups:
         )
 
     def beyond(self, path: Array) -> Array:
-        """How far each rig gets past each low and high (2 states × rigs), in rooms; inside is < 0."""
+        """How far each rig gets past each low, then each high, in rooms. Inside is below 0."""
         own, room = path[:, self._corridor.bounded], self._corridor.room[:, None]
         low, high = self._bounds[:, :, None]
         with np.errstate(invalid="ignore"):
@@ -94,9 +95,9 @@ class Backups:
         return np.where(np.isnan(gaps), _LOST, gaps.clip(-_LOST, _LOST))
 
     def note_margins(self, path: Array) -> None:
-        """Tell planners how much further than the mean the rigs go, and how much more they spend."""
+        """Tell planners how much further than the mean the rigs go, and what more they spend."""
         corridor, task, gaps = self._corridor, self._task, self.beyond(path)
-        shares = (gaps.max(axis=1) - gaps[:, 0]).clip(0, max(_CLEARANCES)).reshape(2, 1, -1)
+        shares = (gaps.max(axis=1) - gaps[:, 0]).clip(0, max(CLEARANCES)).reshape(2, 1, -1)
         corridor.margins[:] = shares * corridor.room
         if task.power is not None:
             inputs = path[:, task.state_dim :][:, : task.input_dim] - task.limits.rest[:, None]

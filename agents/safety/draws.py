@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -26,9 +27,12 @@ NO_PROMISE = (
 
 
 def parameter_draws(posterior: Posterior, rng: np.random.Generator, count: int) -> Array:
-    """Flat θ, one a column, within its bounds."""
+    """Flat θ, one a column, within its bounds.
+
+    What no experiment can see is held still, since a straight draw would leave its curved ridge.
+    """
     dynamics = posterior.task.dynamics
-    if posterior.shrinks or dynamics.per_run.any() or np.isinf(posterior.errors).any():
+    if _is_open(posterior) or (posterior.shrinks and not _is_blind(posterior)):
         return np.column_stack([posterior.sample(rng).ravel() for _ in range(count)])
     # `sample` is for planning, and narrows what is very wide. This is the Gaussian itself.
     covariance = posterior.uncertainty.covariance(posterior.covariates, 0.01)
@@ -40,6 +44,10 @@ def parameter_draws(posterior: Posterior, rng: np.random.Generator, count: int) 
     for _ in range(_REDRAWS):
         noise = roots @ rng.standard_normal((*values.shape, len(wanted)))
         draws[:, wanted] = mean + noise.reshape(dynamics.size, -1)
+        own = np.flatnonzero(dynamics.per_run)  # the next run has new values of these
+        draws[np.ix_(own, wanted)] += dynamics.spread[own, None] * rng.standard_normal(
+            (len(own), len(wanted))
+        )
         if not len(wanted := np.flatnonzero(((draws < low) | (draws > high)).any(axis=0))):
             break
     return draws.clip(low, high)
@@ -56,19 +64,32 @@ def has_prior(task: Task) -> bool:
     return bool((task.belief.precision > 0)[task.belief.free].all())
 
 
+def has_model(posterior: Posterior) -> bool:
+    """Whether the estimate is anything to plan on. A `std` with no guess is one about zero."""
+    task = posterior.task
+    return bool(posterior.count or task.dynamics.has_guess or (task.is_guarded and has_prior(task)))
+
+
 def is_promised(posterior: Posterior) -> bool:
-    """Whether the data and the prior determine all that an experiment could."""
+    """Whether the data and the prior determine all that the bounded states may depend on."""
     task = posterior.task
     if has_prior(task) or not posterior.count:
         return has_prior(task) and is_noise_known(posterior)
-    uncertainty = posterior.uncertainty
-    coarse, fine = (
-        np.einsum("ijj->ij", uncertainty.covariance(posterior.covariates, ridge))
-        for ridge in (1.0, 0.01)
-    )
-    is_open = (fine > 1.5 * coarse).ravel() & np.isinf(posterior.errors).ravel()
+    names = {task.state_names[i] for i in task.state_limits.bounded}
+    is_hidden = not (task.dynamics.reads_state or names <= set(task.output_names))
     has_spare = task.known_noise is not None or posterior.count > task.shape[-1] + 2
-    return has_spare and not is_open.any()
+    return has_spare and not (_is_open(posterior) or (is_hidden and _is_blind(posterior)))
+
+
+def _is_blind(posterior: Posterior) -> bool:
+    blind = posterior.uncertainty.blind
+    return blind is not None and bool(blind.size)
+
+
+def _is_open(posterior: Posterior) -> bool:
+    """Whether more data could settle something that these leave wholly open."""
+    uncertainty = replace(posterior.uncertainty, blind=None)
+    return bool(np.isinf(uncertainty.errors(posterior.covariates)).any())
 
 
 def noise_of(posterior: Posterior) -> Model:

@@ -16,7 +16,7 @@ from agents.planning.limited_outlook import Planned
 from agents.running.episode import Policy, Watchful
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import Backups
-from agents.safety.draws import NO_PROMISE, inflation, is_promised, reach_of
+from agents.safety.draws import NO_PROMISE, has_model, inflation, is_promised, reach_of
 from agents.safety.ensemble import Ensemble
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, finite_array
@@ -52,7 +52,7 @@ def guarded(
     policy: Policy, posterior: Posterior, runs: Sequence[Trajectory], seed: int, episode: int
 ) -> Policy:
     """`policy` within the limits of a task that has any. `runs` are those behind `posterior`."""
-    if not (posterior.task.has_state_bounds or posterior.task.has_max_change):
+    if not posterior.task.is_guarded:
         return policy
     guard = Guard(policy, posterior, runs, generator(seed, Stream.SAFETY, episode))
     if not (guard.safety.is_promised or episode):
@@ -78,8 +78,7 @@ class Guard(Watchful):
         sizes = sizes_of(task, posterior.model)
         self._corridor = Corridor(task, posterior.mean, sizes.scales)
         self._backups: Backups | None = None
-        has_model = bool(posterior.count) or task.dynamics.has_guess or self.safety.is_promised
-        if task.has_state_bounds and has_model:
+        if task.has_state_bounds and has_model(posterior):
             self._ensemble = Ensemble(posterior, sizes, rng)
             # Each step, and each state, has its own share of the risk.
             chance = task.risk / (task.horizon * len(self._corridor.bounded))
@@ -87,7 +86,7 @@ class Guard(Watchful):
             self._backups = Backups(self._corridor, self._ensemble, factor, rng)
             # If this share of the widened rigs breaks a bound, the true one does with `risk`.
             self._alarming = ndtr(ndtri(min(task.risk, 0.5)) / factor)
-        if isinstance(policy, Planned) and (has_model or not task.has_state_bounds):
+        if isinstance(policy, Planned) and (self._backups or not task.has_state_bounds):
             policy.outlook.corridor = self._corridor
 
     def see(self, readings: Array, played: Sequence[Array]) -> None:

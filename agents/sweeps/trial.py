@@ -19,6 +19,7 @@ from agents.lookup.environments import make_env
 from agents.lookup.references import Codes, pinned
 from agents.registry import make_agent
 from agents.running.seeding import Stream, child_seed
+from agents.safety.guard import SafetyWarning
 from agents.storage.records import Result
 from agents.storage.settings import Trial
 from agents.sweeps.trial_files import trial_files
@@ -30,19 +31,30 @@ from gym_taskexp.task import Task
 _METER_BATCH = 4096
 
 
-class _EnergyMeter(gym.Wrapper[Any, Any, Any, Any]):
-    """Counts what the env applied, whether or not the agent kept that step as data."""
+class _Meter(gym.Wrapper[Any, Any, Any, Any]):
+    """Counts what the env applied, whether or not the agent kept that step as data.
+
+    violations: the episodes in which the true state broke a bound.
+    """
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         self._limits, self._energy = env.unwrapped.task.limits, 0.0
         self._applied: list[np.ndarray] = []
+        self._system, self._is_watching, self.violations = env.unwrapped, False, 0
+
+    def reset(self, **keywords: Any) -> Any:
+        result = self.env.reset(**keywords)
+        self._is_watching = self._system.task.has_state_bounds
+        self._watch()
+        return result
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
         self._applied.append(np.array(result[4].get("applied_action", action), float).ravel())
         if len(self._applied) == _METER_BATCH:
             self.read()
+        self._watch()
         return result
 
     def read(self) -> float:
@@ -50,6 +62,10 @@ class _EnergyMeter(gym.Wrapper[Any, Any, Any, Any]):
             self._energy += self._limits.energy(np.array(self._applied))
             self._applied.clear()
         return self._energy
+
+    def _watch(self) -> None:
+        if self._is_watching and self._system.is_outside:
+            self._is_watching, self.violations = False, self.violations + 1
 
 
 def run_trial(trial: Trial, codes: Codes, on_episode: Callable[[], Any] = lambda: None) -> Result:
@@ -63,24 +79,28 @@ def run_trial(trial: Trial, codes: Codes, on_episode: Callable[[], Any] = lambda
 
 def _run(trial: Trial, on_episode: Callable[[], Any]) -> dict[str, bytes]:
     setup, started = trial.setup, time.perf_counter()
-    env = _EnergyMeter(make_env(setup.env, setup.env_options))
+    env = _Meter(make_env(setup.env, setup.env_options))
     system: Any = env.unwrapped
     scorer = system.scorer
     # The seed ignores the setup, so that all agents of a trial number meet the same noise.
     seed = child_seed(trial.seed, Stream.TRIAL, trial.number)
     agent = make_agent(setup.agent, system.task, seed, **setup.agent_options)
-    rows, estimates, controllers = [], [], []
+    rows, estimates, controllers, unpromised = [], [], [], 0
     # An early estimate may have no controller. Its score says so, and the trial goes on.
     with _one_thread(), warnings.catch_warnings(action="ignore", category=NoControllerWarning):
+        warnings.simplefilter("ignore", SafetyWarning)  # the metrics tell
         for checkpoint in setup.checkpoints:
             for _ in range(checkpoint - agent.episodes):
                 agent.explore(env, 1)
+                unpromised += agent.safety is not None and not agent.safety.is_promised
                 on_episode()
             estimates.append(agent.fit())
             controllers.append(agent.propose())
             covariates = _true_covariates(agent, scorer)
             found = estimates[-1], controllers[-1], covariates
             rows.append(_measure(agent, scorer, *found, env.read()))
+            if agent.task.has_state_bounds:
+                rows[-1] |= {"violations": env.violations, "unpromised": unpromised}
     seconds = time.perf_counter() - started
     return trial_files(trial, agent, rows, estimates, controllers, covariates, seconds)
 

@@ -14,6 +14,7 @@ Frame = NDArray[np.uint8]
 
 SIZE = 400
 INK, FAINT, PATH, GOAL, ENERGY = "#222222", "#dddddd", "#0072B2", "#009E73", "#E69F00"
+BOUND = "#B2182B"
 _ZOOM = 2  # drawn larger, then reduced, for smooth lines
 _LEFT, _TOP, _RIGHT, _BOTTOM = (_ZOOM * edge for edge in (56, 44, 380, 368))
 
@@ -33,6 +34,15 @@ class Canvas:
 
     def level(self, height: float, colour: str) -> None:
         self.line([(self.low[0], height), (self.high[0], height)], colour)
+
+    def wall(self, axis: int, level: float, colour: str) -> None:
+        """A dashed line, at which the coordinate `axis` is `level`."""
+        if not self.low[axis] <= level <= self.high[axis]:
+            return
+        points = np.linspace(self.low, self.high, 60)
+        points[:, axis] = level
+        for dash in points.reshape(-1, 2, 2):
+            self.line(dash, colour, 1.5)
 
     def polygon(self, points: Any, colour: str) -> None:
         self._pen.polygon(self._pixels(points), colour)

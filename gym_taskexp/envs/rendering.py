@@ -1,4 +1,4 @@
-"""Frames that show the true state, the goal, the path so far and the energy left."""
+"""Frames that show the true state, its bounds, the goal, the path so far and the energy left."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import DependencyNotInstalled
 
 from gym_taskexp.checks import Array
-from gym_taskexp.envs.canvas import FAINT, GOAL, INK, PATH, SIZE, Canvas, Frame
+from gym_taskexp.envs.canvas import BOUND, FAINT, GOAL, INK, PATH, SIZE, Canvas, Frame
 from gym_taskexp.systems.base import Scene, Shape, View
 from gym_taskexp.task import Task
 
@@ -38,6 +38,10 @@ class Renderer:
             canvas, axes = self._traces(states, readings), ("step", "")
         else:
             canvas, axes = self._map(states)
+        broken = np.flatnonzero(self.task.state_limits.broken_by(states[-1]))
+        if len(broken):
+            names = ", ".join(self.task.state_names[i] for i in broken)
+            canvas.label(canvas.low, f"out of bounds: {names}", BOUND, (6, 6))
         return canvas.finish(*axes, f"step {len(rows) - 1}/{self.task.horizon}", rows[-1, -1])
 
     def show(self, frame: Frame) -> None:
@@ -74,6 +78,9 @@ class Renderer:
         canvas, end = Canvas(*self._window(scene, is_timed)), scene.path[-1]
         for level in view.landmarks:
             canvas.level(level, FAINT)
+        for axis, state in enumerate(self._axes()):
+            for level in self._bounds(state):
+                canvas.wall(axis, level, BOUND)
         # Behind a drawn machine, the path is only a trail.
         is_trail = any(shape.role == "path" for shape in scene.shapes)
         if is_trail:
@@ -95,12 +102,24 @@ class Renderer:
         axes = "step" if view.across is None else names[view.across], names[view.up]
         return canvas, scene.axes or axes
 
+    def _axes(self) -> tuple[int | None, int | None]:
+        """The states that a map shows across and up. A scene's coordinates may be no states."""
+        view = self.view
+        return view.mapped if view.scene is not None else (view.across, view.up)
+
+    def _bounds(self, state: int | None) -> list[float]:
+        sides = () if state is None else self.task.state_limits
+        return [float(side[state]) for side in sides if np.isfinite(side[state])]
+
     def _window(self, scene: Scene, is_timed: bool) -> tuple[Array, Array]:
         """Limits that hold the path and the goal."""
         view, path = self.view, scene.path
         goal = path[0] if view.goal is None or is_timed else np.array(view.goal)
         centre = (path[0] + goal) / 2 if scene.centre is None else np.array(scene.centre)
         offsets = np.abs(np.vstack([path, goal]) - centre)
+        for axis, state in enumerate(self._axes()):
+            for level in self._bounds(state):
+                offsets[0, axis] = max(offsets[0, axis], abs(level - centre[axis]))
         reach = _grown(view.span, 1.1 * (offsets[:, 1] if is_timed else offsets).max())
         low, high = centre - reach, centre + reach
         if is_timed:
@@ -113,7 +132,11 @@ class Renderer:
         names = [task.state_names[i] for i in view.traces]
         values = states[:, list(view.traces)]
         targets = np.array([view.targets(h) if view.targets else () for h in steps.tolist()])
-        fixed = np.concatenate([values[0], targets.ravel(), view.landmarks])
+        bounds: dict[float, list[str]] = {}
+        for name, state in zip(names, view.traces, strict=True):
+            for level in self._bounds(state):
+                bounds.setdefault(level, []).append(name)
+        fixed = np.concatenate([values[0], targets.ravel(), view.landmarks, list(bounds)])
         unit = np.ptp(fixed) or view.span
         below = _grown(0.1 * unit, 1.1 * (fixed.min() - values.min()))
         above = _grown(0.1 * unit, 1.1 * (values.max() - fixed.max()))
@@ -125,6 +148,9 @@ class Renderer:
         for level in view.landmarks:
             canvas.level(level, FAINT)
             canvas.label((0, level), f"{level:g}", _ROLES["ground"], (4, 3))
+        for level, own in bounds.items():
+            canvas.wall(1, level, BOUND)
+            canvas.label((0, level), f"{level:g}: bound on {', '.join(own)}", BOUND, (4, 3))
         for target in targets.T:
             canvas.line(np.column_stack([steps, target]), GOAL, 1.5)
         legend = []

@@ -49,7 +49,8 @@ class Scene(NamedTuple):
 class View(NamedTuple):
     """How to draw a system: two states as a map or, if `across` is None, one against the step.
 
-    scene: `scene(states so far, true parameters)` draws the map itself.
+    scene: `scene(states so far, true parameters)` draws the map itself. `mapped` are the states, if
+        any, that lie across it and up it.
     traces: several states against the step instead, with `targets(h)`.
     """
 
@@ -60,6 +61,7 @@ class View(NamedTuple):
     landmarks: tuple[float, ...] = ()
     span: float = 1.0
     scene: Callable[[Array, Array], Scene] | None = None
+    mapped: tuple[int | None, int | None] = (None, None)
     traces: tuple[int, ...] = ()
     targets: Callable[[int], tuple[float, ...]] | None = None
 

@@ -142,5 +142,5 @@ def system() -> System:
         task,
         true_parameters=np.array([1.0, 0.1, 1.0, 1.0, 1.0, 9.81]),
         episodes=8,
-        view=View(span=2.0, scene=scene),
+        view=View(span=2.0, scene=scene, mapped=(0, None)),
     )

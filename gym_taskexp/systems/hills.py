@@ -87,5 +87,5 @@ def system() -> System:
         task,
         true_parameters=np.array([-5.0, 0.0, 5.0, 0.0, 0.0, -5.0, 0.0, 5.0]),
         episodes=250,
-        view=View(across=0, up=1, goal=GOAL, span=10.0, scene=scene),
+        view=View(across=0, up=1, goal=GOAL, span=10.0, scene=scene, mapped=(0, 1)),
     )

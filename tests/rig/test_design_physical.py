@@ -48,7 +48,8 @@ def test_a_direction_that_no_data_can_identify_breaks_nothing():
     run = run_on(TaskEnv(task, [0.8, 2.0, 0.25]), design_experiment(task).inputs, 0)
     second = design_experiment(task, run, target=1e-3)
     assert 0 < second.excess_after < 0.6 * second.excess_now < np.inf
-    assert second.runs_needed == pytest.approx(2 * second.excess_after / 1e-3, rel=0.4)
+    assert second.runs_needed == pytest.approx(2 * second.quantile_after / 1e-3 - 1, abs=1.5)
+    assert 1.5 * second.excess_after < second.quantile_after < 3.9 * second.excess_after
     assert any("first" in line and "second" in line for line in second.warnings)
 
 

@@ -33,7 +33,8 @@ def test_the_loop_through_files_keeps_its_limits_and_promises_and_beats_noise(cl
         oven.run_rig("next.csv", logs[-1], run)
     now, promised = map(float, re.search(r"([\d.]+) now, ([\d.]+) after", out).groups())
     needed = int(re.search(r"needs about (\d+) more", out)[1])
-    assert needed == pytest.approx(4 * promised / 0.5 - 3, abs=3)  # excess falls as 1 / runs
+    quantile = float(re.search(r"quantile: [\d.]+ now, ([\d.]+) after", out)[1])
+    assert needed == pytest.approx(4 * quantile / 0.5 - 3, rel=0.3)  # excess falls as 1 / runs
     found = float(re.search(r"Predicted excess cost: ([\d.]+)", cli("fit", TASK, *logs)[1])[1])
     assert promised < now
     assert found == pytest.approx(promised, rel=0.3)
