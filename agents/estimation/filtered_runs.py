@@ -13,6 +13,7 @@ from agents.estimation.starts import descent_of
 from gym_taskexp.checks import Array
 from gym_taskexp.models.base import Dynamics, Model
 from gym_taskexp.models.likelihood import Likelihood, solved
+from gym_taskexp.models.passes import Track
 from gym_taskexp.trajectory import Trajectory, part
 
 # All that a held-out run may show of itself to fix its first state and its own parameters: so many
@@ -47,12 +48,39 @@ def filtered_predictions(
     # A filter with no readings and no doubt runs free.
     values, whole.record.outputs[:], whole.record.start_var[:] = values.copy(), np.nan, 0.0
     values[:, whole.noise] = 0.0
-    return [
-        Prediction(
-            t.predictions, t.errors, np.sqrt(t.variances), free.predictions, t.states, free.states
-        )
-        for t, free in zip(tracks, whole.tracks(values), strict=True)
-    ]
+    return list(map(_prediction, tracks, whole.tracks(values)))
+
+
+def continued_prediction(
+    likelihood: Likelihood, model: Model, values: Array, run: Trajectory
+) -> Prediction | None:
+    """For a held-out `run` that goes on from a fitted one, whose filter knows where it begins."""
+    for before, own in zip(likelihood.runs, values, strict=True):
+        meets = np.array_equal(before.states[-1], run.states[0], equal_nan=True)
+        if meets and (before.source, before.first_step + len(before)) == (
+            run.source,
+            run.first_step,
+        ):
+            states, inputs = (
+                np.vstack([before.states, run.states[1:]]),
+                np.vstack([before.inputs, run.inputs]),
+            )
+            joined = dataclasses.replace(before, states=states, inputs=inputs, lines=None)
+            whole = Likelihood(
+                likelihood.dynamics, [joined], model.parameters, likelihood.reads_new_input
+            )
+            (seen,) = whole.tracks(own[None])
+            whole.record.outputs[len(before) + 1 :] = np.nan
+            (free,) = whole.tracks(own[None])
+            return Prediction(*(rows[len(before) :] for rows in _prediction(seen, free)))
+    return None
+
+
+def _prediction(seen: Track, free: Track) -> Prediction:
+    spread = np.sqrt(seen.variances)
+    return Prediction(
+        seen.predictions, seen.errors, spread, free.predictions, seen.states, free.states
+    )
 
 
 def per_run_values(likelihood: Likelihood, values: Array) -> dict[str, tuple[Array, Array]]:

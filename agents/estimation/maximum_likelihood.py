@@ -9,7 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from agents.estimation.filtered_runs import filtered_predictions, per_run_values
+from agents.estimation.filtered_runs import (
+    continued_prediction,
+    filtered_predictions,
+    per_run_values,
+)
 from agents.estimation.least_squares import LeastSquares
 from agents.estimation.noise_levels import with_unbiased_noise
 from agents.estimation.posterior import Posterior, Prediction
@@ -143,12 +147,18 @@ class MaximumLikelihood(Posterior):
         return np.asarray(spread[:, None] * vectors / np.sqrt(1 + values.clip(0)))
 
     def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
-        timing = bool(self.count) and self.search.likelihood.reads_new_input
-        values = None if held_out else self._values.copy()
-        if values is not None:  # `moved_to` may have given another estimate
-            is_shared = np.flatnonzero(~self.task.dynamics.per_run)
-            values[:, is_shared] = self.mean.ravel()[is_shared]
-        return filtered_predictions(self.task.dynamics, self.model, runs, values, timing)
+        dynamics, model = self.task.dynamics, self.model
+        if not self.count:
+            return filtered_predictions(dynamics, model, runs, None, False)
+        likelihood, values = self.search.likelihood, self._values.copy()
+        is_shared = np.flatnonzero(~dynamics.per_run)
+        values[:, is_shared] = self.mean.ravel()[is_shared]  # `moved_to` may have given another
+        found = filtered_predictions(
+            dynamics, model, runs, None if held_out else values, likelihood.reads_new_input
+        )
+        if held_out and found and runs[0].first_step:
+            found[0] = continued_prediction(likelihood, model, values, runs[0]) or found[0]
+        return found
 
     @cached_property
     def per_run(self) -> dict[str, tuple[Array, Array]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +37,30 @@ class Search(NamedTuple):
 
 def search(likelihood: Likelihood, first: Array, earlier: Model | None, starts: int) -> Search:
     """From an `earlier` estimate, from the parameters `first`, and from others around those."""
+    return _quickly(
+        likelihood,
+        likelihood.values(Model(first, np.zeros(1))),
+        lambda: _search(likelihood, first, earlier, starts),
+    )
+
+
+def _quickly(likelihood: Likelihood, values: Array, find: Callable[[], Search]) -> Search:
+    """As an affine model if it looks like one at `values`, and proves one along the fitted path."""
+    if likelihood.try_affine(values):
+        found = find()
+        if found.best.cost < np.inf and likelihood.try_affine(found.best.values):
+            return found
+        likelihood.is_affine = False
+    return find()
+
+
+def _search(likelihood: Likelihood, first: Array, earlier: Model | None, starts: int) -> Search:
     descent = descent_of(likelihood)
     if starts == 1 or len(likelihood.record.outputs) < 2 * _EXCERPT_ROWS:
         found = _peaks(descent, first, earlier, starts)
     else:
         short = likelihood.of(_excerpts(likelihood.runs), first)
+        short.is_affine = likelihood.is_affine
         found = _on_all_rows(descent, short, _peaks(descent_of(short), first, earlier, starts))
     lowest = min(optimum.cost for optimum in found)
     # Where the data cannot choose, as between two time constants that may swap, the guess does.
@@ -76,8 +95,10 @@ def _peaks(descent: Descent, first: Array, earlier: Model | None, starts: int) -
 
 
 def _mostly_agree(found: list[Optimum]) -> bool:
-    lowest = min(optimum.cost for optimum in found)
-    return 2 * sum(optimum.cost < lowest + _LEVEL for optimum in found) >= len(found)
+    """Half of the starts are at the best peak, or three are and there is hardly another."""
+    costs = np.sort([optimum.cost for optimum in found]).clip(max=1e300)
+    agreeing, others = np.sum(costs < costs[0] + _LEVEL), np.sum(np.diff(costs) > _LEVEL)
+    return bool(2 * agreeing >= len(found) or (agreeing >= 3 and others <= 2))
 
 
 def _excerpts(runs: Sequence[Trajectory]) -> list[Trajectory]:
@@ -107,10 +128,14 @@ def _on_all_rows(descent: Descent, short: Likelihood, peaks: list[Optimum]) -> l
 def refined(likelihood: Likelihood, values: Array, hops: bool) -> Search:
     """From `values` alone, which an earlier search found on part of the data."""
     descent = descent_of(likelihood)
-    best = descent.minimise(values, _FINE)
-    if hops and best.cost < np.inf:
-        best = hopped(descent, best)
-    return Search(likelihood, best, 1, 1, [])
+
+    def find() -> Search:
+        best = descent.minimise(values, _FINE)
+        return Search(
+            likelihood, hopped(descent, best) if hops and best.cost < np.inf else best, 1, 1, []
+        )
+
+    return _quickly(likelihood, values, find)
 
 
 def descent_of(likelihood: Likelihood) -> Descent:

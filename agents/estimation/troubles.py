@@ -120,5 +120,5 @@ def _other_peaks(search: Search, errors: Array) -> list[tuple[Optimum, str]]:
         gaps = np.abs(rival.values[0] - best)[: len(names)]
         gaps = np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0)
         if gaps[i := int(gaps.argmax())] > _FAR:
-            found.append((rival, f"{names[i]} = {rival.values[0, i]:.4g}, not {best[i]:.4g}"))
+            found.append((rival, f"{names[i]} = {rival.values[0, i]:.3g}"))
     return found

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.models.affine import is_affine_at
 from gym_taskexp.models.base import Dynamics, Model
 from gym_taskexp.models.filter import make_lanes
 from gym_taskexp.models.passes import Record, Terms, Track, filter_runs
@@ -40,7 +41,7 @@ class Likelihood:
         stride: int = 1,
     ) -> None:
         self.dynamics, self.runs, self.reads_new_input = dynamics, runs, reads_new_input
-        self.machine, self.stride = dynamics.machine, stride
+        self.machine, self.stride, self.is_affine = dynamics.machine, stride, False
         if reads_new_input:
             self.machine = dataclasses.replace(self.machine, reads_new_input=True)
         dx, du, dy = self.machine.state_dim, self.machine.input_dim, self.machine.output_dim
@@ -67,6 +68,20 @@ class Likelihood:
     def of(self, runs: Sequence[Trajectory], parameters: Array) -> Likelihood:
         """Of other runs, read in the same way."""
         return Likelihood(self.dynamics, runs, parameters, self.reads_new_input, self.stride)
+
+    def try_affine(self, values: Array) -> bool:
+        """Take `affine`'s short cut from now on, if it holds where the filter goes at `values`."""
+        dynamics, rows = self.dynamics, len(self.record.inputs)
+        states = np.repeat(values[:, self.first], np.diff(self.record.edges), axis=0)
+        if self.is_affine:
+            states = np.vstack([track.states for track in self.tracks(values)])
+        # A parameter that is zero here may hide a term.
+        nearby = (values[0, self.theta] + 0.1 * dynamics.spread).clip(dynamics.low, dynamics.high)
+        is_worthwhile = rows > 3 * self.machine.rows * len(values)
+        self.is_affine = is_worthwhile and is_affine_at(
+            dynamics, nearby, states, self.record.inputs
+        )
+        return self.is_affine
 
     def values(self, model: Model) -> Array:
         """`model` for every run, with a first guess of each run's own values."""
@@ -185,7 +200,10 @@ class Likelihood:
         terms = Terms(*(np.zeros(shape) for shape in shapes))
         track = Track(*(np.full((rows, width), np.nan) for width in (dy, dy, dy, dx, dx)))
         values, steps, scratch = values.copy(), steps.copy(), np.zeros((count + 2, count + 2))
-        filter_runs(machine.address, lanes, record, values, varied, steps, terms, track, scratch)
+        table = np.zeros((dx * self.is_affine, machine.rows + 1, 1 + count))
+        filter_runs(
+            machine.address, lanes, record, values, varied, steps, terms, track, scratch, table
+        )
         raise_pending()
         terms.cost[np.isnan(terms.cost)] = np.inf
         return terms, track

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.models.affine import predict_affine, tabulate
 from gym_taskexp.models.filter import Lanes, predict, update
 from gym_taskexp.native import inner_kernel
 
@@ -70,11 +71,14 @@ def filter_runs(
     terms: Terms,
     track: Track,
     scratch: Array,
+    table: Array,
 ) -> None:
-    """`scratch` is square, with a row and a column for each lane and two more."""
+    """`scratch` is square, and two wider than `varied`. `table` has rows if the model is affine."""
     dx, du, count, shared = len(f.mean), record.inputs.shape[1], len(varied), len(terms.shared)
     for run in range(len(values)):
         _begin(f, values[run], varied, steps[run], record.start_var[run], du)
+        if len(table):
+            tabulate(machine, f, table)
         for a in range(count):
             for b in range(count):
                 scratch[a, b] = 0.0
@@ -90,7 +94,9 @@ def filter_runs(
                     _note(f, readings, track, row)
             else:
                 terms.cost[run] = np.inf
-            if row < last:
+            if row < last and len(table):
+                terms.lost[run] += not predict_affine(f, table, record.inputs[row])
+            elif row < last:
                 terms.lost[run] += not predict(machine, f)
             if not (terms.cost[run] < np.inf or len(track.states)):
                 return

@@ -11,6 +11,7 @@ from agents import make_agent
 from agents.estimation import prior_posterior
 from gym_taskexp import GreyBox, InputError, Parameter, Task, Trajectory, read_logs
 from gym_taskexp.models.simulation import replay
+from gym_taskexp.trajectory import part
 
 DATA = ROOT.parent / "shared" / "data"
 needs_logs = pytest.mark.skipif(not DATA.is_dir(), reason="the measured logs are absent")
@@ -266,3 +267,27 @@ def test_the_measured_heater_runs_free_within_a_degree_on_another_log():
     estimate = fitted(task, Trajectory(sine.states - sine.states[0], sine.inputs)).mean
     rise = replay(task.dynamics, estimate, np.zeros((2, 1)), step.inputs[:, :, None])[1][:, 0]
     assert np.sqrt(np.mean((step.states[0] + rise - step.states) ** 2)) < 1.0
+
+
+def notched(x, u, p):
+    notch = max(0.0, 1 - 25 * (x[0] - 5.0) ** 2)  # too narrow for any probe to meet
+    return p.gain * u[0] - p.loss * x[0] - 0.02 * notch, (x[0] - x[1]) / p.lag
+
+
+def test_the_affine_short_cut_changes_no_likelihood_and_is_dropped_if_the_path_shows_a_bend():
+    run = heater_run(0, start=(4.0, 1.0))
+    search = fitted(task_of(heater_box()), run).search
+    assert search.likelihood.is_affine
+    search.likelihood.is_affine = False
+    assert search.likelihood.terms(search.best.values).cost == pytest.approx(
+        search.best.cost, abs=0.01
+    )
+    assert not fitted(task_of(heater_box(rates=notched)), run).search.likelihood.is_affine
+
+
+def test_the_held_out_end_of_a_run_is_predicted_from_the_filters_state_at_the_cut():
+    run = heater_run(1, 200, noise=0.0)
+    posterior = fitted(task_of(heater_box()), part(run, 0, 185))
+    (found,) = posterior.predictions([part(run, 185, 200)], True)
+    clean = heater_run(1, 200, noise=0.0, sensor=0.0).states[185:]
+    assert np.abs(found.free_run - clean).max() < 0.05
