@@ -52,10 +52,12 @@ def explored(name, agent, trial):
 
 
 def ratio(ours, theirs):
-    """Of the means, with a 95% bootstrap interval over the pairs."""
+    """Of the means, with a 95% bootstrap interval over the pairs if theirs is surely positive."""
     picks = np.random.default_rng(0).integers(len(ours), size=(10_000, len(ours)))
-    low, high = np.quantile(ours[picks].mean(axis=1) / theirs[picks].mean(axis=1), [0.025, 0.975])
-    return f"{ours.mean() / theirs.mean():.3g} ({low:.3g} to {high:.3g})"
+    above, below = ours[picks].mean(axis=1), theirs[picks].mean(axis=1)
+    low, high = np.quantile(above / below, [0.025, 0.975])
+    interval = f" ({low:.3g} to {high:.3g})" if np.mean(below > 0) > 0.999 else ""
+    return f"{ours.mean() / theirs.mean():.3g}{interval}"
 
 
 def difference(ours, theirs):
@@ -66,25 +68,17 @@ def difference(ours, theirs):
 
 def print_table(name, results):
     """`results` is trials × agents × (predicted, realised, seconds). Ours is the first agent."""
-    titles = "realised", "median", "ours less this", "predicted", "ours over this", "seconds"
+    titles = "realised", "median", "ours less", "ours over", "predicted", "ours over", "seconds"
     row(f"{name}, {len(results)} trials", *titles)
     ours = results[:, 0].T
     for agent, own in zip(AGENTS, results.transpose(1, 2, 0), strict=True):
         predicted, realised, seconds = own
-        gap, share = (
-            ("", "")
-            if agent == AGENTS[0]
-            else (difference(ours[1], realised), ratio(ours[0], predicted))
-        )
-        row(
-            agent,
-            summary(realised),
-            f"{np.median(realised):.3g}",
-            gap,
-            summary(predicted),
-            share,
-            f"{seconds.mean():.1f}",
-        )
+        gap = share = forecast = ""
+        if agent != AGENTS[0]:
+            gap, share = difference(ours[1], realised), ratio(ours[1], realised)
+            forecast = ratio(ours[0], predicted)
+        cells = summary(realised), f"{np.median(realised):.3g}", gap, share, summary(predicted)
+        row(f"`{agent}`", *cells, forecast, f"{seconds.mean():.1f}")
 
 
 def compare(name):
