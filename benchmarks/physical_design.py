@@ -22,7 +22,7 @@ from gym_taskexp import systems
 from gym_taskexp.information import covariates_of
 
 AGENTS = ("task_driven", "gaussian", "a_optimal", "d_optimal", "alcoi")
-TRIALS = {"heaters": 60, "hills": 24, "cartpole": 60, "tanks": 45}
+TRIALS = {"heaters": 18, "hills": 9, "cartpole": 45, "tanks": 18}
 TRUTHS, ROLLOUTS = 3, 4096
 BINARY, BEST_FOUND = 0.00795, 0.00384  # for three runs on the heaters' own truth
 
@@ -61,7 +61,7 @@ def ratio(ours, theirs):
 
 
 def difference(ours, theirs):
-    """Of the means, with a 95% interval over the pairs. Unlike a ratio, it allows negative excess."""
+    """Of the means, with a 95% interval over the pairs. An excess may be negative."""
     low, high = stats.ttest_rel(ours, theirs).confidence_interval()
     return f"{np.mean(ours - theirs):.3g} ({low:.3g} to {high:.3g})"
 
