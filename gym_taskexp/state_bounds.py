@@ -25,6 +25,10 @@ class StateLimits(NamedTuple):
         """The indices of the states that have a bound."""
         return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
 
+    def of(self, state: int) -> list[float]:
+        """Those of one state that are finite."""
+        return [float(side[state]) for side in self if np.isfinite(side[state])]
+
     def widened(self) -> StateLimits:
         """By rounding's share, so that a state may rest on its bound."""
         low, high = self

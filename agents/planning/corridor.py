@@ -20,6 +20,7 @@ _PASSES = 3
 _MOST_NUMBERS = 40_000_000
 # A plan counts as inside if no state is out by more than this share of its room.
 SLACK = 0.02
+LOST = 1e6  # rooms, for a rig that has diverged
 
 
 class Corridor:
@@ -27,11 +28,12 @@ class Corridor:
 
     theta, point, step: the model (flat), and where the rig is: see `tracking`.
     margins: how far plans must stay from each bounded state's low and high, 2 × H × states.
+    limits: the inputs', as in `Task.limit_table`.
     reserve: energy that plans must leave for feedback.
     """
 
     def __init__(self, task: Task, theta: Array, scales: Scales) -> None:
-        dynamics, (low, high, rest) = task.dynamics, task.limits
+        dynamics, rest = task.dynamics, task.limits.rest
         self.task, self.theta, self.step, self.reserve = task, theta.ravel(), 0, 0.0
         start, machine = dynamics.start_moments[0], dynamics.machine
         _check_size(task)
@@ -42,10 +44,17 @@ class Corridor:
         width, gap = np.ptp(self.bounds, axis=0), np.abs(self.bounds - start[self.bounded]).min(0)
         one_sided = np.maximum(gap, scales.states[self.bounded])
         self.room = np.where(width < np.inf, width / 2, one_sided)
-        self.sizes = np.minimum((high - low) / 2, math.sqrt((task.power or math.inf) / len(rest)))
+        self.hold_within(np.full(len(rest), np.inf))
         self._smoothed = np.flatnonzero(np.isfinite(task.changes))
         inputs = np.resize(self.sizes, machine.rows - task.state_dim + task.input_dim)
         self._shifts = np.append(1e-3 * scales.states + 1e-7 * np.abs(start), 1e-4 * inputs)
+
+    def hold_within(self, reach: Array) -> None:
+        """Keep each input this near to rest. `sizes` are the inputs' usual ones."""
+        task, (low, high, rest) = self.task, self.task.limits
+        low, high = np.maximum(low, rest - reach), np.minimum(high, rest + reach)
+        self.limits = np.array([low, high, rest, task.changes])
+        self.sizes = np.minimum((high - low) / 2, math.sqrt((task.power or math.inf) / len(rest)))
 
     def resting(self, steps: int) -> Course:
         """A course to begin a search from. It need not be one that the model can follow."""
@@ -56,7 +65,10 @@ class Corridor:
     def followed(self, course: Course, energy: float) -> tuple[Course, float]:
         """What the model makes of `course`, and by what share of its room it is out at worst."""
         where = self.point[:, None], self.theta[:, None], self.step
-        path, dx = tracked(self.task, course, *where, energy)[:, :, 0], self.task.state_dim
+        path, dx = (
+            tracked(self.task, self.limits, course, *where, energy)[:, :, 0],
+            self.task.state_dim,
+        )
         inputs, points = path[:, dx : dx + self.task.input_dim], np.vstack([self.point, path[:-1]])
         return Course(inputs, points, course.gains), float(self._overshoots(path[:, :, None])[0])
 
@@ -69,6 +81,14 @@ class Corridor:
         starts = start[:, None].repeat(plans.shape[2], axis=1)
         return self._overshoots(replay(task.dynamics, self.theta, starts, plans)[0][1:])
 
+    def beyond(self, path: Array) -> Array:
+        """How far each rig gets past each low, then each high, in rooms. Inside is below 0."""
+        own, room = path[:, self.bounded], self.room[:, None]
+        low, high = np.array(self.task.state_limits.widened())[:, self.bounded, None]
+        with np.errstate(invalid="ignore"):
+            gaps = np.vstack([(low - own.min(axis=0)) / room, (own.max(axis=0) - high) / room])
+        return np.where(np.isnan(gaps), LOST, gaps.clip(-LOST, LOST))
+
     def nearest(self, wish: Array, energy: float, near: Course) -> tuple[Course, float]:
         """The course nearest to the inputs `wish` (steps × du), with its overshoot.
 
@@ -78,7 +98,7 @@ class Corridor:
         size = math.sqrt(np.mean(self.sizes**2))
         weights = self._weights(np.full(task.input_dim, size), _STIFFNESS)
         firmness = 1 + math.sqrt(np.mean((wish - near.inputs) ** 2)) / size
-        limits = wish.copy(), firmness, task.limit_table, energy, low, high
+        limits = wish.copy(), firmness, self.limits, energy, low, high
         duals, best = np.zeros(low.shape), None
         for _ in range(_PASSES):
             moves, shown, path = self._linearised(near)
@@ -113,8 +133,8 @@ class Corridor:
         return low - overlap, high + overlap
 
     def _limited(self, steps: int) -> tuple[Array, Array]:
-        limits, changes = self.task.limits, self.task.changes[self._smoothed]
-        ends = np.append(limits.low, -changes), np.append(limits.high, changes)
+        changes = self.task.changes[self._smoothed]
+        ends = np.append(self.limits[0], -changes), np.append(self.limits[1], changes)
         low, high = (
             np.hstack([np.tile(end, (steps, 1)), states])
             for end, states in zip(ends, self._narrowed(steps), strict=True)

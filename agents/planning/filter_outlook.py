@@ -119,6 +119,9 @@ class GoalOutlook(FilterOutlook):
         ]
         self._shares = np.ones(1)
 
+    def settle(self) -> None:
+        self.forecasts, self._shares = self.forecasts[:1], np.ones(1)
+
     def slope(self, plan: Array) -> Array:
         slope = np.zeros_like(plan)
         for share, forecast, total in zip(self._shares, self.forecasts, self._totals, strict=True):

@@ -28,9 +28,12 @@ class LimitedOutlook(Outlook):
         self.is_rough, self.searches_first = inner.is_rough, True
         self.candidates = inner.candidates if inner.is_rough else 0
         self._step = self._stands_until = 0
+        self._pending: Array | None = None
 
     def see(self, outputs: Array | None, played: Array) -> None:
         self._step = len(played)
+        if self._step == 1 and self.corridor is not None:
+            self.inner.settle()
         self.inner.see(outputs, played)
 
     def values(self, plans: Array) -> Array:
@@ -59,18 +62,20 @@ class LimitedOutlook(Outlook):
     ) -> tuple[float, float]:
         if (corridor := self.corridor) is None:
             return self.inner.ascend(plan, energy, iterations, stride)
-        energy = self._usable(corridor, energy)
+        energy, (direction, self._pending) = self._usable(corridor, energy), (self._pending, None)
         course, out = self._mended(corridor, plan[:, :, 0], energy)
         value = self._value(course)
         radius = math.sqrt(min(energy, len(plan) * np.sum(corridor.sizes**2)))
         for _ in range(iterations if value > -np.inf else 0):
-            with np.errstate(all="ignore"):
-                slope = self.inner.slope(course.inputs[:, :, None].copy())[:, :, 0]
-                if not 0 < (length := float(np.linalg.norm(slope))) < np.inf:
+            if direction is None:
+                direction = self._direction(course)
+                if self._step and iterations == 1:  # to answer quickly, the next step goes on
+                    self._pending = None if direction is None else np.roll(direction, -1, axis=0)
                     break
-            # In mid-episode a stride that fails is shortened next time, to answer quickly.
+            if direction is None:
+                break
             for _ in range(1 if self._step else _BACKTRACKS):
-                wish = course.inputs + stride * radius / length * slope
+                wish = course.inputs + stride * radius * direction[: len(plan)]
                 trial, trial_out = corridor.nearest(wish, energy, course)
                 reached = self._value(trial) if trial_out <= max(out, 0) + SLACK else -np.inf
                 if reached >= value:
@@ -78,11 +83,10 @@ class LimitedOutlook(Outlook):
                 stride = max(stride / 4, _STRIDES[0])
             if not reached >= value:
                 break
-            course, value, stride = trial, reached, min(2 * stride, _STRIDES[1])
+            course, value, stride, direction = trial, reached, min(2 * stride, _STRIDES[1]), None
         plan[:, :, 0] = course.inputs
-        self._stands_until = self._step + min(
-            math.ceil(self.task.horizon / _REPLANS), len(plan) // 2
-        )
+        pause = min(math.ceil(self.task.horizon / _REPLANS) - 1, len(plan) // 2)
+        self._stands_until = self._step + pause * (self._pending is None)
         return value, stride
 
     def is_on_course(self) -> bool:
@@ -97,6 +101,13 @@ class LimitedOutlook(Outlook):
         if out <= SLACK and np.allclose(course.inputs, inputs):
             return course, out
         return corridor.nearest(inputs, energy, course if out < 1 else near)
+
+    def _direction(self, course: Course) -> Array | None:
+        """Of the slope at the course that was valued last, if it has one."""
+        with np.errstate(all="ignore"):
+            slope = self.inner.slope(course.inputs[:, :, None].copy())[:, :, 0]
+            length = float(np.linalg.norm(slope))
+        return slope / length if 0 < length < np.inf else None
 
     def _value(self, course: Course) -> float:
         return float(self.inner.values(course.inputs[:, :, None].copy())[0])

@@ -57,6 +57,9 @@ class Outlook(ABC):
                 _value, _slope, self, plan, spare, allowed, self.spends_all, iterations, stride
             )
 
+    def settle(self) -> None:  # noqa: B027 (optional hook)
+        """From now on plan for the estimate alone, which is quicker."""
+
     def is_on_course(self) -> bool:
         """Whether the readings are so near those of the last ascent that it still stands."""
         return False

@@ -19,18 +19,19 @@ _NO_NOISE, _NO_INPUTS = np.zeros((0, 0, 0)), np.zeros((0, 0))
 
 
 class Course(NamedTuple):
-    """The law u = inputs[t] + gains[t] (point − points[t]), from some step on."""
+    """The law u = inputs[t] + gains[t] (point − points[t]), up to the episode's end."""
 
     inputs: Array
     points: Array
     gains: Array
 
-    def after(self, steps: int) -> Course:
-        return Course(*(part[steps:] for part in self))
+    def last(self, steps: int) -> Course:
+        return Course(*(part[-steps:] for part in self))
 
 
 def tracked(
     task: Task,
+    limits: Array,
     course: Course,
     points: Array,
     theta: Array,
@@ -41,14 +42,15 @@ def tracked(
 ) -> Array:
     """The points after each step (steps × rows × n), from `points` (rows × n) at `step`.
 
+    `limits` is a table like the task's, and may be narrower.
     Each column's `first` input (du × n) replaces the course's, unless it is NaN. The feedback takes
     every column to start where column 0 does, and stays wrong by that much: a state that is hidden
     cannot be fed back.
     """
     machine, count = task.dynamics.machine, points.shape[1]
     path = np.empty((len(course.inputs), machine.rows, count))
-    arrays = (*course, points.copy(), theta, task.limit_table, first, noise)
-    given = (np.require(array, float, ["C", "W"]) for array in arrays)
+    arrays = (*course, points.copy(), theta, limits, first, noise)
+    given = (np.ascontiguousarray(array) for array in arrays)
     work = np.empty((machine.work_rows, count))
     _track(machine.address, *given, task.state_dim, energy, task.horizon - step, work, path)
     raise_pending()

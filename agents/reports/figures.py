@@ -59,12 +59,15 @@ def literal(name: str) -> str:
     return printable(name).replace("$", r"\$")
 
 
-def draw_bounds(axes: Axes, task: Task, state: str) -> None:
+def bounds_of(task: Task, state: str) -> list[float]:
     """The `state_bounds` of the state of this name, if there is one."""
-    if state in task.state_names:
-        for side in task.state_limits:
-            if np.isfinite(level := side[task.state_names.index(state)]):
-                axes.axhline(level, color="#B2182B", ls=":", lw=1.4, label="bound")
+    names = task.state_names
+    return task.state_limits.of(names.index(state)) if state in names else []
+
+
+def draw_bounds(axes: Axes, task: Task, state: str) -> None:
+    for level in bounds_of(task, state):
+        axes.axhline(level, color="#B2182B", ls=":", lw=1.4, label="bound")
 
 
 def plain_log_ticks(axis: Axis, multiples: tuple[int, ...]) -> None:

@@ -104,7 +104,7 @@ class Experiment:
         """The expected outputs and bounded states with their bands, above the inputs."""
         from matplotlib.figure import Figure
 
-        from agents.reports.figures import draw_bounds, literal
+        from agents.reports.figures import bounds_of, draw_bounds, literal
 
         task, steps = self.task, np.arange(self.task.horizon + 1)
         times = steps * (task.dynamics.sample_time or 1)
@@ -113,7 +113,7 @@ class Experiment:
         figure = Figure(figsize=(7, 1 + 1.3 * len(names)), layout="constrained")
         column = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for axes, (_, state, mean, band) in zip(column, shown, strict=False):
-            low, high = _in_view(mean, band)
+            low, high = _in_view(mean, band, bounds_of(task, state))
             axes.fill_between(times, low, high, color=_BLUE, alpha=0.25, lw=0, label="95% band")
             drawn = np.where(np.abs(mean) < 1e100, mean, np.nan)
             axes.plot(times, drawn, color=_BLUE, label="expected")
@@ -186,9 +186,9 @@ def _describe_target(target: float, needed: int) -> str:
     )
 
 
-def _in_view(mean: Array, band: Array) -> Array:
+def _in_view(mean: Array, band: Array, bounds: list[float]) -> Array:
     """`band`, cut off where it is so wide that it would flatten the expected outputs."""
-    finite = np.append(mean[np.abs(mean) < 1e100], np.nan_to_num(mean[:1]))
+    finite = np.append(mean[np.abs(mean) < 1e100], [*np.nan_to_num(mean[:1]), *bounds])
     widths = np.nan_to_num(band[1, :2] - band[0, :2], posinf=0.0)
     reach = 10 * max(np.ptp(finite), widths.max())
     return band.clip(finite.min() - reach, finite.max() + reach)

@@ -14,8 +14,8 @@ from agents.rig.designer import Designer, Target
 from agents.rig.experiment import Experiment
 from agents.rig.inputs import paths_in, read_for
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.draws import NO_PROMISE, has_model, is_noise_known, is_promised, reach_of
-from agents.safety.fixed_run import judge, small_run
+from agents.safety.draws import NO_PROMISE, has_model, is_noise_known, is_promised
+from agents.safety.fixed_run import FixedRuns, judge
 from gym_taskexp.checks import Array, InputError, brief, real_number
 from gym_taskexp.models.simulation import replay
 from gym_taskexp.sizes import affordable
@@ -61,7 +61,7 @@ def design_experiment(
     if not has_model(posterior):
         inputs = _within_budget(task, first_experiment(task, rng))
         if task.is_guarded:
-            inputs = small_run(task, inputs, task.limits.rest, reach_of(posterior, runs))
+            inputs = FixedRuns(posterior, runs, rng).admitted(inputs)
         return Experiment(task, inputs, *record)
     designer = Designer(posterior, runs, rng)
     inputs, gain = designer.next_run(0.0)

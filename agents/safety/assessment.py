@@ -21,7 +21,7 @@ from gym_taskexp.sizes import affordable
 
 LEVEL = 0.95
 # Draws whose own best controllers are found: to test the quadratic, and to stand in for it.
-_TESTED, _IN_ALL = 32, 119
+_TESTED, _IN_ALL = 32, 79
 _CHEAP_DRAWS = 2000
 _EFFORT = 0.25
 # The quadratic is too hopeful if the draws cost this much more in all, or one does by itself.

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.planning.corridor import Corridor
+from agents.planning.corridor import LOST, Corridor
 from agents.planning.tracking import Course, tracked
 from agents.safety.ensemble import Ensemble
 from gym_taskexp.checks import Array
 from gym_taskexp.native import kernel
 
-# Soft feedback spends little energy, and hard feedback stops in little room.
-_STIFFNESSES = (0.25, 2.0, 16.0, 128.0, 8192.0)
+# Soft feedback spends little energy and needs little of the model. Hard feedback stops sooner.
+_STIFFNESSES = (0.0, 0.25, 2.0, 16.0, 128.0, 8192.0)
 CLEARANCES = (0.1, 0.5, 0.95)  # shares of the room
-_LOST = 1e6  # rooms, for a rig that has diverged
+_RENEWALS = 10  # in an episode, at most
 
 
 class Backups:
@@ -28,13 +28,11 @@ class Backups:
         self._corridor, self._ensemble, self._inflation = corridor, ensemble, inflation
         task = self._task = corridor.task
         half = rng.standard_normal((task.horizon, task.state_dim, ensemble.pairs))
-        noise = np.concatenate([np.zeros_like(half[:, :, :1]), half, -half], axis=2)
-        self._noise = (inflation * ensemble.noise_std * noise)[
-            : len(noise) * ensemble.noise_std.any()
-        ]
+        self._kicks = np.concatenate([np.zeros_like(half[:, :, :1]), half, -half], axis=2)
+        self._noise_std: Array | None = None
         self._bounds = np.array(task.state_limits.widened())[:, corridor.bounded]
         self.courses: list[Course] = []
-        self.chosen = self._made_at = 0
+        self.chosen = self._renewed_at = 0
 
     def look(self, step: int, energy: float) -> None:
         """Move the rigs and the corridor to where the ensemble now is."""
@@ -42,43 +40,65 @@ class Backups:
         self._theta, self._points = self._ensemble.members(self._inflation)
         corridor.theta, corridor.point = self._theta[:, 0].copy(), self._points[:, 0].copy()
         corridor.step = step
+        if (std := self._ensemble.noise_std) is not self._noise_std:
+            self._noise_std = std
+            self._noise = self._inflation * std * self._kicks[: len(self._kicks) * std.any()]
 
     def make(self) -> None:
-        """Choose the least effort that keeps every rig inside, or else the course that is best."""
-        corridor = self._corridor
-        rest = corridor.resting(self._task.horizon - corridor.step)
-        options: list[tuple[tuple[float, float], int, list[Course]]] = []
-        self._made_at, margins = corridor.step, corridor.margins.copy()
-        course = rest
+        """Choose the course and the feedback that keep the rigs furthest inside."""
+        options: list[tuple[tuple[float, float], int, float, list[Course]]] = []
         for clearance in CLEARANCES:
-            corridor.margins[:] = clearance * corridor.room
-            found = corridor.nearest(rest.inputs, self._energy, course)[0]
-            if options and np.array_equal(found.inputs, course.inputs):
+            self.courses = self._family(clearance)
+            if options and np.array_equal(self.courses[0].inputs, options[-1][3][0].inputs):
                 continue
-            course = found if np.isfinite(found.points).all() else rest
-            self.courses = corridor.stiffened(course, _STIFFNESSES)
-            paths = [self.path(None, index) for index in range(len(_STIFFNESSES))]
+            paths = [self.path(None, index) for index in range(len(self.courses))]
             scores = [(self.breaches(path).sum(), self._nearness(path)) for path in paths]
-            options.append((min(scores), scores.index(min(scores)), self.courses))
-        corridor.margins[:] = margins
-        _, self.chosen, self.courses = min(options, key=lambda option: option[0])
+            options.append((min(scores), scores.index(min(scores)), clearance, self.courses))
+        _, self.chosen, self._clearance, self.courses = min(options, key=lambda each: each[0])
         self.note_margins(self.path(None, self.chosen))
+
+    def improve(self) -> Array:
+        """Change to the backup that breaches least, and return its breaches.
+
+        Now and then a new course competes, from where the rig is and what the readings have shown.
+        """
+        step, least = self._corridor.step, self.breaches(self.path(None, self.chosen))
+        if not least.any():
+            return least
+        known, rigs = len(self.courses), np.unique([0, *np.argsort(least.sum(axis=0))[-3:]])
+        if step >= self._renewed_at + self._task.horizon / _RENEWALS:
+            self.courses, self._renewed_at = self.courses + self._family(self._clearance), step
+        totals = [self.breaches(self.path(None, k, rigs)).sum() for k in range(len(self.courses))]
+        best = int(np.argmin(totals))
+        if totals[best] < totals[self.chosen]:
+            other = self.breaches(self.path(None, best))
+            if other.sum() < least.sum():
+                self.chosen, least = best, other
+        family, self.chosen = divmod(self.chosen, known)
+        self.courses = self.courses[family * known :][:known]
+        return least
 
     def input(self) -> Array:
         """The chosen backup's own input now, before the inputs' limits."""
-        inputs, points, gains = self.courses[self.chosen].after(self._corridor.step - self._made_at)
+        inputs, points, gains = self._from_now(self.chosen)
         return np.asarray(inputs[0] + gains[0] @ (self._points[:, 0] - points[0]))
 
     def path(self, first: Array | None, backup: int, rigs: Array | slice = slice(None)) -> Array:
         """Of `rigs`, which begin with 0, under the `first` inputs (du × 1 or rigs) and a backup."""
         step, points = self._corridor.step, self._points[:, rigs]
         given = np.zeros((0, 0)) if first is None else first + np.zeros(points.shape[1])
-        course, noise = (
-            self.courses[backup].after(step - self._made_at),
-            self._noise[step:, :, rigs],
+        where = self._from_now(backup), points, self._theta[:, rigs], step, self._energy
+        return tracked(
+            self._task, self._corridor.limits, *where, given, self._noise[step:, :, rigs]
         )
-        where = points, self._theta[:, rigs], step, self._energy
-        return tracked(self._task, course, *where, given, noise)
+
+    def is_alarming(self) -> bool:
+        """Whether rigs as the posterior has them, not widened, break a bound under the backup."""
+        step, (theta, points) = self._corridor.step, self._ensemble.members()
+        where = self._from_now(self.chosen), points, theta, step, self._energy
+        noise = self._noise[step:] / self._inflation
+        path = tracked(self._task, self._corridor.limits, *where, noise=noise)
+        return np.count_nonzero(self.breaches(path).sum(0)) > 1 + self._task.risk * path.shape[2]
 
     def breaches(self, path: Array) -> Array:
         """How far each rig is outside each state's bounds, in rooms summed over the steps."""
@@ -86,17 +106,9 @@ class Backups:
             _breaches(path, self._corridor.bounded, self._bounds, self._corridor.room)
         )
 
-    def beyond(self, path: Array) -> Array:
-        """How far each rig gets past each low, then each high, in rooms. Inside is below 0."""
-        own, room = path[:, self._corridor.bounded], self._corridor.room[:, None]
-        low, high = self._bounds[:, :, None]
-        with np.errstate(invalid="ignore"):
-            gaps = np.vstack([(low - own.min(axis=0)) / room, (own.max(axis=0) - high) / room])
-        return np.where(np.isnan(gaps), _LOST, gaps.clip(-_LOST, _LOST))
-
     def note_margins(self, path: Array) -> None:
         """Tell planners how much further than the mean the rigs go, and what more they spend."""
-        corridor, task, gaps = self._corridor, self._task, self.beyond(path)
+        corridor, task, gaps = self._corridor, self._task, self._corridor.beyond(path)
         shares = (gaps.max(axis=1) - gaps[:, 0]).clip(0, max(CLEARANCES)).reshape(2, 1, -1)
         corridor.margins[:] = shares * corridor.room
         if task.power is not None:
@@ -104,8 +116,22 @@ class Backups:
             spent = np.einsum("tik,tik->k", inputs, inputs)
             corridor.reserve = float(spent.max() - spent[0])
 
+    def _family(self, clearance: float) -> list[Course]:
+        """The least effort that keeps this share of the room clear, with each feedback."""
+        corridor = self._corridor
+        rest, margins = corridor.resting(self._task.horizon - corridor.step), corridor.margins
+        corridor.margins = np.full(margins.shape, clearance * corridor.room)
+        course = corridor.nearest(rest.inputs, self._energy, rest)[0]
+        corridor.margins = margins
+        return corridor.stiffened(
+            course if np.isfinite(course.points).all() else rest, _STIFFNESSES
+        )
+
+    def _from_now(self, backup: int) -> Course:
+        return self.courses[backup].last(self._task.horizon - self._corridor.step)
+
     def _nearness(self, path: Array) -> float:
-        return round(float(self.beyond(path).max()), 2)
+        return round(float(self._corridor.beyond(path).max()), 2)
 
 
 @kernel
@@ -116,5 +142,5 @@ def _breaches(path: Array, bounded: Array, bounds: Array, room: Array) -> Array:
             for k in range(path.shape[2]):
                 value = path[t, bounded[i], k]
                 out = max(bounds[0, i] - value, value - bounds[1, i], 0.0) / room[i]
-                total[i, k] += min(out, _LOST) if abs(value) < np.inf else _LOST
+                total[i, k] += min(out, LOST) if abs(value) < np.inf else LOST
     return total

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, stdtrit
 
 from agents.estimation import Posterior
+from agents.planning.corridor import Corridor
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
@@ -99,16 +100,19 @@ def noise_of(posterior: Posterior) -> Model:
     return posterior.model._replace(noise_var=np.zeros(posterior.task.state_dim))
 
 
-def reach_of(posterior: Posterior, runs: Sequence[Trajectory]) -> Array:
-    """How large each input may be in the next run. With a prior, the model alone decides."""
+def start_small(corridor: Corridor, posterior: Posterior, runs: Sequence[Trajectory]) -> None:
+    """Without a prior, hold inputs to twice what has been tried, or what the guess needs."""
     task = posterior.task
     if not task.has_state_bounds or (has_prior(task) and is_noise_known(posterior)):
-        return np.full(task.input_dim, np.inf)
+        return
     low, high, rest = task.limits
     usual = math.sqrt((task.power or math.inf) / task.input_dim)
     first = _FIRST_SHARE * np.minimum(np.maximum(high - rest, rest - low), 3 * usual)
-    tried = np.vstack([rest, *(run.inputs for run in (*task.prior.data, *runs))])
-    return np.asarray(np.maximum(first, _GROWTH * np.abs(tried - rest).max(axis=0)))
+    tried = [rest, *(run.inputs for run in (*task.prior.data, *runs))]
+    if has_model(posterior) and not posterior.count:
+        resting = corridor.resting(task.horizon)
+        tried.append(corridor.nearest(resting.inputs, task.budget, resting)[0].inputs)
+    corridor.hold_within(np.maximum(first, _GROWTH * np.abs(np.vstack(tried) - rest).max(axis=0)))
 
 
 def mirrored_normals(rng: np.random.Generator, rows: int, pairs: int) -> Array:

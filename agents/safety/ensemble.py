@@ -23,6 +23,7 @@ _LEAST_PAIRS, _MOST_PAIRS = 32, 128
 _MOMENT_DRAWS = 512
 # Readings are a surprise when one of them, or their running mean, is this many deviations off.
 _SURPRISE, _FORGETTING = 4.5, 0.1
+_LASTING = 0.25  # the share of a lasting error that is put down to each step
 _JITTER = 1e-9
 
 
@@ -30,6 +31,7 @@ class Ensemble:
     """θ is learned from the readings if it is small enough to have a pair of rigs for each entry.
 
     surprises: how often the readings were not what the model allows. Each widens the state's doubt.
+    noise_std: of the process, dx × 1. It grows if surprises last, to stand for the model's error.
     """
 
     def __init__(self, posterior: Posterior, sizes: Sizes, rng: np.random.Generator) -> None:
@@ -44,7 +46,7 @@ class Ensemble:
         learned = len(self._varied)
         self.pairs = max(_LEAST_PAIRS, learned + 2 * dx)
         normals = mirrored_normals(rng, learned + 2 * dx, self.pairs)
-        self._normals, self._noise = normals[:-dx], self.noise_std * normals[-dx:]
+        self._normals, self._kicks = normals[:-dx], normals[-dx:]
         self._theta = posterior.mean.reshape(-1, 1).copy()
         self._fixed = np.zeros((1, normals.shape[1]))
         start, variance = dynamics.start_moments
@@ -54,8 +56,7 @@ class Ensemble:
         covariance = np.diag(np.append(np.zeros(learned), variance))
         if learned:
             draws = parameter_draws(posterior, rng, _MOMENT_DRAWS)[self._varied]
-            offsets = draws - self._mean[:learned, None]
-            covariance[:learned, :learned] = offsets @ offsets.T / _MOMENT_DRAWS
+            self._mean[:learned], covariance[:learned, :learned] = draws.mean(axis=1), np.cov(draws)
         elif is_spread:
             half = parameter_draws(posterior, rng, self.pairs) - self._theta
             self._fixed = np.hstack([np.zeros_like(self._theta), half, -half])
@@ -85,14 +86,13 @@ class Ensemble:
                 # A rig whose equations have no value goes with the mean, or else holds still.
                 centre = np.where(np.abs(moved[:, :1]) < 1e100, moved[:, :1], full[:, :1])
                 full = np.where(np.abs(moved) < 1e100, moved, centre)
-                full[:dx] += self._noise
+                full[:dx] += self.noise_std * self._kicks
                 self._inputs = np.vstack([applied[:, None], full[dx:, :1]])
             joint = np.vstack([self._mean[:learned, None] + self._offsets[:learned], full[:dx]])
             errors, covariance = self._compared(joint, full, theta, readings)
-            if self._is_surprise(errors, np.diag(covariance)[len(joint) :]):
-                self.surprises += 1
-                share = np.nanmax(np.abs(errors) / self._scales.outputs)
-                doubt = np.append(np.zeros(learned), share * self._scales.states)
+            doubt = self._doubt(errors, np.sqrt(np.diag(covariance)[len(joint) :]))
+            if doubt is not None:
+                doubt = np.append(np.zeros(learned), doubt)
                 self._spread(covariance[: len(joint), : len(joint)] + np.diag(doubt**2))
                 joint = self._mean[:, None] + self._offsets
                 full[:dx], theta = joint[learned:], self.members()[0]
@@ -119,11 +119,20 @@ class Ensemble:
         self._mean = mean[: len(joint)]
         return wrapped(readings - outputs[:, 0] - mean[rows], periods), covariance
 
-    def _is_surprise(self, errors: Array, variances: Array) -> bool:
-        scores = np.where(np.isfinite(errors), errors / np.sqrt(variances), 0.0)
+    def _doubt(self, errors: Array, deviations: Array) -> Array | None:
+        """If the errors are a surprise, how far off each state would have to be to cause them."""
+        scores, scales = np.where(np.isfinite(errors), errors / deviations, 0.0), self._scales
         self._drift += _FORGETTING * (scores.clip(-_SURPRISE, _SURPRISE) - self._drift)
-        drifts = self._drift / np.sqrt(_FORGETTING / (2 - _FORGETTING))
-        return bool(max(np.abs(scores).max(), np.abs(drifts).max()) > _SURPRISE)
+        is_lasting = (
+            np.abs(self._drift).max() > _SURPRISE * (_FORGETTING / (2 - _FORGETTING)) ** 0.5
+        )
+        if not (is_lasting or np.abs(scores).max() > _SURPRISE):
+            return None
+        self.surprises += 1
+        if is_lasting:
+            share = _LASTING * np.max(np.abs(self._drift) * deviations / scales.outputs)
+            self.noise_std = np.maximum(self.noise_std, share * scales.states[:, None])
+        return np.asarray(np.max(np.abs(scores) * deviations / scales.outputs) * scales.states)
 
     def _spread(self, covariance: Array) -> None:
         """Lay the rigs out afresh. The Cholesky root keeps each near where it was."""

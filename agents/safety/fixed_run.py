@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -17,12 +18,11 @@ from agents.planning.open_loop import QUICK, search
 from agents.planning.outlooks import run_outlook
 from agents.planning.plans import usable_energy
 from agents.safety.backups import CLEARANCES
-from agents.safety.draws import has_prior, noise_of, parameter_draws, reach_of
+from agents.safety.draws import has_model, has_prior, noise_of, parameter_draws, start_small
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
 from gym_taskexp.models.simulation import replay
 from gym_taskexp.sizes import affordable
-from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 _TRIED, _JUDGED = 2000, 4000
@@ -30,6 +30,8 @@ _TRIED, _JUDGED = 2000, 4000
 _COUNTABLE = 0.005
 # A design aims at this share of the risk, since its own draws flatter it.
 _AIM = 0.6
+_NEAREST = 0.02
+_AT_ONCE = 64  # draws, which take the integrator's substeps of the stiffest among them
 _ROUNDS, _ITERATIONS = 5, 8
 
 
@@ -42,10 +44,11 @@ class Rehearsal:
         task = self._task = posterior.task
         dynamics, mean = task.dynamics, posterior.mean.reshape(-1, 1)
         self.count = affordable(count, 4 * task.horizon * max(task.state_dim, task.output_dim))
-        self.count, self._theta = affordable(self.count, 4 * dynamics.size), mean
+        self.count = affordable(self.count, 4 * dynamics.size)
+        self.theta = mean.repeat(self.count, axis=1)
         if posterior.count or has_prior(task):
             theta = mean + widening * (parameter_draws(posterior, rng, self.count) - mean)
-            self._theta = theta.clip(dynamics.low[:, None], dynamics.high[:, None])
+            self.theta = theta.clip(dynamics.low[:, None], dynamics.high[:, None])
         starts = task.draw_starts(rng, self.count)
         if dynamics.start_std is not None:
             starts = rng.normal(starts, widening * dynamics.start_std[:, None])
@@ -53,10 +56,14 @@ class Rehearsal:
         shape = task.horizon * bool(std.any()), *starts.shape
         self._noise = widening * std[:, None] * rng.standard_normal(shape)
 
-    def states(self, inputs: Array) -> Array:
+    def states(self, inputs: Array, draws: Array | None = None) -> Array:
         """H + 1 × dx × draws."""
-        given = self._theta, self._starts, inputs[:, :, None], self._noise
-        return replay(self._task.dynamics, *given)[0]
+        draws = np.arange(self.count) if draws is None else draws
+        parts = []
+        for own in np.array_split(draws, len(draws) // _AT_ONCE + 1):
+            given = self.theta[:, own], self._starts[:, own], inputs[:, :, None]
+            parts.append(replay(self._task.dynamics, *given, self._noise[:, :, own])[0])
+        return np.concatenate(parts, axis=2)
 
     def chance(self, inputs: Array) -> float:
         """The share of draws that break a state bound."""
@@ -76,70 +83,96 @@ class FixedRuns:
         self, posterior: Posterior, runs: Sequence[Trajectory], rng: np.random.Generator
     ) -> None:
         task, self._model = posterior.task, posterior.model
-        self._task, self._rng, self._reach = task, rng, reach_of(posterior, runs)
+        self._task, self._rng = task, rng
         self._corridor = Corridor(task, posterior.mean, sizes_of(task, self._model).scales)
+        start_small(self._corridor, posterior, runs)
         self._energy, rest = (
             usable_energy(task, 0, task.budget),
             self._corridor.resting(task.horizon),
         )
         self.calm, self._allowed = rest.inputs, max(_AIM * task.risk, _COUNTABLE)
-        if not task.has_state_bounds:
+        if not (task.has_state_bounds and has_model(posterior)):
             return
         widening = ndtri(_AIM * task.risk) / ndtri(_COUNTABLE) if self._allowed == _COUNTABLE else 1
-        self._rehearsal = Rehearsal(posterior, _TRIED, rng, widening)
+        self._fresh = functools.partial(Rehearsal, posterior, _TRIED, rng, widening)
+        self._rehearsal = self._fresh()
         least = self._rehearsal.chance(self.calm)
         for clearance in CLEARANCES:
             self._corridor.margins[:] = clearance * self._corridor.room
             inputs = self._corridor.nearest(rest.inputs, self._energy, rest)[0].inputs
             if least and (chance := self._rehearsal.chance(inputs)) < least:
                 self.calm, least = inputs, chance
-        if least > self._allowed:  # then it may only add as much again
-            self._allowed += least
+        # It may add half the risk that the calm run leaves or, if that is none, half of all.
+        risk = self._allowed / _AIM
+        self._allowed = max(self._allowed, (least + risk) / 2 if least < risk else least + risk / 2)
 
     def best(self, goal: Goal) -> Array:
         """The margins depend on the inputs, so the two are improved in turn."""
         task, corridor = self._task, self._corridor
         outlook = LimitedOutlook(run_outlook(task, self._model, goal, self._rng))
         outlook.corridor = corridor
-        corridor.margins[:] = 0.0
+        corridor.margins[:], corridor.theta = 0.0, self._model.parameters.ravel()
         plan = search(outlook, task.horizon, self._energy, QUICK, self._rng)
         for index in range(_ROUNDS):
-            if task.has_state_bounds:
-                inputs = plan[:, :, 0] if index else self._safe_share_of(plan[:, :, 0])
-                corridor.margins += (self._margins(inputs) - corridor.margins) * (
-                    0.5 if index else 1
-                )
-                if not index:
-                    plan = search(outlook, task.horizon, self._energy, QUICK, self._rng)
+            if task.has_state_bounds and index:
+                self._narrow(plan[:, :, 0], 1 / 2)
+            elif task.has_state_bounds:
+                self._narrow(self._safe_share_of(plan[:, :, 0], self._rehearsal), 1.0)
+                plan = search(outlook, task.horizon, self._energy, QUICK, self._rng)
             outlook.ascend(plan, self._energy, _ITERATIONS)
-        inputs = small_run(task, plan[:, :, 0], self.calm, self._reach)
-        return self._safe_share_of(inputs) if task.has_state_bounds else inputs
+        inputs = self.admitted(plan[:, :, 0])
+        # Also on draws that the margins have not seen.
+        for rehearsal in (self._rehearsal, self._fresh()) if task.has_state_bounds else ():
+            inputs = self._safe_share_of(inputs, rehearsal)
+        return inputs
 
-    def _safe_share_of(self, inputs: Array) -> Array:
-        share = last_share(self.calm, inputs, lambda u: self._rehearsal.chance(u) <= self._allowed)
-        return between(self.calm, inputs, share)
+    def admitted(self, inputs: Array) -> Array:
+        """As a rig with the inputs' limits would take them."""
+        inputs, last, limits = inputs.copy(), self._task.limits.rest, self._corridor.limits
+        energy = self._task.budget * (1 - 1e-9)  # so that rounding cannot tip the sum over
+        for step, row in enumerate(inputs):
+            energy, last = admit_after(row, last, limits, energy, len(inputs) - step - 1), row
+        return inputs
 
-    def _margins(self, inputs: Array) -> Array:
-        """How far the draws get below and above the estimate's path, but for the allowed share."""
-        corridor, task = self._corridor, self._task
+    def _safe_share_of(self, inputs: Array, rehearsal: Rehearsal) -> Array:
+        """Bisects on the draws that get furthest out, and then checks on all."""
+        most = self._allowed * rehearsal.count
+        suspects = np.zeros(0, dtype=int)
+
+        def holds(run: Array) -> bool:
+            return bool(np.sum(self._beyond(rehearsal.states(run, suspects)) > 0) <= most)
+
+        for _ in range(_ROUNDS):
+            beyond = self._beyond(rehearsal.states(inputs))
+            if np.sum(beyond > 0) <= most:
+                return inputs
+            suspects = np.union1d(suspects, np.argsort(beyond)[-math.ceil(8 * most) :])
+            inputs = between(self.calm, inputs, last_share(self.calm, inputs, holds))
+        return self.calm
+
+    def _beyond(self, states: Array) -> Array:
+        return np.asarray(self._corridor.beyond(states[1:]).max(axis=0))
+
+    def _narrow(self, inputs: Array, pace: float) -> None:
+        """Move the margins by `pace` to where the draws get to, but for the allowed share.
+
+        At full pace the corridor's model becomes the mean of the draws that come nearest to a
+        bound, so that margins hardly change with the size of the inputs.
+        """
+        corridor, task, rehearsal = self._corridor, self._task, self._rehearsal
+        states = rehearsal.states(inputs)
+        if pace == 1:
+            nearest = np.argsort(self._beyond(states))[-math.ceil(_NEAREST * rehearsal.count) :]
+            corridor.theta = rehearsal.theta[:, nearest].mean(axis=1)
         start = task.dynamics.full_states(corridor.point[: task.state_dim, None])
-        path = replay(task.dynamics, corridor.theta, start, inputs[:, :, None])[0]
         with np.errstate(all="ignore"):
-            gaps = np.sort((self._rehearsal.states(inputs) - path)[1:, corridor.bounded])
+            path = replay(task.dynamics, corridor.theta, start, inputs[:, :, None])[0]
+            gaps = np.sort((states - path)[1:, corridor.bounded])
         # The draws that break a bound differ from time to time, and from state to state.
-        share = min(self._allowed / (2 * len(corridor.bounded)), 0.5)
-        beyond = math.floor(share * (gaps.shape[2] - 1))
+        beyond = math.floor(min(self._allowed / len(corridor.bounded) / 1.5, 0.5) * gaps.shape[2])
         margins = np.array([-gaps[:, :, beyond], gaps[:, :, -1 - beyond]])
-        return np.fmin(margins, max(CLEARANCES) * corridor.room).clip(0)
-
-
-def small_run(task: Task, inputs: Array, calm: Array, reach: Array) -> Array:
-    """`inputs` within `reach` of `calm`, as a rig with the task's limits would take them."""
-    inputs, last = inputs.clip(calm - reach, calm + reach), task.limits.rest
-    energy = task.budget * (1 - 1e-9)  # so that rounding cannot tip the sum over
-    for step, row in enumerate(inputs):
-        energy, last = admit_after(row, last, task.limit_table, energy, len(inputs) - step - 1), row
-    return inputs
+        margins = np.fmin(margins, max(CLEARANCES) * corridor.room).clip(-corridor.room)
+        corridor.margins += pace * (margins - corridor.margins)
 
 
 def between(first: Array, last: Array, share: float) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from agents.estimation import Posterior
 from agents.planning.corridor import Corridor
@@ -16,7 +15,7 @@ from agents.planning.limited_outlook import Planned
 from agents.running.episode import Policy, Watchful
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import Backups
-from agents.safety.draws import NO_PROMISE, has_model, inflation, is_promised, reach_of
+from agents.safety.draws import NO_PROMISE, has_model, inflation, is_promised, start_small
 from agents.safety.ensemble import Ensemble
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, finite_array
@@ -71,12 +70,13 @@ class Guard(Watchful):
         rng: np.random.Generator,
     ) -> None:
         task = self._task = posterior.task
-        self._policy, self._reach = policy, reach_of(posterior, runs)
+        self._policy = policy
         self.safety = Safety(not task.has_state_bounds or is_promised(posterior))
         if not task.has_state_bounds:
             posterior = posterior.rough
         sizes = sizes_of(task, posterior.model)
         self._corridor = Corridor(task, posterior.mean, sizes.scales)
+        start_small(self._corridor, posterior, runs)
         self._backups: Backups | None = None
         if task.has_state_bounds and has_model(posterior):
             self._ensemble = Ensemble(posterior, sizes, rng)
@@ -84,8 +84,6 @@ class Guard(Watchful):
             chance = task.risk / (task.horizon * len(self._corridor.bounded))
             factor = inflation(posterior, self._ensemble.pairs, chance)
             self._backups = Backups(self._corridor, self._ensemble, factor, rng)
-            # If this share of the widened rigs breaks a bound, the true one does with `risk`.
-            self._alarming = ndtr(ndtri(min(task.risk, 0.5)) / factor)
         if isinstance(policy, Planned) and (self._backups or not task.has_state_bounds):
             policy.outlook.corridor = self._corridor
 
@@ -113,33 +111,27 @@ class Guard(Watchful):
                 backups.make()
         action = self._policy(outputs, step, energy)
         wish = self._admitted(finite_array("the policy's input", action, (task.input_dim,)))
-        calm = self._admitted(task.limits.rest if backups is None else backups.input())
-        small = self._admitted(wish.clip(calm - self._reach, calm + self._reach))
-        if backups is not None:
-            chosen = self._safe(backups, small)
+        if not task.has_state_bounds:
+            return wish
+        if backups is None:  # with no model at all, the readings are the state
+            is_outside = (task.state_limits.broken_by(outputs) & ~np.isnan(outputs)).any()
+            chosen = self._steering_back(self._admitted(task.limits.rest)) if is_outside else wish
+        elif task.state_limits.broken_by(corridor.point[: task.state_dim]).any():
+            backups.improve()
+            chosen = self._steering_back(self._admitted(backups.input()))
         else:
-            is_outside = (
-                task.state_limits.broken_by(outputs)[~np.isnan(outputs)].any()
-                if task.has_state_bounds
-                else False
-            )
-            chosen = self._steering_back(calm) if is_outside else small
-        if not np.allclose(chosen, wish):
+            chosen = self._safe(backups, wish)
+        if chosen is not wish and not np.allclose(chosen, wish):
             self.safety.changed.append(step)
         return chosen
 
     def _safe(self, backups: Backups, wish: Array) -> Array:
         """`wish`, or an input between it and the backup's."""
-        is_outside = self._task.state_limits.broken_by(
-            self._corridor.point[: self._task.state_dim]
-        ).any()
-        if is_outside:
-            return self._steering_back(self._best_backup(backups)[0])
         path = backups.path(wish[:, None], backups.chosen)
         if not backups.breaches(path).any():
             backups.note_margins(path)
             return wish
-        gaps = backups.beyond(path)
+        gaps = self._corridor.beyond(path)
         sides = np.flatnonzero(gaps.max(axis=1) > 0)
         rigs = np.unique([0, *gaps[sides].argmax(axis=1)])
         if self._switch(backups, wish, rigs):
@@ -150,8 +142,9 @@ class Guard(Watchful):
         backups.note_margins(path)
         if not (breaches := backups.breaches(path)).any():
             return eased
-        calm, least = self._best_backup(backups)
-        if least[:, 0].any() or np.mean(least.any(axis=0)) > self._alarming:
+        least = backups.improve()
+        calm = self._admitted(backups.input())
+        if least[:, 0].any() or (least.any() and backups.is_alarming()):
             self._steering_back(calm)
         is_no_worse = (breaches.sum(axis=1) <= (1 + _TOLERATED) * least.sum(axis=1)).all()
         return eased if is_no_worse and not least[:, 0].any() else calm
@@ -174,7 +167,7 @@ class Guard(Watchful):
         du = len(wish)
         tried = np.where(np.eye(du, du + 2, 2) + np.eye(1, du + 2, 1), calm[:, None], wish[:, None])
         path = backups.path(tried.repeat(len(rigs), axis=1), backups.chosen, np.tile(rigs, du + 2))
-        gaps = backups.beyond(path)[sides].reshape(len(sides), du + 2, -1).max(axis=2)
+        gaps = self._corridor.beyond(path)[sides].reshape(len(sides), du + 2, -1).max(axis=2)
         needed, gains = gaps[:, :1], gaps[:, :1] - gaps[:, 2:]
         is_blamed = (gains > 0) & (gains >= _BLAME * gains.max(axis=1, keepdims=True))
         # No more than all of them together gain, and a little more than the secant asks.
@@ -182,23 +175,8 @@ class Guard(Watchful):
         shares = np.where(gain > needed, 1.05 * needed / np.maximum(gain, 1e-300) + 0.01, 1.0)
         return self._admitted(wish + (shares * is_blamed).max(axis=0).clip(0, 1) * (calm - wish))
 
-    def _best_backup(self, backups: Backups) -> tuple[Array, Array]:
-        """Choose the backup whose breaches are least. Returns its input, and those."""
-        first, least = backups.chosen, backups.breaches(backups.path(None, backups.chosen))
-        if least.any():
-            rigs = np.unique([0, *np.argsort(least.sum(axis=0))[-3:]])
-            totals = [
-                backups.breaches(backups.path(None, index, rigs)).sum()
-                for index in range(len(backups.courses))
-            ]
-            if min(totals) < (1 - _TOLERATED) * totals[first]:
-                other = backups.breaches(backups.path(None, int(np.argmin(totals))))
-                if other.sum() < least.sum():
-                    backups.chosen, least = int(np.argmin(totals)), other
-        return self._admitted(backups.input()), least
-
     def _steering_back(self, action: Array) -> Array:
-        if not self.safety.unsafe and (self.safety.is_promised or self._backups is None):
+        if not self.safety.unsafe:
             _warn(
                 "the rig is outside state_bounds, or no input keeps it inside at the task's risk: "
                 "steering back as well as the model allows"
@@ -209,7 +187,7 @@ class Guard(Watchful):
     def _admitted(self, action: Array) -> Array:
         task, admitted = self._task, np.where(np.isfinite(action), action, self._task.limits.rest)
         after = task.horizon - self._step - 1
-        admit_after(admitted, self._last, task.limit_table, self._energy, after)
+        admit_after(admitted, self._last, self._corridor.limits, self._energy, after)
         return admitted
 
 

@@ -108,8 +108,7 @@ class Renderer:
         return view.mapped if view.scene is not None else (view.across, view.up)
 
     def _bounds(self, state: int | None) -> list[float]:
-        sides = () if state is None else self.task.state_limits
-        return [float(side[state]) for side in sides if np.isfinite(side[state])]
+        return [] if state is None else self.task.state_limits.of(state)
 
     def _window(self, scene: Scene, is_timed: bool) -> tuple[Array, Array]:
         """Limits that hold the path and the goal."""

@@ -14,9 +14,9 @@ NOISE_VAR = 0.1
 POWER = 10.0
 
 
-def rough(guess: float) -> Parameter:
+def rough(guess: float, least: float = 0.0) -> Parameter:
     """A positive quantity that is known to about 30%, and surely to a factor of ten."""
-    return Parameter(guess, guess / 10, guess * 10, std=0.3 * guess)
+    return Parameter(guess, max(guess / 10, least), guess * 10, std=0.3 * guess)
 
 
 class PaperSettings(NamedTuple):

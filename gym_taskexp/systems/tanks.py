@@ -15,6 +15,7 @@ from gym_taskexp.task import Task
 
 OVERFLOW = 30.0  # cm, the height of both tanks
 IDLE, FULL = 3.0, 20.0  # volts. The pump never stops, so the tanks never run dry.
+LEAST_DRAIN = 0.2  # a narrower one would overflow under the idle pump alone
 SAMPLE_TIME = 2.0
 LEVELS, SWITCH_STEP = (10.0, 14.0), 30
 
@@ -61,7 +62,11 @@ def system() -> System:
     model = GreyBox(
         rates=rates,
         sample_time=SAMPLE_TIME,
-        parameters={"pump": rough(0.27), "upper_drain": rough(0.6), "lower_drain": rough(0.38)},
+        parameters={
+            "pump": rough(0.27),
+            "upper_drain": rough(0.6, LEAST_DRAIN),
+            "lower_drain": rough(0.38, LEAST_DRAIN),
+        },
         measure=measure,
         outputs=["lower"],
         sensor_var=0.04,
