@@ -139,15 +139,15 @@ def violations_on(name, trials, episodes, scored):
 
 
 def heaters_from_prior():
-    violations_on("heaters", {"task_driven": 50, "gaussian": 450}, 2, 20)
+    violations_on("heaters", {"task_driven": 40, "gaussian": 460}, 2, 20)
 
 
 def tanks_from_prior():
-    violations_on("tanks", {"task_driven": 150, "gaussian": 350}, 2, 8)
+    violations_on("tanks", {"task_driven": 100, "gaussian": 400}, 2, 6)
 
 
 def drone_from_prior():
-    violations_on("drone", {"task_driven": 100, "gaussian": 100}, 5, 100)
+    violations_on("drone", {"task_driven": 60, "gaussian": 140}, 5, 60)
     task = limited("drone")
     free = dataclasses.replace(task, state_bounds=None)
     envs = [TaskEnv(free, from_prior(task, t)) for t in range(20)]
@@ -208,7 +208,7 @@ def quantiles():
 
 
 def car_quantiles():
-    quantiles_on("car", "gaussian", 200, 16)
+    quantiles_on("car", "gaussian", 200, 12)
 
 
 if __name__ == "__main__":

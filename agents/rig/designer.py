@@ -47,7 +47,7 @@ class Designer:
         resting = np.tile(self.task.limits.rest, (self.task.horizon, 1))
         return resting if self._limited is None else self._limited.calm
 
-    def next_run(self, extra: Array | float) -> tuple[Array, Array]:
+    def next_run(self, extra: Array | float, is_forecast: bool = False) -> tuple[Array, Array]:
         """The best inputs once the covariates have grown by `extra`, and their own covariates."""
         posterior, model = self.posterior, self.posterior.model
         draw = None if posterior.count else posterior.sample
@@ -57,7 +57,7 @@ class Designer:
             if self._limited is None:
                 inputs = best_experiment(self.task, model, goal, self.rng)
             else:
-                inputs = self._limited.best(goal)
+                inputs = (self._limited.rough if is_forecast else self._limited.best)(goal)
         return inputs, expected_covariates(self.task, model, inputs, self.rng)
 
     def excess(self, extra: Array | float) -> float:
@@ -93,7 +93,7 @@ class Target:
             return 0
         gains = [first]
         while len(gains) < _FORECAST_RUNS and self.quantile(sum(gains)) > self._target:
-            gain = self._designer.next_run(sum(gains))[1]
+            gain = self._designer.next_run(sum(gains), True)[1]
             gains.append(gain if np.isfinite(gain).all() else first)
 
         def suffices(count: int) -> bool:

@@ -69,6 +69,11 @@ class Experiment:
     def energy(self) -> float:
         return self.task.limits.energy(self.inputs)
 
+    @property
+    def is_met(self) -> bool:
+        """Whether the data so far reach `target`, so that this run is not needed."""
+        return self.runs_needed == 0
+
     def summary(self, path: str | os.PathLike[str] | None = None) -> str:
         """All but the warnings, as text. `path` is where it was saved."""
         task = self.task

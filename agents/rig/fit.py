@@ -134,6 +134,8 @@ class Fit:
             names = self.posterior.task.output_names
             parts.append(summary.describe_validation(self.validation, names))
         parts.append(summary.describe_assessment(self.assessment))
+        if self.controller is not None and self.posterior.task.has_max_change:
+            parts[-1] += "\nmax_change binds experiments only: the controller does not keep to it."
         return "\n\n".join(parts)
 
     def save(self, folder: str | os.PathLike[str]) -> None:

@@ -14,7 +14,7 @@ from agents.rig.designer import Designer, Target
 from agents.rig.experiment import Experiment
 from agents.rig.inputs import paths_in, read_for
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.draws import NO_PROMISE, has_model, is_noise_known, is_promised
+from agents.safety.draws import has_model, is_noise_known, is_promised, no_promise
 from agents.safety.fixed_run import FixedRuns, judge
 from gym_taskexp.checks import Array, InputError, brief, real_number
 from gym_taskexp.models.simulation import replay
@@ -57,7 +57,7 @@ def design_experiment(
         warnings = [*warnings, *repairs, *found]
     rng, record = generator(seed, Stream.POLICY, posterior.count), (runs, paths_in(logs), warnings)
     if task.has_state_bounds and not is_promised(posterior):
-        warnings.append(NO_PROMISE)
+        warnings.append(no_promise(posterior))
     if not has_model(posterior):
         inputs = _within_budget(task, first_experiment(task, rng))
         if task.is_guarded:

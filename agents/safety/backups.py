@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri
 
 from agents.planning.corridor import LOST, Corridor
 from agents.planning.tracking import Course, tracked
@@ -27,7 +28,10 @@ class Backups:
     ) -> None:
         self._corridor, self._ensemble, self._inflation = corridor, ensemble, inflation
         task = self._task = corridor.task
-        half = rng.standard_normal((task.horizon, task.state_dim, ensemble.pairs))
+        # Each step's noise is the same quantiles in another order, so no step has a weak draw.
+        levels = ndtri(0.5 + (np.arange(ensemble.pairs) + 0.5) / (2 * ensemble.pairs))
+        half = rng.permuted(np.tile(levels, (task.horizon, task.state_dim, 1)), axis=2)
+        half *= rng.choice([-1, 1], half.shape) / np.sqrt(np.mean(levels**2))
         self._kicks = np.concatenate([np.zeros_like(half[:, :, :1]), half, -half], axis=2)
         self._noise_std: Array | None = None
         self._bounds = np.array(task.state_limits.widened())[:, corridor.bounded]

@@ -20,11 +20,6 @@ from gym_taskexp.trajectory import Trajectory
 _REDRAWS = 16
 # Without a prior, the first run has this share of the inputs' range, and each may grow so much.
 _FIRST_SHARE, _GROWTH = 0.1, 2.0
-NO_PROMISE = (
-    "nothing is promised about state_bounds yet, as the data and the prior leave the model open: "
-    "inputs start small and at most double from run to run; give each parameter a std, and the "
-    "noise levels, for a promise from the first run"
-)
 
 
 def parameter_draws(posterior: Posterior, rng: np.random.Generator, count: int) -> Array:
@@ -80,6 +75,19 @@ def is_promised(posterior: Posterior) -> bool:
     is_hidden = not (task.dynamics.reads_state or names <= set(task.output_names))
     has_spare = task.known_noise is not None or posterior.count > task.shape[-1] + 2
     return has_spare and not (_is_open(posterior) or (is_hidden and _is_blind(posterior)))
+
+
+def no_promise(posterior: Posterior) -> str:
+    """The warning for a posterior that promises nothing, with what would mend that."""
+    task, dynamics = posterior.task, posterior.task.dynamics
+    missing = ["a std for each parameter"] * (not has_prior(task))
+    if not posterior.count:
+        missing += ["noise_var"] * (dynamics.known_noise is None)
+        missing += ["sensor_var"] * (dynamics.known_sensor_noise is None)
+    return (
+        "nothing is promised about state_bounds until the data determine the model, so inputs "
+        f"start small and grow run by run: give {' and '.join(missing)} for a promise at once"
+    )
 
 
 def _is_blind(posterior: Posterior) -> bool:

@@ -109,8 +109,7 @@ class FixedRuns:
     def best(self, goal: Goal) -> Array:
         """The margins depend on the inputs, so the two are improved in turn."""
         task, corridor = self._task, self._corridor
-        outlook = LimitedOutlook(run_outlook(task, self._model, goal, self._rng))
-        outlook.corridor = corridor
+        outlook = self._outlook(goal)
         corridor.margins[:], corridor.theta = 0.0, self._model.parameters.ravel()
         plan = search(outlook, task.horizon, self._energy, QUICK, self._rng)
         for index in range(_ROUNDS):
@@ -126,6 +125,12 @@ class FixedRuns:
             inputs = self._safe_share_of(inputs, rehearsal)
         return inputs
 
+    def rough(self, goal: Goal) -> Array:
+        """A later run, for a forecast: within the last one's margins, and not rehearsed."""
+        return search(self._outlook(goal), self._task.horizon, self._energy, QUICK, self._rng)[
+            :, :, 0
+        ]
+
     def admitted(self, inputs: Array) -> Array:
         """As a rig with the inputs' limits would take them."""
         inputs, last, limits = inputs.copy(), self._task.limits.rest, self._corridor.limits
@@ -133,6 +138,11 @@ class FixedRuns:
         for step, row in enumerate(inputs):
             energy, last = admit_after(row, last, limits, energy, len(inputs) - step - 1), row
         return inputs
+
+    def _outlook(self, goal: Goal) -> LimitedOutlook:
+        outlook = LimitedOutlook(run_outlook(self._task, self._model, goal, self._rng))
+        outlook.corridor = self._corridor
+        return outlook
 
     def _safe_share_of(self, inputs: Array, rehearsal: Rehearsal) -> Array:
         """Bisects on the draws that get furthest out, and then checks on all."""

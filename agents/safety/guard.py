@@ -15,7 +15,7 @@ from agents.planning.limited_outlook import Planned
 from agents.running.episode import Policy, Watchful
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import Backups
-from agents.safety.draws import NO_PROMISE, has_model, inflation, is_promised, start_small
+from agents.safety.draws import has_model, inflation, is_promised, no_promise, start_small
 from agents.safety.ensemble import Ensemble
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, finite_array
@@ -55,7 +55,7 @@ def guarded(
         return policy
     guard = Guard(policy, posterior, runs, generator(seed, Stream.SAFETY, episode))
     if not (guard.safety.is_promised or episode):
-        warnings.warn(NO_PROMISE, SafetyWarning, stacklevel=4)
+        warnings.warn(no_promise(posterior), SafetyWarning, stacklevel=4)
     return guard
 
 

@@ -14,11 +14,13 @@ _MATRIX_OPTIONS = ("true_matrix", "hessian")
 
 
 def choices(name: str, value: Any) -> list[Any]:
-    """The values to cross: those of a list, unless the list is one matrix or set of parameters."""
+    """The values to cross: those of a list, unless the list is one value, such as a matrix."""
     if not isinstance(value, list):
         return [value]
     if not value:
         raise InputError(f"{name} is an empty list: give at least one value")
+    if name == "state_bounds" and not any(isinstance(v, dict) for v in value):
+        return [value]
     if name == "true_parameters" and not isinstance(value[0], list | dict):
         return [value]
     is_matrix = isinstance(value[0], list) and not any(isinstance(v, list) for v in value[0])
@@ -28,7 +30,7 @@ def choices(name: str, value: Any) -> list[Any]:
 def count(table: dict[str, Any]) -> int:
     """How many settings a table crosses to, without making them."""
     total = math.prod(
-        sum(count(v) if isinstance(v, dict) else 1 for v in choices(key, value))
+        sum(count(v) if _is_table(key, v) else 1 for v in choices(key, value))
         for key, value in table.items()
     )
     if total > MAX_SETTINGS:
@@ -39,10 +41,15 @@ def count(table: dict[str, Any]) -> int:
 
 def crossed(table: dict[str, Any]) -> list[dict[str, Any]]:
     each = [
-        [one for v in choices(key, value) for one in (crossed(v) if isinstance(v, dict) else [v])]
+        [one for v in choices(key, value) for one in (crossed(v) if _is_table(key, v) else [v])]
         for key, value in table.items()
     ]
     return [dict(zip(table, values, strict=True)) for values in itertools.product(*each)]
+
+
+def _is_table(name: str, value: Any) -> bool:
+    """Whether its own lists are crossed. Those of `state_bounds` are each a low and a high."""
+    return isinstance(value, dict) and name != "state_bounds"
 
 
 def require_savable(name: str, value: Any, depth: int = 0) -> None:
