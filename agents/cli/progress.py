@@ -37,6 +37,8 @@ def progress_bar(unit: str, **settings: Any) -> Iterator[Progress]:
 def slow_work() -> Iterator[None]:
     """Shows how far a fit is, once it has taken more than a moment."""
     layout = "{elapsed} |{bar:16}| {n}/{total}{postfix}"
-    bar = progress_bar("", delay=_MOMENT, leave=False, miniters=0, bar_format=layout)
+    # Only on a terminal: in a file, what it wipes would stay on the next warning's line.
+    shown = {"delay": _MOMENT, "leave": False, "disable": not sys.stderr.isatty()}
+    bar = progress_bar("", miniters=0, bar_format=layout, **shown)
     with bar as show, watching(show):
         yield
