@@ -12,6 +12,7 @@ from agents.rig.fit import Fit, fit_logs
 from agents.rig.next_run import design_experiment
 from agents.safety.assessment import Assessment
 from agents.safety.guard import Safety, SafetyWarning
+from agents.sweeps.benchmark import run_benchmark
 from agents.task_driven import TaskDrivenAgent
 from agents.testing.conformance import check_agent
 from agents.uniform import UniformAgent
@@ -37,4 +38,5 @@ __all__ = [
     "fit_logs",
     "load_agent",
     "make_agent",
+    "run_benchmark",
 ]

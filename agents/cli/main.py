@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from agents.cli import design, evaluate, fit, limit, train
+from agents.cli import benchmark, design, evaluate, fit, limit, train
 from gym_taskexp.checks import InputError
 from gym_taskexp.native import origin
 
@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="taskexp", description="Task-driven exploration.")
     subparsers = parser.add_subparsers(required=True, metavar="command")
     # Heavy modules load inside each `run`, so that `--help` is quick.
-    for command in (train, evaluate, limit, fit, design):
+    for command in (train, evaluate, benchmark, limit, fit, design):
         name, summary = command.__name__.rpartition(".")[2], command.run.__doc__
         subparser = subparsers.add_parser(name, help=summary, description=summary)
         subparser.set_defaults(run=command.run)

@@ -37,6 +37,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_option(parser, "--env-option", "such as power=5, or power=[5,10] to cross")
     add_option(parser, "--agent-option", "such as planner=shooting, for the agents that have it")
     add("--out", metavar="FOLDER", help="(default: runs)")
+    add_worker_flags(parser)
+
+
+def add_worker_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--jobs", type=int, help="parallel workers (default: 1)")
     add("--backend", choices=BACKENDS, help="(default: joblib)")
     add("--address", help="a Ray cluster to join, in place of a local one")
@@ -55,10 +60,8 @@ def run(arguments: argparse.Namespace) -> int:
         shared_options=dict(arguments.agent_option),
     )
     with progress_bar(" episodes") as progress:
-        trials, skipped, failures, store = run_sweep(sweep, progress)
-    for failure in failures[:_SHOWN_FAILURES]:
-        reason = str(failure.error).strip().splitlines()[-1]
-        print(f"failed: {reason} (see {store.failure_path(failure.trial)})", file=sys.stderr)
+        trials, skipped, failures, store = tally = run_sweep(sweep, progress)
+    show_failures(tally.describe_failures())
     ran = len(trials) - skipped - len(failures)
     counts = [f"{ran} trial{'s' * (ran != 1)} run"]
     counts += [
@@ -68,3 +71,8 @@ def run(arguments: argparse.Namespace) -> int:
     viewer = f"tensorboard --logdir {shlex.quote(str(store.dashboard))}"
     print(f"{', '.join(counts)}, in {place}. To view: {viewer}")
     return 1 if failures else 0
+
+
+def show_failures(lines: list[str]) -> None:
+    for line in lines[:_SHOWN_FAILURES]:
+        print(f"failed: {line}", file=sys.stderr)

@@ -128,6 +128,7 @@ def _paired(group: Group, base: Group, target: float | None) -> Row:
             )
 
         row |= _interval("episode_ratio", bootstrap(episode_ratio, own, other))
+        row["episode_ratio_is_bound"] = bool((own.mean(axis=0) <= target).all())
     return row
 
 

@@ -44,6 +44,20 @@ def bootstrap(statistic: Callable[..., Any], *samples: Array) -> tuple[Any, Any,
     return value, ordered[_RESAMPLES // 40], ordered[-1 - _RESAMPLES // 40]
 
 
+def mean_interval(values: Array) -> tuple[float, float]:
+    """The mean's 95% bootstrap-t interval. On few skewed trials, percentiles fall far short."""
+    mean, error = mean_and_error(values)
+    if not error > 0:
+        return (mean, mean) if error == 0 else (math.nan, math.nan)
+
+    def studentised(sample: Array) -> Any:
+        own, own_error = mean_and_error(sample)
+        return (own - mean) / own_error
+
+    _, low, high = bootstrap(studentised, values)
+    return mean - high * error, mean - low * error
+
+
 def episodes_to_reach(episodes: list[int], curve: Array, target: float) -> float:
     """From when the curve stays at or below `target`, interpolated on log axes; inf if never."""
     above = np.flatnonzero(~(curve <= target))

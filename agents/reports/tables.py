@@ -1,4 +1,4 @@
-"""A comparison's rows as a terminal table and as CSV."""
+"""A comparison's rows as a terminal table, as Markdown and as CSV."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ Row = dict[str, Any]
 _NOT_TEXT = re.compile(r"'*(\s*[-=+@]|(?=.*\d)[\d\s.,/:eE%+-]+$|[\t\r]|(?i:true|false)$)")
 
 
-def number(value: Any) -> str:
+def number(value: Any, digits: int = 3) -> str:
     if value is None or math.isnan(value):
         return "-"
-    return f"{value:.0f}" if 999.5 <= abs(value) < 1e6 else f"{value:.3g}"
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
 def aligned(table: Sequence[Sequence[str]]) -> str:
@@ -31,6 +31,17 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
         "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
         for name, *rest in cells
     )
+
+
+def markdown(rows: list[dict[str, str]], left: Sequence[str]) -> str:
+    """A table that also lines up as plain text. Columns are to the right, but for `left`."""
+    columns = []
+    for title in rows[0]:
+        cells = [title, *(printable(row[title]).replace("|", r"\|") for row in rows)]
+        width, is_left = max(map(len, cells)), title in left
+        cells.insert(1, "-" * (width - 1) + ("-" if is_left else ":"))
+        columns.append([cell.ljust(width) if is_left else cell.rjust(width) for cell in cells])
+    return "\n".join(f"| {' | '.join(line)} |" for line in zip(*columns, strict=True))
 
 
 def printable(text: str) -> str:
@@ -45,13 +56,13 @@ def terminal_table(rows: list[Row]) -> str:
         "excess cost": lambda row: _with_error(row, "excess_cost"),
         "violations": lambda row: _with_share(row, "violations"),
         "no promise": lambda row: _with_share(row, "unpromised") if row.get("unpromised") else "-",
-        "IQM [95%]": lambda row: _with_interval(row, "iqm"),
+        "IQM [95%]": lambda row: with_interval(row, "iqm"),
         "predicted": lambda row: number(row.get("predicted_excess")),
         "/ limit": lambda row: number(row.get("predicted_over_limit")),
         "own policy": lambda row: _with_error(row, "own_policy_excess"),
-        "cost / baseline": lambda row: _with_interval(row, "cost_ratio"),
+        "cost / baseline": lambda row: with_interval(row, "cost_ratio"),
         "to target": lambda row: number(row.get("episodes_to_target")).replace("inf", "never"),
-        "/ baseline": lambda row: _with_interval(row, "episode_ratio").replace(
+        "/ baseline": lambda row: with_interval(row, "episode_ratio").replace(
             "inf [inf, inf]", "-"
         ),
     }
@@ -83,13 +94,13 @@ def _cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def _casualties(rows: list[Row]) -> list[str]:
+def casualties(row: Row) -> str:
     kinds = ("diverged", "failed", "unfinished", "damaged")
-    lines = [
-        f"{printable(row['agent'])}: " + ", ".join(f"{row[k]} {k}" for k in kinds if row[k])
-        for row in rows
-        if any(row[kind] for kind in kinds)
-    ]
+    return ", ".join(f"{row[kind]} {kind}" for kind in kinds if row[kind])
+
+
+def _casualties(rows: list[Row]) -> list[str]:
+    lines = [f"{printable(row['agent'])}: {casualties(row)}" for row in rows if casualties(row)]
     return lines or ["0 diverged, 0 failed, 0 unfinished"]
 
 
@@ -102,9 +113,9 @@ def _with_share(row: Row, name: str) -> str:
     return f"{row[name]} ({row[f'{name}_share']:.1%})" if name in row else "-"
 
 
-def _with_interval(row: Row, name: str) -> str:
-    low, high = (number(row.get(f"{name}_{side}")) for side in ("low", "high"))
-    return number(row.get(name)) + ("" if low == high == "-" else f" [{low}, {high}]")
+def with_interval(row: Row, name: str, digits: int = 3) -> str:
+    low, high = (number(row.get(f"{name}_{side}"), digits) for side in ("low", "high"))
+    return number(row.get(name), digits) + ("" if low == high == "-" else f" [{low}, {high}]")
 
 
 def describe_limit(limit: Limit) -> str:

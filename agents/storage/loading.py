@@ -16,7 +16,7 @@ from agents.storage.plans import PLAN, Plan
 from agents.storage.records import TRIALS, Record, read_record
 from agents.storage.saving import NewerFormatError
 from agents.storage.settings import Setup, trial_name
-from agents.storage.store import FAILURE_SUFFIX
+from agents.storage.store import FAILURE_SUFFIX, REFUSAL
 from gym_taskexp.checks import Array, InputError
 
 
@@ -36,6 +36,12 @@ class Group:
     def may_pass_limit(self) -> bool:
         """Whether its estimator learns a prior, which the information limit does not allow for."""
         return self.setup.agent_options.get("estimator") == "adaptive"
+
+    @property
+    def refusal(self) -> str:
+        """Why its agent cannot run on its system, or nothing."""
+        path = self.plans[0].folder / REFUSAL
+        return path.read_text("utf-8", "replace") if path.is_file() else ""
 
     def metric(self, name: str) -> Array:
         """trials × checkpoints; NaN for a trial that lacks this metric."""

@@ -31,7 +31,10 @@ class Result(NamedTuple):
 
 
 class Record(NamedTuple):
-    """A finished trial. Metrics and `parameters` have one row a checkpoint."""
+    """A finished trial. Metrics and `parameters` have one row a checkpoint.
+
+    agent_seconds: CPU time of exploring and of the last proposal. NaN in the runs of release 0.1.
+    """
 
     seed: int
     number: int
@@ -39,6 +42,7 @@ class Record(NamedTuple):
     metrics: dict[str, Array]
     parameters: Array
     covariates: Array
+    agent_seconds: float
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -76,9 +80,8 @@ def read_record(folder: Path) -> tuple[Setup, Record]:
     for events in folder.glob(EVENTS):
         if _count_events(events.read_bytes()) <= len(setup.checkpoints):
             raise ValueError(f"{events.name} is incomplete")
-    return setup, Record(
-        seed, number, seconds, metrics, arrays["controllers"], arrays["covariates"]
-    )
+    results = metrics, arrays["controllers"], arrays["covariates"]
+    return setup, Record(seed, number, seconds, *results, config.get("agent_seconds", np.nan))
 
 
 def event_time(path: Path) -> float:

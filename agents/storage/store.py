@@ -22,6 +22,7 @@ from agents.storage.settings import ROLES, Setup, Trial, portable
 from gym_taskexp.checks import InputError
 
 FAILURE_SUFFIX = ".failed.txt"
+REFUSAL = "refused.txt"
 _STAGED = "file"
 
 
@@ -47,6 +48,15 @@ class Store:
                 home.setup = setup  # whose files may have moved
                 home.trials[str(seed)] = max(trials, home.trials.get(str(seed), 0))
                 place(staging, home.folder / PLAN, home.to_bytes())
+                (home.folder / REFUSAL).unlink(missing_ok=True)
+
+    def note_refusals(self, refusals: dict[Setup, str]) -> None:
+        """Keep why an agent cannot run on a system, so that a report can say so."""
+        for setup, reason in refusals.items():
+            with self.staging() as staging:
+                (plan, *_) = self._plans.setdefault(setup.folder, [self._new_plan(setup)])
+                place(staging, plan.folder / PLAN, plan.to_bytes())
+                place(staging, plan.folder / REFUSAL, reason.encode(errors="replace"))
 
     def home(self, setup: Setup) -> Path:
         return self._plans[setup.folder][0].folder

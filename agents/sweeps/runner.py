@@ -27,6 +27,12 @@ class Tally(NamedTuple):
     failures: list[Result]
     store: Store
 
+    def describe_failures(self) -> list[str]:
+        return [
+            f"{str(error).strip().splitlines()[-1]} (see {self.store.failure_path(trial)})"
+            for trial, _, error in self.failures
+        ]
+
 
 def run_sweep(sweep: Sweep, progress: Progress = unwatched) -> Tally:
     if sweep.backend == "ray":
@@ -34,6 +40,7 @@ def run_sweep(sweep: Sweep, progress: Progress = unwatched) -> Tally:
     trials, store = sweep.expand(), Store(sweep.out)
     setups = [trial.setup for trial in trials if trial.number == 0]
     store.plan(setups, sweep.codes, sweep.seed, sweep.trials)
+    store.note_refusals(sweep.refusals())
     pending = [trial for trial in trials if not store.is_finished(trial)]
     for path in (path for path in map(store.path, pending) if path.exists()):
         warnings.warn(f"{path} is damaged, and is run again", stacklevel=2)

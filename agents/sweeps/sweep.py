@@ -96,6 +96,10 @@ class Sweep:
                         )
         return [Trial(s, self.seed, n) for n in range(self.trials) for s in setups.values()]
 
+    def refusals(self) -> dict[Setup, str]:
+        """The setups that `expand` left out, and why. A plain sweep is refused whole instead."""
+        return {}
+
     def _check_unbuilt(self) -> None:
         """All that can be refused before an env or an agent is built."""
         agents, shared = self._agents(), self.shared_options
@@ -135,19 +139,22 @@ class Sweep:
                 is_renamed = name != agent and _is_one_setting(table)
                 for chosen in crossed(table):
                     try_call(agent, functools.partial(make_agent, agent, task, 0), base | chosen)
-                    label = _label(name, preset if base else "", {} if is_renamed else chosen)
+                    label = label_of(name, preset if base else "", {} if is_renamed else chosen)
                     yield from self._of_each_length(env, env_options, agent, base | chosen, label)
 
     def _of_each_length(
         self, env: str, env_options: Any, agent: str, options: dict[str, Any], label: str
     ) -> Iterator[Setup]:
-        usual = systems.load(env).episodes if env in systems.ENV_IDS else _OWN_SYSTEM_EPISODES
+        usual = self._usual(env)
         env, agent = absolute(env), absolute(agent)
         sources = {"env": source_of(env), "agent": source_of(agent)}
         code = {role: self.codes[s].digest for role, s in sources.items() if s in self.codes}
         for episodes in (length or usual for length in self._lengths()):
             marks = checkpoints(episodes, self.checkpoints)
             yield Setup(env, env_options, agent, options, label, episodes, marks, code)
+
+    def _usual(self, env: str) -> int:
+        return systems.load(env).episodes if env in systems.ENV_IDS else _OWN_SYSTEM_EPISODES
 
     def _envs(self) -> list[str]:
         return list(dict.fromkeys(map(short_name, choices("env", self.env))))
@@ -195,7 +202,7 @@ def _is_one_setting(table: dict[str, Any]) -> bool:
     return len({repr(plain(options)) for options in crossed(table)}) == 1
 
 
-def _label(name: str, preset: str, options: dict[str, Any]) -> str:
+def label_of(name: str, preset: str, options: dict[str, Any]) -> str:
     name = name.rpartition(":")[2] if source_file(name) else name
     settings = [f"{key}={shown(value)}" for key, value in plain(options).items()]
     return " ".join(filter(None, [name, preset, *settings]))

@@ -86,22 +86,27 @@ def _run(trial: Trial, on_episode: Callable[[], Any]) -> dict[str, bytes]:
     seed = child_seed(trial.seed, Stream.TRIAL, trial.number)
     agent = make_agent(setup.agent, system.task, seed, **setup.agent_options)
     rows, estimates, controllers, unpromised = [], [], [], 0
+    exploring = proposing = 0.0
     # An early estimate may have no controller. Its score says so, and the trial goes on.
     with _one_thread(), warnings.catch_warnings(action="ignore", category=NoControllerWarning):
         warnings.simplefilter("ignore", SafetyWarning)  # the metrics tell
         for checkpoint in setup.checkpoints:
             for _ in range(checkpoint - agent.episodes):
+                began = time.process_time()
                 agent.explore(env, 1)
+                exploring += time.process_time() - began
                 unpromised += agent.safety is not None and not agent.safety.is_promised
                 on_episode()
+            began = time.process_time()
             estimates.append(agent.fit())
             controllers.append(agent.propose())
+            proposing = time.process_time() - began  # only the last is the agent's own need
             covariates = _true_covariates(agent, scorer)
             found = estimates[-1], controllers[-1], covariates
             rows.append(_measure(agent, scorer, *found, env.read()))
             if agent.task.has_state_bounds:
                 rows[-1] |= {"violations": env.violations, "unpromised": unpromised}
-    seconds = time.perf_counter() - started
+    seconds = {"seconds": time.perf_counter() - started, "agent_seconds": exploring + proposing}
     return trial_files(trial, agent, rows, estimates, controllers, covariates, seconds)
 
 

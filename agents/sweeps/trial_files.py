@@ -30,7 +30,7 @@ def trial_files(
     estimates: list[Array],
     controllers: list[Controller],
     covariates: Array,
-    seconds: float,
+    seconds: dict[str, float],
 ) -> dict[str, bytes]:
     config = {
         "format_version": FORMAT_VERSION,
@@ -39,7 +39,7 @@ def trial_files(
         "trial": trial.number,
         "agent_seed": agent.seed,
         "task": saving.task_summary(agent.task),
-        "seconds": round(seconds, 3),
+        **{name: round(value, 4) for name, value in seconds.items()},
         "versions": _versions(),
     }
     table = io.StringIO()
