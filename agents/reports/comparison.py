@@ -128,7 +128,8 @@ def _paired(group: Group, base: Group, target: float | None) -> Row:
             )
 
         row |= _interval("episode_ratio", bootstrap(episode_ratio, own, other))
-        row["episode_ratio_is_bound"] = bool((own.mean(axis=0) <= target).all())
+        is_there_at_once = [(side.mean(axis=0) <= target).all() for side in (own, other)]
+        row["episode_ratio_is_bound"] = is_there_at_once == [True, False]
     return row
 
 

@@ -1,0 +1,32 @@
+"""`taskexp benchmark`, with many trials in the cheap cells and few in the dear ones.
+
+Name systems to run only those. Each cell is `taskexp benchmark --env S --only A --trials N`.
+"""
+
+import sys
+
+from agents import run_benchmark
+from agents.sweeps.benchmark import ENTRANTS, FOLDER, Benchmark
+from agents.sweeps.runner import run_sweep
+
+OURS = ("task_driven", "task_driven_adaptive")
+# The trials of most agents, and the exceptions.
+TRIALS = {
+    "tanks": (10, {"sac": 5}),
+    "heaters": (15, {"gaussian": 50, "cost_minimization": 2, "sac": 2}),
+    "cartpole": (10, {"gaussian": 15, "sac": 2}),
+    "hills": (1, dict.fromkeys((*OURS, "gaussian", "a_optimal", "alcoi"), 5)),
+    "bump": (10, {"gaussian": 50, "cost_minimization": 50, "alcoi": 50, "sac": 1}),
+    "drone": (50, {"gaussian": 100, "cost_minimization": 5, "ppo": 10, "sac": 1}),
+    "car": (1, dict.fromkeys((*OURS, "gaussian"), 5) | {"sac": 0}),
+}
+
+if __name__ == "__main__":
+    for system in sys.argv[1:] or TRIALS:
+        usual, others = TRIALS[system]
+        counts = dict.fromkeys(ENTRANTS, usual) | others
+        # The largest first, so that compiling falls where a median hides it.
+        for count in sorted(set(counts.values()) - {0}, reverse=True):
+            agents = [agent for agent in counts if counts[agent] == count]
+            run_sweep(Benchmark.of(only=agents, envs=system, trials=count, out=FOLDER))
+    print(run_benchmark(run=False))
