@@ -12,7 +12,7 @@ from agents.registry import AGENTS
 from agents.reports.comparison import Row
 from agents.reports.figures import literal, plain_log_ticks
 
-_COLUMNS = 4
+_COLUMNS, _FAINT = 4, 0.3
 _OURS, _OWN, _BASELINE, _OTHER, _ALARM = "#0072B2", "#009E73", "#E69F00", "#555555", "#B2182B"
 _PREDICTED = {"marker": "D", "ms": 3.5, "mfc": "white", "mew": 0.9, "ls": "", "zorder": 4}
 
@@ -58,7 +58,8 @@ def _panel(axes: Axes, rows: list[Row], colours: dict[str, str], baseline: str) 
         if 0 < mean < math.inf:
             ends = max(row["excess_cost_low"], left), min(row["excess_cost_high"], right)
             axes.plot(ends, (y, y), color=colour, lw=2.2, alpha=0.55, solid_capstyle="butt")
-            axes.plot(mean, y, "o", color=colour, ms=7, zorder=3)
+            is_sure = not math.isnan(row["excess_cost_low"])
+            axes.plot(mean, y, "o", color=colour, ms=7, mew=0, alpha=1 if is_sure else _FAINT)
             if row["agent"] == baseline:
                 axes.axvline(mean, color=colour, ls="--", lw=1)
         elif mean <= 0:  # by luck, and a log axis has no place for it
@@ -93,7 +94,8 @@ def _note(row: Row) -> str:
 
 def _legend(axes: Axes) -> None:
     handles = {
-        "realised mean, with its\n95% interval if n ≥ 5": Line2D([], [], c=_OTHER, marker="o"),
+        "realised mean, 95% interval": Line2D([], [], c=_OTHER, marker="o"),
+        "too few trials for one": Line2D([], [], c=_OTHER, marker="o", ls="", mew=0, alpha=_FAINT),
         "predicted from the data": Line2D([], [], c=_OTHER, **_PREDICTED),  # type: ignore[arg-type]
         "Gaussian inputs": Line2D([], [], c=_BASELINE, ls="--", lw=1),
         "trials": Line2D([], [], c=_OTHER, ls="", marker="$n$", mew=0.1),
