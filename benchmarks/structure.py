@@ -12,6 +12,8 @@ from common import FIRST_SEED, over_seeds, row, run_parts
 
 from agents import make_agent
 from agents.estimation import prior_posterior
+from agents.estimation.adaptive import Adaptive
+from agents.estimation.least_squares import LeastSquares
 from agents.estimation.nulls import nulls
 from agents.estimation.synthesis import controller_for
 from agents.lookup.environments import make_env
@@ -125,6 +127,27 @@ def faint():
         row(episodes, interval(np.mean, default), interval(np.mean, both), ratio(both, default))
 
 
+def lone():
+    """One more effect among the drone's zeros, by its size in least-squares standard errors."""
+    env, entry = system("drone"), (3, 7)
+    task, matrix = env.task, env.scorer.model.matrix.copy()
+    seen = explored(env, "gaussian", FIRST_SEED, 50, {}).posterior
+    root, rng = seen.factor[:, : task.feature_dim], np.random.default_rng(FIRST_SEED)
+    row(
+        "size", "squared error, against least squares", "interval holds it", "± 1.96 errors hold it"
+    )
+    for size in (0.5, 1, 2, 3, 4, 5, 6, 8):
+        matrix[entry], found = size * seen.errors[entry], []
+        for _ in range(200):
+            targets = rng.normal(root @ matrix.T, np.sqrt(seen.noise_var))
+            own = Adaptive(LeastSquares.from_rows(task, np.c_[root, targets], seen.count))
+            low, high, mean = (part[entry] - matrix[entry] for part in (*own.intervals(), own.mean))
+            near = abs(mean) <= 1.96 * own.errors[entry]
+            found.append(((mean / seen.errors[entry]) ** 2, low <= 0 <= high, near))
+        squared, *shares = np.mean(found, axis=0)
+        row(size, f"{squared:.2f}", *(f"{share:.0%}" for share in shares))
+
+
 def trial(seed, name, agent, episodes, options):
     env = system(name)
     learner = explored(env, agent, seed, episodes, options)
@@ -221,4 +244,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(drones, faint, design, car, car_by_default, bump, race_car, speed)
+    run_parts(drones, faint, lone, design, car, car_by_default, bump, race_car, speed)
