@@ -3,17 +3,17 @@
 import numpy as np
 from common import FIRST_SEED, row, run_parts, summary
 from outside_rigs import Board, Motor
+from physical_design import difference
 
 from agents import design_experiment, fit_logs, make_agent
 from agents.estimation import prior_posterior
 from agents.estimation.synthesis import controller_for
 from agents.planning.plans import project
-from agents.reports.statistics import bootstrap
 from gym_taskexp.information import covariates_of
 
 SEEDS = 8
 RUNS = 3
-REFERENCE_RUNS = 30
+REFERENCE_RUNS = 20
 SCORED_EPISODES = 16
 HOLDS = (1 / 30, 1 / 15, 1 / 10, 2 / 15, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 3 / 4, 1)  # of the horizon
 
@@ -113,7 +113,7 @@ def compare(rig):
         costs, predicted = np.transpose([comparison.trial(seed, *method) for seed in seeds])
         designed = costs if designed is None else designed
         for run, cost in enumerate(costs):
-            gap = "{:.3g} [{:.3g}, {:.3g}]".format(*bootstrap(np.mean, cost - designed[run]))
+            gap = difference(cost, designed[run]) if method else ""
             cells = f"{cost.mean():.6g}", summary(cost - best), gap, summary(predicted[run])
             row(name, run + 1, *cells)
 
