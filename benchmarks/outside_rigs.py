@@ -24,7 +24,7 @@ class Board:
 
     def __init__(self):
         self.example = load_module(str(EXAMPLES / "heater_board.py"))
-        self.task = dataclasses.replace(self.example.task, power=2500.0)
+        self.task = dataclasses.replace(self.example.task, power=2500.0, state_bounds=None)
 
     def run(self, controller, seed):
         exact = []

@@ -34,5 +34,7 @@ task = Task(
     start=[20, 20],
     bounds=(0, 600),
     power=None,
+    state_bounds={"plate": (None, 100)},
+    max_change=200,
     controller=LQR(),
 )

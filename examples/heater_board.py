@@ -34,6 +34,7 @@ task = Task(
         | {"room": Parameter(23.0, std=2.0)},
         measure=lambda x, u, p: (p.room + x[2], p.room + x[3]),
         outputs=["T1", "T2"],
+        sensor_var=0.01,
         start_std=0.0,
     ),
     states=["heater1", "heater2", "sensor1", "sensor2"],
@@ -42,6 +43,8 @@ task = Task(
     horizon=150,
     power=None,
     bounds=(0, 100),
+    state_bounds={"sensor1": (None, 25), "sensor2": (None, 25)},
+    noise_var=1e-5,
     controller=LQR(),
 )
 
@@ -60,9 +63,9 @@ def run(controller, board=TCLabModel):
 
 if __name__ == "__main__":
     logs = []
-    for _ in range(2):
-        inputs = design_experiment(task, logs).inputs
-        logs.append(run(lambda y, h, inputs=inputs: inputs[h]))
+    while (design := design_experiment(task, logs, target=0.2)).runs_needed != 0:
+        print(design)
+        logs.append(run(lambda y, h: design.inputs[h]))
     fit = fit_logs(task, logs)
     print(fit)
-    run(fit.controller)
+    controlled = run(fit.controller)
