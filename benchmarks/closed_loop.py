@@ -33,11 +33,14 @@ def step(task, rng, run, hold):
 
 
 def binary(task, rng, run, hold):
-    plan = None
-    while plan is None:
-        bits = rng.integers(2, size=(task.horizon // hold + 1, task.input_dim))
+    """Drawn again until it can spend the budget, and no input is idle or another's copy."""
+    count = -(-task.horizon // hold)
+    while count >= task.input_dim:
+        bits = rng.integers(2, size=(count, task.input_dim))
         plan = at_full_budget(task, bits.repeat(hold, axis=0)[: task.horizon])
-    return plan
+        if plan is not None and np.linalg.matrix_rank(bits) == task.input_dim:
+            return plan
+    return None
 
 
 class Comparison:
@@ -75,11 +78,12 @@ class Comparison:
             plans = [kind(self.task, self.rng, run, hold) for run in range(RUNS)]
             if plans[0] is None:
                 return np.inf
-            logs = [self.play(plan) for plan in plans]
-            return self.predicted(covariates_of(self.task, self.model, logs))
+            each = [covariates_of(self.task, self.model, [self.play(plan)]) for plan in plans]
+            # Excess falls as 1 / runs, so this counts every row of the table alike.
+            return sum(n * self.predicted(total) for n, total in enumerate(np.cumsum(each, 0), 1))
 
         holds = [round(share * self.task.horizon) for share in HOLDS]
-        return min(holds, key=lambda hold: np.mean([excess(hold) for _ in range(12)]))
+        return min(holds, key=lambda hold: np.mean([excess(hold) for _ in range(24)]))
 
     def trial(self, seed, kind=None, hold=None):
         """After each run, the cost on the rig and the predicted excess."""
@@ -122,9 +126,13 @@ def board():
     compare(Board())
 
 
+def white_board():
+    compare(Board(is_white=True))
+
+
 def motor():
     compare(Motor())
 
 
 if __name__ == "__main__":
-    run_parts(board, motor)
+    run_parts(board, white_board, motor)

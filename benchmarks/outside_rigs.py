@@ -17,22 +17,32 @@ from agents.lookup.references import load_module
 from gym_taskexp import GreyBox, Parameter, ParametricLaw, Task, Trajectory
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+SENSOR_STEP = 0.3223  # °C, as the board's readings show
 
 
 class Board:
-    """The example's task, with a budget in place of its limits, so that energies are equal."""
+    """The example's task, with a budget in place of its limits, so that energies are equal.
 
-    def __init__(self):
+    With `is_white`, the sensors' rounding gives way to independent errors of its mean and size.
+    """
+
+    def __init__(self, is_white=False):
+        self.is_white = is_white
         self.example = load_module(str(EXAMPLES / "heater_board.py"))
         self.task = dataclasses.replace(self.example.task, power=2500.0, state_bounds=None)
 
     def run(self, controller, seed):
-        exact = []
+        exact, is_white = [], self.is_white
 
         class WatchedLab(TCLabModel):
             def measurement(self, temperature):  # before the sensor's noise and rounding
                 exact.append(temperature)
                 return super().measurement(temperature)
+
+            def quantize(self, temperature):
+                if is_white:
+                    return temperature - SENSOR_STEP * random.random()
+                return super().quantize(temperature)
 
         random.seed(seed)
         with contextlib.redirect_stdout(io.StringIO()):
