@@ -63,7 +63,7 @@ def run(controller, board=TCLabModel):
 
 if __name__ == "__main__":
     logs = []
-    while (design := design_experiment(task, logs, target=0.2)).runs_needed != 0:
+    while not (design := design_experiment(task, logs, target=0.2)).is_met:
         print(design)
         logs.append(run(lambda y, h: design.inputs[h]))
     fit = fit_logs(task, logs)
