@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from agents.estimation import prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
-from agents.running.episode import Episode, Policy, play, readings
+from agents.running.episode import Episode, Policy, play, readings, rehearse
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.safety.assessment import Assessment, Quadratic
 from agents.safety.guard import Guard, Safety, guarded
@@ -71,6 +71,7 @@ class Agent(ABC):
         self.memory: dict[str, Array] = {}
         self.safety: Safety | None = None
         self._episode: Episode | None = None
+        self._prepared: Policy | None = None
 
     @abstractmethod
     def policy(self, rng: np.random.Generator) -> Policy:
@@ -130,6 +131,22 @@ class Agent(ABC):
         """Whether `propose()` is good enough: its excess cost's mean and 95% quantile, and more."""
         return self._assessed(self._quadratic())
 
+    def prepare(self, state: ArrayLike | None = None) -> None:
+        """Do the next episode's slow work now: the fit, the Hessian, compiling and the first plan.
+
+        That plan is for `state`, or else for the task's start. The first `ask` only mends it.
+        """
+        self._require_between_episodes("prepare")
+        task, dynamics = self.task, self.task.dynamics
+        if state is None:
+            state = dynamics.start_moments[0]
+            if not dynamics.reads_state:
+                start = dynamics.full_states(state[:, None])
+                state = dynamics.measure(start, self.posterior.rough.mean)[:, 0]
+        outputs = readings(task, state)
+        self._prepared = self._new_policy()
+        rehearse(task, self._prepared, outputs)
+
     def ask(self, state: ArrayLike) -> Array:
         """The input to apply at `state`. Starts an episode if none is under way."""
         checked = readings(self.task, state)
@@ -171,6 +188,7 @@ class Agent(ABC):
             self.task.check_fits(run)
         self.posterior = self.posterior.updated(*runs)
         self.runs += runs
+        self._prepared = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one .npz file, without pickle. It replaces only a saved agent."""
@@ -199,9 +217,12 @@ class Agent(ABC):
         controller = self.propose() if self._synthesis == "averaged" else quadratic.best
         return quadratic.assess(controller, generator(self.seed, Stream.ASSESSMENT, self.episodes))
 
-    def _next_policy(self) -> Policy:
+    def _new_policy(self) -> Policy:
         policy = self.policy(generator(self.seed, Stream.POLICY, self.episodes))
-        policy = guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
+        return guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
+
+    def _next_policy(self) -> Policy:
+        policy, self._prepared = self._prepared or self._new_policy(), None
         self.safety = policy.safety if isinstance(policy, Guard) else None
         return policy
 

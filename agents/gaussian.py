@@ -6,7 +6,8 @@ import numpy as np
 
 from agents.base import Agent
 from agents.planning.plans import gaussian_plan
-from agents.running.episode import Policy
+from agents.running.episode import Foresighted, Policy
+from gym_taskexp.checks import Array
 from gym_taskexp.task import Task
 
 
@@ -18,5 +19,15 @@ class GaussianAgent(Agent):
 
 
 def gaussian_policy(task: Task, rng: np.random.Generator) -> Policy:
-    plan = gaussian_plan(task, rng)
-    return lambda state, step, energy: plan[step]
+    return _FixedInputs(gaussian_plan(task, rng))
+
+
+class _FixedInputs(Foresighted):
+    def __init__(self, plan: Array) -> None:
+        self._plan = plan
+
+    def __call__(self, outputs: Array, step: int, energy: float) -> Array:
+        return self.stretch(outputs, step, energy)[0]
+
+    def stretch(self, outputs: Array, step: int, energy: float) -> Array:
+        return self._plan[step:]

@@ -18,7 +18,7 @@ from gym_taskexp.task import Task
 
 # Sampled Hessians get full effort from this many episodes on. Earlier ones serve few episodes, at
 # an estimate whose own error is larger than their noise.
-_FULL_EFFORT_EPISODES = 256
+_FULL_EFFORT_EPISODES = 1024
 _LEAST_EFFORT = 1 / 16
 # The weight of the old Hessians beside a fresh one, which may have landed in the wrong basin.
 _MEMORY = 0.5

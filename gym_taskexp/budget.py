@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
-from gym_taskexp.native import inner_kernel
+from gym_taskexp.native import inner_kernel, routine
 
 _BISECTIONS = 40
 
@@ -55,7 +55,7 @@ def change_limits(max_change: ArrayLike | None, input_dim: int) -> Array:
     return changes
 
 
-@inner_kernel
+@routine
 def admit(action: Array, low: Array, high: Array, rest: Array, energy: float) -> float:
     """Clip `action` in place, scale it down if it would overdraw, and return the energy left."""
     largest = 0.0
@@ -112,14 +112,14 @@ def admit_after(
     return max(energy, 0.0)
 
 
-@inner_kernel
+@routine
 def _eased(wanted: float, last: float, rest: float, change: float, share: float) -> float:
     """`share` of the way to `wanted`, from the input nearest to rest that may follow `last`."""
     calmest = min(max(rest, last - change), last + change)
     return calmest + share * (wanted - calmest)
 
 
-@inner_kernel
+@routine
 def _commitment(action: Array, last: Array, limits: Array, share: float, steps_after: int) -> float:
     """The energy of the eased input, and of the steepest ramp from it towards rest."""
     total = 0.0

@@ -122,11 +122,13 @@ class Uncertainty:
         """(Λ + σᵢ² · prior precision)⁻¹ for each row i of `A`, with zeros at known entries."""
         size = len(covariates)
         diagonal = np.arange(size)
-        precision = np.repeat(covariates[None], len(self.noise_var), axis=0)
-        free = np.ones((len(precision), size, 1), dtype=bool)
-        if self.belief is not None:
-            free = self.belief.free[:, :, None]
-            precision[:, diagonal, diagonal] += self.noise_var[:, None] * self.belief.precision
+        belief = self.belief  # without which all rows have the same
+        is_plain = belief is None or (belief.free.all() and not belief.precision.any())
+        precision = np.repeat(covariates[None], 1 if is_plain else len(self.noise_var), axis=0)
+        free = np.ones((1, size, 1), dtype=bool)
+        if belief is not None and not is_plain:
+            free = belief.free[:, :, None]
+            precision[:, diagonal, diagonal] += self.noise_var[:, None] * belief.precision
         own = precision[:, diagonal, diagonal]
         trace = ridge * self.ridge * self._variation(own, covariates) + ridge**0.5 * _ROUNDING * own
         own = np.where(own > 0, own + trace, ridge * _UNSEEN)
@@ -135,7 +137,8 @@ class Uncertainty:
         scale = scale * scale.transpose(0, 2, 1)
         precision *= scale
         precision[:, diagonal, diagonal] = 1.0
-        return np.linalg.inv(precision) * scale
+        inverse: Array = np.linalg.inv(precision) * scale
+        return inverse.repeat(len(self.noise_var), axis=0) if is_plain else inverse
 
     def covariance(self, covariates: Array, ridge: float = 1.0) -> Array:
         """The covariance of each row of the estimate: σᵢ² Λ⁻¹ when there is no prior."""

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from agents.estimation.posterior import Posterior, Prediction
 from gym_taskexp.checks import Array
@@ -41,7 +42,7 @@ class LeastSquares(Posterior):
     @classmethod
     def from_rows(cls, task: Task, rows: Array, count: int) -> Self:
         """From at least dφ + dx rows of [features | next states]."""
-        return cls(task, np.asarray(np.linalg.qr(rows, mode="r")), count)
+        return cls(task, np.triu(dgeqrf(rows)[0][: rows.shape[1]]), count)
 
     def updated(self, *runs: Trajectory) -> Self:
         if not runs:
@@ -105,23 +106,22 @@ class LeastSquares(Posterior):
         standard errors at most, and removes the noise of features that the system does not use.
         """
         guess, threshold = self.task.belief.mean, np.log(max(self.count, 1))
-        offsets = self.mean - guess
-        for offset, spread, free in zip(
-            offsets,
-            self.uncertainty.covariance(self.covariates),
-            self.task.belief.free,
-            strict=True,
-        ):
-            kept = list(np.flatnonzero(free))
-            while kept:
-                evidence = offset[kept] ** 2 / np.diag(spread)[kept].clip(1e-300)
-                if evidence.min() >= threshold:
-                    break
-                j = kept.pop(int(evidence.argmin()))
-                # Conditioning a Gaussian on one entry being zero.
-                gain = spread[j] / spread[j, j]
-                offset -= gain * offset[j]
-                spread -= np.outer(gain, spread[j])
+        offsets, spreads = self.mean - guess, self.uncertainty.covariance(self.covariates)
+        kept, rows = self.task.belief.free.copy(), np.arange(len(guess))
+        while True:
+            variances = np.einsum("ijj->ij", spreads).clip(1e-300)
+            with np.errstate(over="ignore"):
+                evidence = np.where(kept, offsets**2 / variances, np.inf)
+            weakest = evidence.argmin(axis=1)
+            is_dropped = evidence[rows, weakest] < threshold
+            if not is_dropped.any():
+                break
+            # Conditioning each row's Gaussian on one entry being zero.
+            kept[rows, weakest] &= ~is_dropped
+            shared = spreads[rows, weakest] * is_dropped[:, None]
+            gains = shared / variances[rows, weakest, None]
+            offsets -= gains * offsets[rows, weakest, None]
+            spreads -= gains[:, :, None] * shared[:, None]
         return guess + offsets
 
     def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
@@ -144,7 +144,7 @@ class LeastSquares(Posterior):
     def _solve(self, ridge: Array) -> Array:
         """Minimises the residuals plus Σ ridge · (A − guess)² over the entries that are free."""
         belief = self.task.belief
-        root, targets = np.hsplit(self.factor, [self.task.feature_dim])
+        root, targets = self.factor[:, : ridge.shape[1]], self.factor[:, ridge.shape[1] :]
         targets = targets - root @ belief.mean.T
         if belief.free.all() and not ridge.any():
             return belief.mean + _least_squares(root, targets).T

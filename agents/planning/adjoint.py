@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from agents.planning.climbing import climb
 from agents.planning.rollouts import make_trace, roll_out
 from gym_taskexp.checks import Array
-from gym_taskexp.native import call, inner_kernel, kernel
+from gym_taskexp.native import call, kernel, routine
 
 
 @kernel
@@ -49,7 +50,7 @@ def plan_slope(
     return slope
 
 
-@kernel
+@partial(routine, allocates=True)
 def _setting(
     features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plan: Array
 ) -> Any:
@@ -62,7 +63,7 @@ def _setting(
     return features, cost, stacked, offsets, state, step, trace, probes, scratch
 
 
-@inner_kernel
+@routine
 def _value(setting: Any, plan: Array) -> float:
     features, cost, stacked, offsets, state, step, trace, _, scratch = setting
     roll_out(features, cost, stacked, offsets, state, step, plan, trace, scratch[0])
@@ -70,25 +71,10 @@ def _value(setting: Any, plan: Array) -> float:
     return value
 
 
-@inner_kernel
+@routine
 def _slope(setting: Any, plan: Array, slope: Array) -> None:
-    features, cost, stacked, offsets, _, step, trace, probes, scratch = setting
-    _gradient(features, cost, stacked, offsets, step, trace, probes, scratch, slope)
-
-
-@inner_kernel
-def _gradient(
-    features: int,
-    cost: int,
-    stacked: Array,
-    offsets: Array,
-    step: int,
-    trace: tuple[Array, ...],
-    probes: tuple[Array, ...],
-    scratch: Array,
-    slope: Array,
-) -> None:
     """The slope of the traced rollout's value in each input, by differences of the features."""
+    features, cost, stacked, offsets, _, step, trace, probes, scratch = setting
     dx, blur = offsets.shape
     dim, size = trace[0].shape[1], len(stacked)
     shifted, shifted_phi, shifted_cost = probes[0][0], probes[1][0], probes[3][0]

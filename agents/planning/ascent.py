@@ -8,14 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.planning.base import Planner
+from agents.planning.feature_outlook import FeatureOutlook
 from agents.planning.limited_outlook import planned
 from agents.planning.open_loop import QUICK, search
 from agents.planning.outlook import Outlook
 from agents.planning.outlooks import episode_outlook
 from agents.planning.plans import best_plans, project, window
 from agents.planning.shooting import MAX_CANDIDATES
-from agents.running.episode import Policy
+from agents.running.episode import Foresighted, Policy
 from gym_taskexp.checks import Array, whole_number
+from gym_taskexp.control.structure import affine_features
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
@@ -23,19 +25,21 @@ from gym_taskexp.task import Model, Task
 _OPENING_CANDIDATES = 32
 _STARTS = 2
 _RESTART_ITERATIONS = 6
+_REPLANS = 5  # in the time that a plan looks ahead
 
 
 @dataclass(frozen=True)
 class AscentPlanner(Planner):
-    """Takes `iterations` steps of gradient ascent on the previous plan, at each step of the system.
+    """Takes `iterations` steps of gradient ascent on the previous plan, each time that it replans.
 
     lookahead: steps planned ahead; None plans to the end of the episode.
     noise_samples: points over which a step is averaged, to plan for its value under noise.
     candidates: random variations of the plan tried at each step, for rewards that are flat
         between peaks.
 
-    Left at None, the last two are switched on only if the model is sharper than its noise. A plan
-    through the filter is left as it is while the readings agree with it.
+    It replans at each step; for information on affine features, five times, with twice the steps.
+    Left at None, `noise_samples` and `candidates` are switched on only if the model is sharper than
+    its noise. A plan through the filter is left as it is while the readings agree with it.
     """
 
     iterations: int = 1
@@ -57,32 +61,61 @@ class AscentPlanner(Planner):
         return planned(policy, policy.plan[:, :, 0], outlook)
 
 
-class _AscentPolicy:
+def _needs_little_feedback(outlook: Outlook) -> bool:
+    """Noise only shifts an affine system's path, so what an input teaches hardly depends on it.
+
+    A filter must see each reading, and so must limits; a cost is mostly about the noise.
+    """
+    is_plain = isinstance(outlook, FeatureOutlook) and outlook.spends_all
+    return is_plain and affine_features(outlook.task) is not None
+
+
+class _AscentPolicy(Foresighted):
     def __init__(self, settings: AscentPlanner, outlook: Outlook, rng: np.random.Generator) -> None:
         self.settings, self.outlook, self.task, self.rng = settings, outlook, outlook.task, rng
         self.candidates = outlook.candidates if settings.candidates is None else settings.candidates
         self.plan = np.tile(self.task.limits.rest[:, None], (self.task.horizon, 1, 1))
-        self.stride = 1.0
+        self.stride, self._interval, self._due = 1.0, 1, 0
+        self._foreseen: Array | None = None
+        self._iterations, self._heat = settings.iterations, _RESTART_ITERATIONS
+        if _needs_little_feedback(outlook) and not self.candidates:
+            self._interval = math.ceil(window(self.task, settings.lookahead, 0, 0.0)[0] / _REPLANS)
+            # Fewer replans leave more to each, and a quadratic value soon shows the better start.
+            self._iterations, self._heat = 2 * self._iterations, self._heat // 3
 
     def __call__(self, outputs: Array, step: int, energy: float) -> Array:
+        if step >= self._due:
+            if step or self._foreseen is None or not np.array_equal(outputs, self._foreseen):
+                self._replan(outputs, step, energy, step == 0 and self._foreseen is None)
+            self._due = step + self._interval
+        return self.plan[step, :, 0]
+
+    def stretch(self, outputs: Array, step: int, energy: float) -> Array:
+        self(outputs, step, energy)
+        return self.plan[step : self._due, :, 0]
+
+    def prepare(self, outputs: Array, energy: float) -> None:
+        self._replan(outputs, 0, energy, True)
+        self._foreseen = outputs
+
+    def _replan(self, outputs: Array, step: int, energy: float, is_opening: bool) -> None:
         outlook = self.outlook
         outlook.see(outputs, self.plan[:step, :, 0])
         steps, share = window(self.task, self.settings.lookahead, step, energy)
         plan = self.plan[step : step + steps]
         if outlook.is_rough and self.candidates:
-            for is_fresh in (True, False, False) if step == 0 else (False,):
+            for is_fresh in (True, False, False) if is_opening else (False,):
                 self._sample(plan, share, is_fresh)
-        elif step == 0 and outlook.searches_first:
+        elif is_opening and outlook.searches_first:
             plan[:] = search(outlook, steps, share, QUICK, self.rng)
-        elif step == 0:
+        elif is_opening:
             count = _OPENING_CANDIDATES + 8 * self.candidates
-            self._restart(step, plan, share, count, _STARTS + self.candidates // 8)
+            self._restart(True, plan, share, count, _STARTS + self.candidates // 8)
         elif outlook.is_on_course():
-            return plan[0, :, 0]
+            return
         elif self.candidates:
-            self._restart(step, plan, share, self.candidates, _STARTS)
-        _, self.stride = outlook.ascend(plan, share, self.settings.iterations, self.stride)
-        return plan[0, :, 0]
+            self._restart(False, plan, share, self.candidates, _STARTS)
+        _, self.stride = outlook.ascend(plan, share, self._iterations, self.stride)
 
     def _sample(self, plan: Array, share: float, is_fresh: bool) -> None:
         """Replace `plan` by the best of its variations, some of which dwarf it."""
@@ -93,16 +126,16 @@ class _AscentPolicy:
         project(plans, *self.task.limits, share, True)
         plan[:] = plans[:, :, best_plans(self.outlook.values(plans), 1, self.rng)]
 
-    def _restart(self, step: int, plan: Array, share: float, count: int, starts: int) -> None:
+    def _restart(self, is_fresh: bool, plan: Array, share: float, count: int, starts: int) -> None:
         """Replace `plan` by the best ascent from it and from the best of `count` variations."""
         count = affordable(count, plan.size, least=starts)
-        plans = plan + self._variations(len(plan), count, share, is_fresh=step == 0)
+        plans = plan + self._variations(len(plan), count, share, is_fresh)
         project(plans, *self.task.limits, share, True)
         chosen = best_plans(self.outlook.values(plans), starts, self.rng)
         finalists = [plans[:, :, [index]].copy() for index in chosen]
-        if step > 0 or not self.outlook.spends_all:
+        if not is_fresh or not self.outlook.spends_all:
             finalists.insert(0, plan.copy())
-        values = [self.outlook.ascend(start, share, _RESTART_ITERATIONS)[0] for start in finalists]
+        values = [self.outlook.ascend(start, share, self._heat)[0] for start in finalists]
         plan[:] = finalists[int(np.argmax(values))]
 
     def _variations(self, steps: int, count: int, share: float, is_fresh: bool) -> Array:

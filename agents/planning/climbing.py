@@ -36,6 +36,7 @@ def interpreted_climb(
     low, high, rest, energy = allowed
     slope, trial = spare
     project(plan, low, high, rest, energy, fill)
+    _move(plan, plan, 0.0, 1.0, trial)  # so that even a climb that goes nowhere loads all it needs
     value = value_of(setting, plan)
     for _ in range(iterations if value > -np.inf else 0):
         slope_of(setting, plan, slope)
@@ -53,19 +54,12 @@ def interpreted_climb(
         if not reached >= value:
             break
         value, stride = reached, min(2 * stride, _STRIDES[1])
-        _copy(trial, plan)
+        _move(trial, trial, 0.0, 1.0, plan)
     return value, stride
 
 
 # Inlined, since Numba cannot cache a kernel that is handed functions.
 climb = kernel(interpreted_climb, inline="always")
-
-
-@inner_kernel
-def _copy(plan: Array, out: Array) -> None:
-    for t in range(len(plan)):
-        for i in range(plan.shape[1]):
-            out[t, i, 0] = plan[t, i, 0]
 
 
 @inner_kernel

@@ -10,7 +10,7 @@ from agents.planning.corridor import SLACK, Corridor
 from agents.planning.outlook import Outlook
 from agents.planning.plans import project
 from agents.planning.tracking import Course
-from agents.running.episode import Policy
+from agents.running.episode import Foresighted, Policy
 from gym_taskexp.checks import Array
 
 _REPLANS = 25  # in an episode
@@ -116,16 +116,27 @@ class LimitedOutlook(Outlook):
         return max(energy - corridor.reserve, energy / 2)
 
 
-class Planned:
+class Planned(Foresighted):
     """A policy that works from a `plan` (H × du), and takes its past rows to have been applied."""
 
-    def __init__(self, policy: Policy, plan: Array, outlook: LimitedOutlook) -> None:
+    def __init__(self, policy: Policy, plan: Array, outlook: Outlook) -> None:
         self.policy, self.plan, self.outlook = policy, plan, outlook
 
     def __call__(self, outputs: Array, step: int, energy: float) -> Array:
         return np.asarray(self.policy(outputs, step, energy))
 
+    def prepare(self, outputs: Array, energy: float) -> None:
+        if isinstance(self.policy, Foresighted):
+            self.policy.prepare(outputs, energy)
+            return
+        # Each of its steps is as slow as the first, so there are only kernels to load.
+        plan = self.plan[:1, :, None].copy()
+        project(plan, *self.outlook.task.limits, 1.0, False)
+        self.outlook.see(outputs, self.plan[:0])
+        self.outlook.values(plan)
+
 
 def planned(policy: Policy, plan: Array, outlook: Outlook) -> Policy:
-    """`policy`, in the form in which a guard can tell it the corridor and the inputs applied."""
-    return Planned(policy, plan, outlook) if isinstance(outlook, LimitedOutlook) else policy
+    """`policy`, such that it can be prepared, and a guard can tell it the corridor and inputs."""
+    is_whole = isinstance(policy, Foresighted) and not isinstance(outlook, LimitedOutlook)
+    return policy if is_whole else Planned(policy, plan, outlook)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.native import inner_kernel, kernel
+from gym_taskexp.native import kernel, routine
 from gym_taskexp.task import Task
 
 
@@ -50,7 +51,7 @@ def gaussian_plan(task: Task, rng: np.random.Generator, longest_hold: int = 1) -
     return plan[:, :, 0]
 
 
-@inner_kernel
+@routine
 def _is_unbounded(low: Array, high: Array) -> bool:
     bounded = 0
     for i in range(len(low)):
@@ -58,7 +59,7 @@ def _is_unbounded(low: Array, high: Array) -> bool:
     return bounded == 0
 
 
-@kernel
+@partial(routine, allocates=True)
 def _scale_columns(columns: Array, energy: float, fill: bool) -> None:
     """`project` without bounds, in an order that vectorises across candidates."""
     rows, count = columns.shape

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.native import call, inner_kernel, kernel, multiply, raise_pending
+from gym_taskexp.native import call, inner_kernel, multiply, raise_pending, routine
 from gym_taskexp.task import Model, Task
 
 # Points that are rolled out together: few enough to stay in the processor's cache.
@@ -44,30 +45,17 @@ def make_problem(task: Task, model: Model, weights: Array | None, offsets: Array
 
 def plan_values(problem: Problem, state: Array, step: int, plans: Array) -> Array:
     """The total reward of each plan; −inf where the rollout overflows."""
-    values = _plan_values(*problem[:4], state, step, plans)
+    (_, du, total), blur = plans.shape, problem.offsets.shape[1]
+    values, block = np.empty(total), max(1, _BLOCK // blur)
+    for first in range(0, total, block):
+        chunk = np.array(plans[:, :, first : first + block], order="C")
+        trace = make_trace(problem.stacked, len(state) + du, 1, chunk.shape[2] * blur)
+        roll_out(*problem[:4], state, step, chunk, trace, values[first:])
     raise_pending()
     return values
 
 
-@kernel
-def _plan_values(
-    features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plans: Array
-) -> Array:
-    steps, du, total = plans.shape
-    values, block = np.empty(total), max(1, _BLOCK // offsets.shape[1])
-    for first in range(0, total, block):
-        count = min(block, total - first)
-        chunk = np.empty((steps, du, count))
-        for t in range(steps):
-            for i in range(du):
-                for c in range(count):
-                    chunk[t, i, c] = plans[t, i, first + c]
-        trace = make_trace(stacked, len(state) + du, np.intp(1), count * offsets.shape[1])
-        roll_out(features, cost, stacked, offsets, state, step, chunk, trace, values[first:])
-    return values
-
-
-@kernel
+@partial(routine, allocates=True)
 def make_trace(stacked: Array, dim: int, steps: int, count: int) -> tuple[Array, ...]:
     """Room for points, features, [A φ; M φ] and rewards. With one step, a rollout reuses it."""
     return (
@@ -126,7 +114,7 @@ def roll_out(
             values[c] = -np.inf
 
 
-@inner_kernel
+@routine
 def _blur(row: Array, before: Array, offsets: Array, count: int, is_uncertain: bool) -> None:
     """Spread each plan's mean state, whose first term is already in `row`, over the offsets."""
     blur = len(offsets)
@@ -140,7 +128,7 @@ def _blur(row: Array, before: Array, offsets: Array, count: int, is_uncertain: b
             row[k * count + c] = mean + offsets[k] if is_uncertain else mean
 
 
-@inner_kernel
+@routine
 def _quadratic_form(phi: Array, weighted: Array, out: Array) -> None:
     if len(out) == 1:
         total = 0.0

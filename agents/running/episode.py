@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, InputError, finite_array, float_array
+from gym_taskexp.envs.env import has_step_many
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 # The input for the outputs, the step, and the energy left. One policy serves one episode. A missing
 # reading reaches it as NaN, unless the state is measured exactly: then as the last one that came.
 Policy = Callable[[Array, int, float], ArrayLike]
+_ROUNDING = 1e-9
 
 
 class Watchful(ABC):
@@ -29,6 +31,20 @@ class Watchful(ABC):
 
     @abstractmethod
     def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
+
+
+class Foresighted(ABC):
+    """A policy that works from a plan, and so knows inputs before it is asked for them."""
+
+    @abstractmethod
+    def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
+
+    def stretch(self, outputs: Array, step: int, energy: float) -> Array:
+        """In place of a call: its input, and those that follow whatever the readings (n × du)."""
+        return np.asarray(self(outputs, step, energy))[None]
+
+    def prepare(self, outputs: Array, energy: float) -> None:  # noqa: B027 (optional hook)
+        """Do the first step's slow work now, for a first reading that will be near `outputs`."""
 
 
 class Episode:
@@ -51,7 +67,7 @@ class Episode:
         if self.asked is None:
             if self._watcher is not None:
                 self._watcher.see(self.states[-1], self.inputs)
-            action = self._policy(self._shown(), len(self.inputs), self.energy)
+            action = self._policy(self.shown(), len(self.inputs), self.energy)
             self.asked = finite_array("the policy's input", action, (self.task.input_dim,))
             task, after = self.task, self.task.horizon - len(self.inputs) - 1
             last = self.inputs[-1] if self.inputs else task.limits.rest
@@ -73,7 +89,30 @@ class Episode:
         self.inputs.append(applied)
         self.asked = None
 
-    def _shown(self) -> Array:
+    def play_stretch(self, step_many: Callable[[Array], tuple[Array, Array]]) -> None:
+        """As `ask` and `tell` for each step of a stretch, on an env with the task's own limits."""
+        assert isinstance(self._policy, Foresighted)
+        task, step, energy = self.task, len(self.inputs), self.energy
+        wanted = self._policy.stretch(self.shown(), step, energy)
+        actions = finite_array("the policy's input", wanted, (len(wanted), task.input_dim))
+        last, table, count = self.inputs[-1] if step else task.limits.rest, task.limit_table, 0
+        # Where the energy runs out, the env's rounding may change an input, and so those after it.
+        least, after = _ROUNDING * task.budget if task.power else 0.0, task.horizon - step - 1
+        for action in actions:
+            self.energy, energy = energy, admit_after(action, last, table, energy, after - count)
+            last, count = action, count + 1
+            if energy < least:
+                break
+        states, applied = step_many(actions[:count])
+        if not math.isfinite(states.sum()):
+            for state in states:
+                finite_array("the env's state", state, (task.output_dim,))
+        self.states.extend(states[:-1])
+        self.inputs.extend(applied[:-1])
+        self.asked, self._energy_after_asked = last, energy
+        self.tell(states[-1], applied[-1], True)
+
+    def shown(self) -> Array:
         shown, dynamics = self.states[-1].copy(), self.task.dynamics
         if math.isnan(sum(shown.tolist())) and dynamics.is_state_measured:
             for earlier in (*reversed(self.states), dynamics.start_moments[0]):
@@ -95,6 +134,15 @@ class Episode:
         ]
 
 
+def rehearse(task: Task, policy: Policy, outputs: Array) -> None:
+    """Load what an episode runs on, and let `policy` plan for a first reading near `outputs`."""
+    episode = Episode(task, lambda *_: task.limits.rest, outputs)
+    point = np.append(task.dynamics.start_moments[0], episode.ask())
+    task.batch_cost(point[:, None])  # by the kernel with which the last `tell` takes features
+    if isinstance(policy, Foresighted):
+        policy.prepare(episode.shown(), task.budget)
+
+
 def readings(task: Task, value: ArrayLike) -> Array:
     """The outputs that a rig reports. One that is missing is NaN or None."""
     try:
@@ -107,10 +155,16 @@ def readings(task: Task, value: ArrayLike) -> Array:
 
 
 def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
-    """One episode of `policy` on `env`, through `reset` and `step` alone."""
+    """One episode of `policy` on `env`, which it only resets and steps."""
     if hasattr(env, "num_envs"):
         raise InputError("env is a vector env: give a single one, from gym.make")
     episode = Episode(task, policy, _state_in(task, *env.reset(seed=seed)))
+    is_own = has_step_many(env) and env.unwrapped.task is task
+    if is_own and isinstance(policy, Foresighted) and not task.is_guarded:
+        step_many = env.get_wrapper_attr("step_many")
+        while not episode.is_over:
+            episode.play_stretch(step_many)
+        return episode
     reported, sent, ended = [], [], False
     while not (ended or episode.is_over):
         action = episode.ask()

@@ -5,6 +5,9 @@ It is a Gaussian filter on both together, whose sigma points are the rigs. Colum
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from agents.estimation import Posterior
@@ -103,6 +106,14 @@ class Ensemble:
         ends = dynamics.low[self._varied], dynamics.high[self._varied]
         self._mean[:learned] = self._mean[:learned].clip(*ends)
         self._spread(covariance[own, own] - gain @ covariance[read, own])
+
+    @contextlib.contextmanager
+    def supposing(self, readings: Array) -> Iterator[None]:
+        """As if these were the first readings, which are then forgotten."""
+        before = vars(self) | {"_drift": self._drift.copy()}
+        self.see(readings, None)
+        yield
+        vars(self).update(before)
 
     def _compared(
         self, joint: Array, full: Array, theta: Array, readings: Array

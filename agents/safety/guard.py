@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,8 +12,8 @@ import numpy as np
 from agents.estimation import Posterior
 from agents.planning.corridor import Corridor
 from agents.planning.forecast import sizes_of
-from agents.planning.limited_outlook import Planned
-from agents.running.episode import Policy, Watchful
+from agents.planning.limited_outlook import LimitedOutlook, Planned
+from agents.running.episode import Foresighted, Policy, Watchful
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import Backups
 from agents.safety.draws import has_model, inflation, is_promised, no_promise, start_small
@@ -59,7 +60,7 @@ def guarded(
     return guard
 
 
-class Guard(Watchful):
+class Guard(Watchful, Foresighted):
     """A policy for one episode. docs/safety.md gives the method."""
 
     def __init__(
@@ -84,8 +85,18 @@ class Guard(Watchful):
             chance = task.risk / (task.horizon * len(self._corridor.bounded))
             factor = inflation(posterior, self._ensemble.pairs, chance)
             self._backups = Backups(self._corridor, self._ensemble, factor, rng)
-        if isinstance(policy, Planned) and (self._backups or not task.has_state_bounds):
-            policy.outlook.corridor = self._corridor
+        outlook = policy.outlook if isinstance(policy, Planned) else None
+        if isinstance(outlook, LimitedOutlook) and (self._backups or not task.has_state_bounds):
+            outlook.corridor = self._corridor
+        self._foreseen: Array | None = None
+
+    def prepare(self, outputs: Array, energy: float) -> None:
+        self._last = self._task.limits.rest
+        with self._ensemble.supposing(outputs) if self._backups else contextlib.nullcontext():
+            self._look(outputs, 0, energy)
+        self._foreseen = outputs
+        if isinstance(self._policy, Foresighted):
+            self._policy.prepare(outputs, energy)
 
     def see(self, readings: Array, played: Sequence[Array]) -> None:
         task = self._task
@@ -102,13 +113,7 @@ class Guard(Watchful):
 
     def __call__(self, outputs: Array, step: int, energy: float) -> Array:
         task, backups, corridor = self._task, self._backups, self._corridor
-        self._step, self._energy = step, energy
-        if backups is None:
-            corridor.step, corridor.point[task.state_dim :][: task.input_dim] = step, self._last
-        else:
-            backups.look(step, energy)
-            if not backups.courses:
-                backups.make()
+        self._look(outputs, step, energy)
         action = self._policy(outputs, step, energy)
         wish = self._admitted(finite_array("the policy's input", action, (task.input_dim,)))
         if not task.has_state_bounds:
@@ -124,6 +129,20 @@ class Guard(Watchful):
         if chosen is not wish and not np.allclose(chosen, wish):
             self.safety.changed.append(step)
         return chosen
+
+    def _look(self, outputs: Array, step: int, energy: float) -> None:
+        task, backups, corridor = self._task, self._backups, self._corridor
+        self._step, self._energy = step, energy
+        if backups is None:
+            corridor.step, corridor.point[task.state_dim :][: task.input_dim] = step, self._last
+            return
+        backups.look(step, energy)
+        foreseen, self._foreseen = self._foreseen, None
+        is_elsewhere = foreseen is not None and not np.array_equal(outputs, foreseen)
+        if not backups.courses or (
+            is_elsewhere and backups.breaches(backups.path(None, backups.chosen)).any()
+        ):
+            backups.make()
 
     def _safe(self, backups: Backups, wish: Array) -> Array:
         """`wish`, or an input between it and the backup's."""

@@ -52,10 +52,18 @@ class _Meter(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
         self._applied.append(np.array(result[4].get("applied_action", action), float).ravel())
-        if len(self._applied) == _METER_BATCH:
+        if len(self._applied) >= _METER_BATCH:
             self.read()
         self._watch()
         return result
+
+    def step_many(self, actions: np.ndarray) -> Any:
+        """Only tasks with no state bounds are played this way, so there is nothing to watch."""
+        readings, applied = self.env.get_wrapper_attr("step_many")(actions)
+        self._applied.extend(applied)
+        if len(self._applied) >= _METER_BATCH:
+            self.read()
+        return readings, applied
 
     def read(self) -> float:
         if self._applied:

@@ -8,11 +8,13 @@ from types import EllipsisType
 from typing import Any
 
 import numpy as np
+from gymnasium import Wrapper
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 from numpy.typing import ArrayLike
 
 from gym_taskexp import systems
 from gym_taskexp.budget import change_limits
-from gym_taskexp.checks import Array, finite_array, real_number, unknown, whole_number
+from gym_taskexp.checks import Array, InputError, finite_array, real_number, unknown, whole_number
 from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
 from gym_taskexp.envs.simulator import Simulator
@@ -91,6 +93,18 @@ class TaskEnv(BaseEnv):
             info["features"] = features[0]
         return seen, simulator.rewards.item(), self._step == task.horizon, False, info
 
+    def step_many(self, actions: Array) -> tuple[Array, Array]:
+        """The readings and the applied inputs that `step` gives for each row, with none drawn."""
+        step, task = self._current_step(), self.task
+        if not 0 < len(actions) <= task.horizon - step:
+            raise InputError(
+                f"actions has {len(actions)} rows: give 1 to the {task.horizon - step} steps left"
+            )
+        applied = finite_array("actions", actions, (len(actions), task.input_dim))
+        readings = self._simulator.step_many(self.np_random, applied[:, None])
+        self._step = step + len(applied)
+        return readings[:, 0], applied
+
     def render(self) -> Any:
         if self.render_mode is None:
             return None
@@ -152,6 +166,20 @@ class BenchmarkEnv(TaskEnv):
         )
         super().__init__(task, parameters, render_mode=render_mode)
         self._renderer = Renderer(task, default.view, parameters)
+
+
+def has_step_many(env: Any) -> bool:
+    """Whether `step_many` on `env` would do all that its steps do, wrappers and subclasses too."""
+    while True:
+        if type(env) not in (OrderEnforcing, PassiveEnvChecker):
+            stepper = next((c for c in type(env).__mro__ if "step" in vars(c)), object)
+            if "step_many" not in vars(stepper):
+                return False
+        if "step" in vars(env):
+            return False
+        if not isinstance(env, Wrapper):
+            return isinstance(env, TaskEnv) and env.render_mode is None
+        env = env.env
 
 
 def _level(each: Array | float) -> Level:

@@ -31,12 +31,13 @@ class Simulator:
         self._points = np.zeros((machine.rows, copies))
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
         self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
-        self._noise = np.zeros((copies, task.state_dim + task.output_dim * int(self._is_noisy)))
+        self._noise = np.zeros((1, copies, task.state_dim + task.output_dim * int(self._is_noisy)))
+        self._readings = np.zeros((1, copies, task.output_dim))
         self.rewards, self._last = np.zeros(copies), np.tile(task.limits.rest, (copies, 1))
         is_exact = not (self._is_noisy or self._wraps)
         self.has_features = dynamics.regressors is not None and is_exact
         self._features = copies, task.feature_dim if self.has_features else 0
-        self._before = np.zeros((copies, task.state_dim + task.input_dim + 1))
+        self._before = np.zeros((copies, task.state_dim + task.input_dim + 1, 1))
         self._rested = dynamics.full_states(np.zeros((task.state_dim, 1)))[task.state_dim :]
         spread = dynamics.start_std
         self._start_std = spread[:, None] if spread is not None and spread.any() else None
@@ -76,22 +77,35 @@ class Simulator:
         """Turn `actions` into those applied, overwrite `rewards`, and return the features."""
         features = np.empty(self._features)
         rng.standard_normal(out=self._noise)
-        suspect = self._kernel(actions, features)
-        raise_pending()
-        if suspect >= 0:
-            self._raise_as_python(suspect)
+        self._run(self._noise, actions[None], self._readings, features)
         return features
+
+    def step_many(self, rng: np.random.Generator, actions: Array) -> Array:
+        """As `step` for each of `actions` (steps × copies × du). Returns the readings."""
+        steps, copies, _ = actions.shape
+        readings = np.empty((steps, copies, self.task.output_dim))
+        noise = rng.standard_normal((steps, *self._noise.shape[1:]))
+        self._run(noise, actions, readings, np.empty((copies, 0)))
+        return readings
+
+    def _run(self, noise: Array, actions: Array, readings: Array, features: Array) -> None:
+        done = 0
+        while done < len(actions):
+            done, suspect = self._kernel(noise, actions, readings, features, done)
+            raise_pending()
+            if suspect >= 0:
+                self._raise_as_python(suspect)
 
     def _raise_as_python(self, copy: int) -> None:
         """Compiled code gives NaN where Python may raise, as for math.log(-1)."""
         task, parameters = self.task, self.model.parameters.ravel()
-        point = self._before[copy, :-1]
+        point = self._before[copy, :-1, 0]
         step = round((1 - self.observations[copy, -2]) * task.horizon) - 1
         task.dynamics.machine.function.in_python(point, 0, parameters)
         task.batch_cost.in_python(point, min(step, task.horizon - 1))
 
     @cached_property
-    def _kernel(self) -> Callable[[Array, Array], int]:
+    def _kernel(self) -> Callable[..., tuple[int, int]]:
         task, machine, copies = self.task, self.task.dynamics.machine, len(self.observations)
         noise_std = np.append(np.sqrt(self.model.noise_var), self._sensor_std)
         return partial(
@@ -108,7 +122,6 @@ class Simulator:
             np.empty((machine.work_rows, copies)),
             self._before,
             self._last,
-            self._noise,
             self.rewards,
         )
 
@@ -127,52 +140,57 @@ def step_copies(
     work: Array,
     before: Array,
     last: Array,
-    noise: Array,
     rewards: Array,
+    noise: Array,
     actions: Array,
+    readings: Array,
     features: Array,
-) -> int:
-    """One step, in place. Returns the first copy whose finite state gave NaN, or else −1.
+    first: int,
+) -> tuple[int, int]:
+    """The steps from `first` on, in place, up to one at which a copy's finite state gives NaN.
 
-    It allocates nothing, so a kernel may call it in a loop. `signals` has the noise levels and the
+    Returns how many are done, and that copy or else −1. `signals` has the noise levels and the
     periods of [x, y], and `noise` standard normal draws for x, and for y if any sensor is noisy.
     `before` is left with each copy's [x, u], and `last` with its u.
     """
-    copies, du = actions.shape
+    steps, copies, du = actions.shape
     dy = observations.shape[1] - 2
-    dx, suspect = signals.shape[1] - dy, -1
-    columns = before.reshape(copies, dx + du + 1, 1)
-    for i in range(dx):
+    dx = signals.shape[1] - dy
+    for t in range(first, steps):
+        suspect = -1
         for k in range(copies):
-            before[k, i] = points[i, k]
-    for k in range(copies):
-        row, action = observations[k], actions[k]
-        step = round((1.0 - row[dy]) * horizon)
-        energy = admit_after(action, last[k], limits, row[dy + 1] * budget, horizon - step - 1)
-        row[dy] = 1.0 - (step + 1) / horizon
-        row[dy + 1] = 1.0 if budget == np.inf else energy / budget
-        for i in range(du):
-            before[k, dx + i] = points[dx + i, k] = last[k, i] = action[i]
-        column = columns[k]  # one by one, as copies may be at different steps
-        call(cost, column, action, min(step, horizon - 1), column[dx + du :])
-        rewards[k] = -before[k, dx + du]
-    advance(machine, points, theta, work)
-    for j in range(features.shape[1]):
+            row, action, point = observations[k], actions[t, k], before[k]
+            step = round((1.0 - row[dy]) * horizon)
+            energy = admit_after(action, last[k], limits, row[dy + 1] * budget, horizon - step - 1)
+            row[dy] = 1.0 - (step + 1) / horizon
+            row[dy + 1] = 1.0 if budget == np.inf else energy / budget
+            for i in range(du):
+                points[dx + i, k] = last[k, i] = action[i]
+            for i in range(dx + du):
+                point[i, 0] = points[i, k]
+            # One by one, as copies may be at different steps.
+            call(cost, point, action, step if step < horizon else horizon - 1, point[dx + du :])
+            rewards[k] = -point[dx + du, 0]
+        advance(machine, points, theta, work)
         for k in range(copies):
-            features[k, j] = work[j, k]
-    for i in range(dx):
+            for j in range(features.shape[1]):
+                features[k, j] = work[j, k]
+            total = 0.0
+            for i in range(dx + du):
+                total += before[k, i, 0]
+            for i in range(dx):
+                points[i, k] += signals[0, i] * noise[t, k, i]
+            if math.isnan(points[0, k] + rewards[k]) and suspect < 0 and math.isfinite(total):
+                suspect = k
+        sense(machine, points, theta, work)
         for k in range(copies):
-            points[i, k] += signals[0, i] * noise[k, i]
-    for k in range(copies):
-        if math.isnan(points[0, k] + rewards[k]) and suspect < 0:
-            suspect = k if math.isfinite(before[k, : dx + du].sum()) else -1
-    sense(machine, points, theta, work)
-    for j in range(dy):
-        readings, period = work[j], signals[1, dx + j]
-        for k in range(copies if noise.shape[1] > dx else 0):
-            readings[k] += signals[0, dx + j] * noise[k, dx + j]
-        for k in range(copies if period else 0):
-            readings[k] -= period * np.rint(readings[k] / period)
-        for k in range(copies):
-            observations[k, j] = readings[k]
-    return suspect
+            for j in range(dy):
+                value, period = work[j, k], signals[1, dx + j]
+                if noise.shape[2] > dx:
+                    value += signals[0, dx + j] * noise[t, k, dx + j]
+                if period:
+                    value -= period * np.rint(value / period)
+                observations[k, j] = readings[t, k, j] = value
+        if suspect >= 0:
+            return t + 1, suspect
+    return steps, -1

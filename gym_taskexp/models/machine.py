@@ -17,7 +17,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.models.signals import Delays
-from gym_taskexp.native import PointFunction, call, inner_kernel, kernel, raise_pending
+from gym_taskexp.native import PointFunction, call, inner_kernel, kernel, raise_pending, routine
 from gym_taskexp.native.kernels import address_of, array_at
 
 _WHOLE = ["function", "sensor", "states", "inputs", "width", "outputs", "parameters", "rows"]
@@ -110,13 +110,13 @@ class Machine:
         return work
 
 
-@inner_kernel
+@routine
 def advance(machine: int, points: Array, theta: Array, work: Array) -> None:
     """Step `points` in place, without noise. A model with features leaves φ in `work`."""
     call(machine, points, theta, machine, work)
 
 
-@inner_kernel
+@routine
 def sense(machine: int, points: Array, theta: Array, work: Array) -> None:
     """Leave the outputs, without noise, in the first rows of `work`."""
     call(machine + _SENSE, points, theta, machine, work)
@@ -139,14 +139,14 @@ def unpack(count: int, points: Any, theta: Any, stride: int, machine: int, work:
     )
 
 
-@inner_kernel
+@routine
 def copy_rows(source: Array, target: Array, rows: int) -> None:
     for i in range(rows):
         for k in range(target.shape[1]):
             target[i, k] = source[i, k]
 
 
-@inner_kernel
+@routine
 def _delayed(table: Any, points: Array, theta: Array, out: Array) -> None:
     """Fill `out` with the inputs that act now."""
     dx, du, longest = table.states, table.inputs, table.queue
@@ -163,7 +163,7 @@ def _delayed(table: Any, points: Array, theta: Array, out: Array) -> None:
             out[i, k] = value
 
 
-@inner_kernel
+@routine
 def take_input(table: Any, points: Array, theta: Array, acting: Array) -> None:
     """Fill `acting` with [x, the input that acts now]. The memory moves on a step."""
     dx, du = table.states, table.inputs

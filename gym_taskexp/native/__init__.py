@@ -10,7 +10,7 @@ Arrays hold one point a column, which lets the kernels' loops vectorise across p
 from gym_taskexp.native.compiler import Argument
 from gym_taskexp.native.faults import origin, raise_pending
 from gym_taskexp.native.function import PointFunction, Probe, takes_step
-from gym_taskexp.native.kernels import call, inner_kernel, kernel, multiply
+from gym_taskexp.native.kernels import call, inner_kernel, kernel, multiply, routine
 from gym_taskexp.native.snapshot import Frozen, freeze
 
 __all__ = [
@@ -25,5 +25,6 @@ __all__ = [
     "multiply",
     "origin",
     "raise_pending",
+    "routine",
     "takes_step",
 ]

@@ -14,19 +14,22 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import unpack_tuple
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted, register_jitable
 from numba.np.arrayobj import populate_array
 
 from gym_taskexp.checks import Array
+
+_routines: set[Callable[..., Any]] = set()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`numba.njit`, cached on disk wherever some cache folder is writable."""
     function.__qualname__ += f"_{version(function.__module__):x}"
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, cache=True, error_model="numpy", **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, error_model="numpy", **options)
+        return numba.njit(function, **options)
 
 
 @functools.cache
@@ -37,9 +40,13 @@ def version(module: str) -> int:
     or of a named tuple that it takes.
     """
     names = vars(sys.modules[module])
-    used = {v.__module__ for v in names.values() if numba.extending.is_jitted(v) or _is_record(v)}
+    used = {v.__module__ for v in names.values() if _is_compiled(v) or _is_record(v)}
     others = [version(name) for name in sorted((used | {__name__}) - {module})]
     return zlib.crc32(Path(names["__file__"]).read_bytes() + repr(others).encode())
+
+
+def _is_compiled(value: Any) -> bool:
+    return is_jitted(value) or (isinstance(value, FunctionType) and value in _routines)
 
 
 def _is_record(value: Any) -> bool:
@@ -48,6 +55,14 @@ def _is_record(value: Any) -> bool:
 
 # For kernels that allocate nothing: counting references would cost more than their arithmetic.
 inner_kernel = functools.partial(kernel, _nrt=False)
+
+
+def routine(function: Callable[..., Any], allocates: bool = False) -> Callable[..., Any]:
+    """A part of kernels that Python need not call. Its entry would take as long to compile."""
+    function.__qualname__ += f"_{version(function.__module__):x}"
+    _routines.add(function)
+    register_jitable(error_model="numpy", _nrt=allocates)(function)
+    return function
 
 
 _DOUBLES = types.CPointer(types.float64)
@@ -122,7 +137,7 @@ def _call(_: Any, address: Any, points: Any, parameters: Any, step: Any, out: An
 call: Any = intrinsic(_call)
 
 
-@inner_kernel
+@routine
 def multiply(transposed: Array, columns: Array, out: Array) -> None:
     """out = transposedᵀ columns. At these sizes a call to BLAS costs more than the product."""
     inner, rows = transposed.shape
