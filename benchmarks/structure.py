@@ -25,7 +25,7 @@ from gym_taskexp import TaskEnv, read_logs
 
 BOTH = {"estimator": "adaptive", "synthesis": "averaged"}
 SMALL = 3.0  # an effect of fewer least-squares standard errors is small
-FAINT_EPISODES = (10, 20, 40, 80, 160)
+FAINT_EPISODES = (10, 20, 40, 80)
 trials = functools.partial(over_seeds, jobs=int(os.environ.get("JOBS", "1")))
 
 
@@ -122,7 +122,7 @@ def faint_task():
 def faint():
     """So much noise that the inputs' gains emerge slowly, and look like zeros until then."""
     row("episodes", "default", "both", "ratio")
-    found = [trials(faint_trial, 60, options).T for options in ({}, BOTH)]
+    found = [trials(faint_trial, 30, options).T for options in ({}, BOTH)]
     for episodes, default, both in zip(FAINT_EPISODES, *found, strict=True):
         row(episodes, interval(np.mean, default), interval(np.mean, both), ratio(both, default))
 
@@ -185,7 +185,7 @@ def bump_trial(seed):
 
 
 def bump():
-    default, both, plain = trials(bump_trial, 40).T
+    default, both, plain = trials(bump_trial, 20).T
     means = (interval(np.mean, each) for each in (default, both))
     row("bump", *means, ratio(both, default), ratio(both, plain))
 
@@ -231,7 +231,7 @@ def seconds(seed, name, episodes, options):
 
 def speed():
     row("system", "default, s", "both options", "with ten checkpoints, s", "both options")
-    for name, episodes, count in (("drone", 50, 20), ("bump", 110, 3), ("car", 600, 1)):
+    for name, episodes, count in (("drone", 50, 20), ("bump", 110, 2), ("car", 600, 1)):
         trial(0, name, "task_driven", 4, BOTH)  # compiles, and finds the true optimum
         found = [
             [seconds(FIRST_SEED + seed, name, episodes, options) for options in ({}, BOTH)]
