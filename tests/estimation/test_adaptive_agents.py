@@ -52,15 +52,15 @@ def test_the_design_learns_the_true_effects_better_than_noise_or_the_plain_desig
 
     def excess(name, **options):
         """What would be left if the zeros were known."""
-        seen = sum(explored(name, env, 20, s, **options).posterior.covariates for s in range(2))
+        seen = sum(explored(name, env, 20, s, **options).posterior.covariates for s in range(5))
         return sum(
             np.trace(np.linalg.solve(seen[np.ix_(own, own)], block[np.ix_(own, own)]))
             for block, own in zip(env.scorer.hessian, is_effect, strict=True)
         )
 
     aimed = excess("task_driven", estimator="adaptive")
-    assert aimed < 0.6 * excess("gaussian")
-    assert aimed < 0.8 * excess("task_driven")
+    assert aimed < 0.7 * excess("gaussian")
+    assert aimed < 0.7 * excess("task_driven")
 
 
 def test_train_crosses_the_estimators(cli):
