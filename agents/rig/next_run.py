@@ -14,7 +14,7 @@ from agents.rig.designer import Designer, Target
 from agents.rig.experiment import Experiment
 from agents.rig.inputs import paths_in, read_for
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.draws import has_model, is_noise_known, is_promised, no_promise
+from agents.safety.draws import has_model, is_noise_known, is_promised, no_promise, parameter_draws
 from agents.safety.fixed_run import FixedRuns, judge
 from gym_taskexp.checks import Array, InputError, brief, real_number
 from gym_taskexp.models.simulation import replay
@@ -106,7 +106,7 @@ def _expected(posterior: Posterior, inputs: Array, rng: np.random.Generator) -> 
     task, dynamics, model = posterior.task, posterior.task.dynamics, posterior.model
     count = affordable(_BAND_DRAWS, 4 * task.horizon * max(task.state_dim, task.output_dim))
     count = affordable(count, 10 * dynamics.size * dynamics.blocks[1], least=min(count, 20))
-    theta = np.column_stack([posterior.sample(rng).ravel() for _ in range(count)])
+    theta = parameter_draws(posterior, rng, count)
     starts, plan = task.draw_starts(rng, count), inputs[:, :, None]
     if dynamics.start_std is not None:
         starts = rng.normal(starts, dynamics.start_std[:, None])

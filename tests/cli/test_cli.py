@@ -76,7 +76,7 @@ def test_a_users_task_runs_under_every_agent_on_workers(cli):
         "train", "--env", f"{EXAMPLES}/oven.py:env", "--agent", *AGENTS, *own, *flags
     )
     assert status == 0, err
-    assert "11 trials run" in out
+    assert f"{len(AGENTS) + len(own)} trials run" in out
 
 
 @pytest.mark.parametrize(
