@@ -65,7 +65,8 @@ def describe_estimate(posterior: Posterior, runs: Sequence[Trajectory]) -> str:
             )
     else:
         listed = _parameters(posterior, runs, _LISTED_RUNS)
-        text = aligned([[name, _cell(value, error)] for name, value, error in listed])
+        # Parameters that move together still make a model that fits, so their values are shown.
+        text = aligned([[name, _cell(v, e, f"{v:.5g} (not determined)")] for name, v, e in listed])
         for title, cells in noise:
             text += f"\n{title}: {', '.join(map(' '.join, cells.items()))}"
     return "\n".join(["Estimate ± standard error", text, *posterior.remarks])
@@ -156,7 +157,7 @@ def _noise_rows(posterior: Posterior) -> list[tuple[str, dict[str, str]]]:
     ]
 
 
-def _cell(value: float, error: float) -> str:
+def _cell(value: float, error: float, if_open: str = "not excited") -> str:
     if error == math.inf:
-        return "not excited"
+        return if_open
     return f"{value:.5g} " + ("(known)" if error == 0 else f"± {error:.2g}")
