@@ -49,8 +49,8 @@ def plan_seconds(name, episodes):
             planner.reset()
             state = start
             for _ in range(task.horizon):
-                began = time.perf_counter()
+                began = time.process_time()
                 action = planner.command(state[0])
-                seconds += time.perf_counter() - began
+                seconds += time.process_time() - began
                 state = dynamics(state, action[None])
     return seconds

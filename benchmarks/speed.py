@@ -1,21 +1,29 @@
-"""Speed on one thread with a warm cache, as ratios within this run. Leave the machine idle."""
+"""Speed in CPU time on one thread, as ratios within this run."""
 
 import dataclasses
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 import peer
-from common import FIRST_SEED, row, run_parts, timed
+from common import FIRST_SEED, row, run_parts
 from threadpoolctl import threadpool_limits
 
 from agents import AscentPlanner, make_agent
 from agents.lookup.environments import make_env
 from gym_taskexp import LQR, Task, TaskEnv, systems
+
+
+def timed(function, *arguments):
+    began = time.process_time()
+    function(*arguments)
+    return time.process_time() - began
 
 
 def whole_trial(env, episodes, agent="task_driven", seed=FIRST_SEED, **options):
@@ -37,7 +45,7 @@ def seconds(env, episodes, repeats=3, **options):
 def against_the_peer():
     row("trial", "ours, s", "pytorch-mppi, s", "ratio")
     # The two take turns, so that a shared machine's changing speed meets both alike.
-    for name, episodes, turns, share in (("drone", 50, 50, 4), ("car", 600, 4, 150)):
+    for name, episodes, turns, share in (("drone", 50, 25, 2), ("car", 600, 3, 50)):
         env, ours, theirs = make_env(name, {}), 0.0, 0.0
         whole_trial(env, 3), peer.plan_seconds(name, 1)
         for turn in range(turns):
@@ -46,22 +54,24 @@ def against_the_peer():
         row(name, f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.1f}")
 
 
-def planning_steps():
-    row("one `ask`, µs", "median", "99th percentile", "99th after an episode's first", "worst")
+def planning_steps(episodes=6):
+    """A step is an `ask` and its `tell`, on a rig that calls `prepare` before each episode."""
+    row("ms", "median step", "99th percentile", "worst", "worst first step", "worst `prepare`")
     for name in systems.ENV_IDS:
-        env = make_env(name, {})
-        agent, times = make_agent("task_driven", env.unwrapped.task, FIRST_SEED), []
-        for episode in range(systems.load(name).episodes):
+        env, steps, preparing = make_env(name, {}), [], []
+        agent = make_agent("task_driven", env.unwrapped.task, FIRST_SEED)
+        for episode in range(min(episodes, systems.load(name).episodes)):
+            preparing.append(timed(agent.prepare))
             state = env.reset(seed=episode)[1]["state"]
             for _ in range(agent.task.horizon):
-                began = time.perf_counter()
+                began = time.process_time()
                 action = agent.ask(state)
-                times.append(1e6 * (time.perf_counter() - began))
+                asking = time.process_time() - began
                 state = env.step(action)[4]["state"]
-                agent.tell(state)
-        later = np.reshape(times, (-1, agent.task.horizon))[:, 1:]
-        figures = *np.percentile(times, [50, 99]), np.percentile(later, 99), max(times)
-        row(name, *(f"{figure:,.0f}" for figure in figures))
+                steps.append(asking + timed(agent.tell, state))
+        first = max(steps[:: agent.task.horizon])
+        figures = *np.percentile(steps, [50, 99, 100]), first, max(preparing)
+        row(name, *(f"{1e3 * figure:.3g}" for figure in figures))
 
 
 def peak_bytes(env, episodes):
@@ -86,51 +96,59 @@ def padded_drone(extra):
     return TaskEnv(task, np.pad(drone.true_matrix, ((0, 0), (0, extra))))
 
 
+def chain(states):
+    task = Task(
+        features=lambda x, u: np.concatenate((x, u)),
+        cost=lambda x, u: np.sum(x**2) + np.sum(u**2),
+        states=states,
+        inputs=2,
+        horizon=50,
+        power=10.0,
+        noise_var=0.1,
+        controller=LQR(),
+    )
+    matrix = 0.7 * np.eye(states) + 0.2 * np.eye(states, k=-1)
+    return TaskEnv(task, np.hstack([matrix, np.eye(states, 2)]))
+
+
 def scaling():
     row("ten times the", "seconds before", "seconds after", "ratio")
 
     def compare(label, small, large, **options):
-        turns = [(seconds(*small, **options), seconds(*large, 1, **options)) for _ in range(5)]
+        turns = [(seconds(*small, **options), seconds(*large, 1, **options)) for _ in range(3)]
         before, after = np.mean(turns, axis=0)
         row(label, f"{before:.3f}", f"{after:.2f}", f"{after / before:.1f}")
 
     drone, long = make_env("drone", {}), make_env("drone", {"horizon": 500})
     compare("episodes", (drone, 50), (drone, 500))
     compare("horizon", (drone, 50), (long, 50))
-    compare("horizon, lookahead 50", (drone, 50), (long, 50), planner=AscentPlanner(lookahead=50))
+    compare("states", (chain(3), 50), (chain(30), 50))
     narrow, wide = ((padded_drone(extra), 50) for extra in (1, 100))
     compare("features", narrow, wide, planner=AscentPlanner(noise_samples=1))
     peak, data = (peak_bytes(drone, 500) - peak_bytes(drone, 50)) / 1e6
     print(f"From 50 to 500 episodes, peak memory grows {peak:.2f} MB and the data {data:.2f} MB")
 
 
-def every_pair():
-    agents = ("task_driven", "uniform", "gaussian", "cost_minimization")
-    row("seconds a trial", *agents)
+def every_system():
+    row("system", "episodes", "seconds a trial")
     for name in systems.ENV_IDS:
         env, episodes = make_env(name, {}), systems.load(name).episodes
-        repeats = 1 if name == "car" else 3
-        row(name, *(f"{seconds(env, episodes, repeats, agent=agent):.2f}" for agent in agents))
+        whole_trial(env, 2)
+        row(name, episodes, f"{timed(whole_trial, env, episodes):.3g}")
 
 
-def first_output():
-    row("train.py", "seconds to the progress bar", "seconds to the end")
+def cold_start():
+    row("train.py", "CPU seconds", "seconds")
     with tempfile.TemporaryDirectory() as folder:
         for label in ("cold cache", "warm cache"):
             command = [sys.executable, "train.py", "--out", f"{folder}/{label}"]
-            began = time.perf_counter()
-            with subprocess.Popen(
-                command,
-                env=os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"},
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-            ) as process:
-                process.stdout.read(1)
-                first = time.perf_counter() - began
-                process.communicate()
-            row(label, f"{first:.1f}", f"{time.perf_counter() - began:.1f}")
+            settings = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
+            began, used = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+            subprocess.run(command, env=settings, capture_output=True, check=True)
+            used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
+            row(label, f"{used:.2f}", f"{time.perf_counter() - began:.1f}")
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        run_parts(against_the_peer, planning_steps, scaling, every_pair, first_output)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        run_parts(against_the_peer, planning_steps, scaling, every_system, cold_start)

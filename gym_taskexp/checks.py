@@ -57,8 +57,10 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """A fresh, finite array of exactly `shape`."""
     # Every step of an env or agent comes through here, so small valid arrays take a short cut.
     is_small = type(value) is np.ndarray and value.shape == shape and value.size < 200
-    if is_small and value.dtype.kind == "f" and math.isfinite(sum(value.ravel().tolist())):
-        return value.astype(float, order="C")
+    if is_small and value.dtype.kind == "f":
+        numbers = value.tolist() if len(shape) == 1 else value.ravel().tolist()
+        if math.isfinite(sum(numbers)):
+            return value.astype(float, "C")
     array = float_array(name, value)
     if array.ndim == 0 and shape == (1,):
         array = array.reshape(1)

@@ -94,16 +94,16 @@ class TaskEnv(BaseEnv):
         return seen, simulator.rewards.item(), self._step == task.horizon, False, info
 
     def step_many(self, actions: Array) -> tuple[Array, Array]:
-        """The readings and the applied inputs that `step` gives for each row, with none drawn."""
+        """The readings and the applied inputs that `step` gives for each row, with no frames."""
         step, task = self._current_step(), self.task
         if not 0 < len(actions) <= task.horizon - step:
             raise InputError(
                 f"actions has {len(actions)} rows: give 1 to the {task.horizon - step} steps left"
             )
         applied = finite_array("actions", actions, (len(actions), task.input_dim))
-        readings = self._simulator.step_many(self.np_random, applied[:, None])
+        readings = self._simulator.step_many(self.np_random, applied)
         self._step = step + len(applied)
-        return readings[:, 0], applied
+        return readings, applied
 
     def render(self) -> Any:
         if self.render_mode is None:

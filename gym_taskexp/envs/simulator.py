@@ -31,8 +31,7 @@ class Simulator:
         self._points = np.zeros((machine.rows, copies))
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
         self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
-        self._noise = np.zeros((1, copies, task.state_dim + task.output_dim * int(self._is_noisy)))
-        self._readings = np.zeros((1, copies, task.output_dim))
+        self._noise = np.zeros((copies, task.state_dim + task.output_dim * int(self._is_noisy)))
         self.rewards, self._last = np.zeros(copies), np.tile(task.limits.rest, (copies, 1))
         is_exact = not (self._is_noisy or self._wraps)
         self.has_features = dynamics.regressors is not None and is_exact
@@ -77,24 +76,23 @@ class Simulator:
         """Turn `actions` into those applied, overwrite `rewards`, and return the features."""
         features = np.empty(self._features)
         rng.standard_normal(out=self._noise)
-        self._run(self._noise, actions[None], self._readings, features)
+        suspect = self._kernel(self._noise, actions, features, False)
+        raise_pending()
+        if suspect >= 0:
+            self._raise_as_python(suspect)
         return features
 
     def step_many(self, rng: np.random.Generator, actions: Array) -> Array:
-        """As `step` for each of `actions` (steps × copies × du). Returns the readings."""
-        steps, copies, _ = actions.shape
-        readings = np.empty((steps, copies, self.task.output_dim))
-        noise = rng.standard_normal((steps, *self._noise.shape[1:]))
-        self._run(noise, actions, readings, np.empty((copies, 0)))
-        return readings
-
-    def _run(self, noise: Array, actions: Array, readings: Array, features: Array) -> None:
-        done = 0
-        while done < len(actions):
-            done, suspect = self._kernel(noise, actions, readings, features, done)
+        """As `step` for each row of `actions`, on the only copy. Returns the readings."""
+        noise = rng.standard_normal((len(actions), self._noise.shape[1]))
+        readings, done = np.empty((len(actions), self.task.output_dim)), 0
+        while True:
+            suspect = self._kernel(noise[done:], actions[done:], readings[done:], True)
             raise_pending()
-            if suspect >= 0:
-                self._raise_as_python(suspect)
+            if suspect < 0:
+                return readings
+            self._raise_as_python(0)
+            done += suspect + 1
 
     def _raise_as_python(self, copy: int) -> None:
         """Compiled code gives NaN where Python may raise, as for math.log(-1)."""
@@ -105,7 +103,7 @@ class Simulator:
         task.batch_cost.in_python(point, min(step, task.horizon - 1))
 
     @cached_property
-    def _kernel(self) -> Callable[..., tuple[int, int]]:
+    def _kernel(self) -> Callable[..., int]:
         task, machine, copies = self.task, self.task.dynamics.machine, len(self.observations)
         noise_std = np.append(np.sqrt(self.model.noise_var), self._sensor_std)
         return partial(
@@ -143,54 +141,58 @@ def step_copies(
     rewards: Array,
     noise: Array,
     actions: Array,
-    readings: Array,
-    features: Array,
-    first: int,
-) -> tuple[int, int]:
-    """The steps from `first` on, in place, up to one at which a copy's finite state gives NaN.
+    out: Array,
+    gives_readings: bool,
+) -> int:
+    """Steps in place. `noise`, `actions` and `out` have a row for each copy at each step in turn.
 
-    Returns how many are done, and that copy or else −1. `signals` has the noise levels and the
-    periods of [x, y], and `noise` standard normal draws for x, and for y if any sensor is noisy.
-    `before` is left with each copy's [x, u], and `last` with its u.
+    `out` gets the readings, or else the features. It stops after a step at which a finite state
+    gave NaN, and returns that row, or else −1. `signals` has the noise levels and the periods of
+    [x, y], and `noise` standard normal draws for x, and for y if any sensor is noisy. `before` is
+    left with each copy's [x, u], and `last` with its u.
     """
-    steps, copies, du = actions.shape
-    dy = observations.shape[1] - 2
-    dx = signals.shape[1] - dy
-    for t in range(first, steps):
-        suspect = -1
+    copies, du, dy = len(rewards), actions.shape[1], observations.shape[1] - 2
+    dx, suspect = signals.shape[1] - dy, -1
+    for first in range(0, len(actions), copies):
+        for i in range(dx):
+            for k in range(copies):
+                before[k, i, 0] = points[i, k]
         for k in range(copies):
-            row, action, point = observations[k], actions[t, k], before[k]
+            row, action, point = observations[k], actions[first + k], before[k]
             step = round((1.0 - row[dy]) * horizon)
             energy = admit_after(action, last[k], limits, row[dy + 1] * budget, horizon - step - 1)
             row[dy] = 1.0 - (step + 1) / horizon
             row[dy + 1] = 1.0 if budget == np.inf else energy / budget
             for i in range(du):
-                points[dx + i, k] = last[k, i] = action[i]
-            for i in range(dx + du):
-                point[i, 0] = points[i, k]
+                point[dx + i, 0] = points[dx + i, k] = last[k, i] = action[i]
             # One by one, as copies may be at different steps.
-            call(cost, point, action, step if step < horizon else horizon - 1, point[dx + du :])
+            call(cost, point, action, min(step, horizon - 1), point[dx + du :])
             rewards[k] = -point[dx + du, 0]
         advance(machine, points, theta, work)
+        for j in range(0 if gives_readings else out.shape[1]):
+            for k in range(copies):
+                out[first + k, j] = work[j, k]
+        for i in range(dx):
+            for k in range(copies):
+                points[i, k] += signals[0, i] * noise[first + k, i]
         for k in range(copies):
-            for j in range(features.shape[1]):
-                features[k, j] = work[j, k]
-            total = 0.0
-            for i in range(dx + du):
-                total += before[k, i, 0]
-            for i in range(dx):
-                points[i, k] += signals[0, i] * noise[t, k, i]
-            if math.isnan(points[0, k] + rewards[k]) and suspect < 0 and math.isfinite(total):
-                suspect = k
+            if math.isnan(points[0, k] + rewards[k]) and suspect < 0:
+                total = 0.0
+                for i in range(dx + du):
+                    total += before[k, i, 0]
+                suspect = first + k if math.isfinite(total) else -1
         sense(machine, points, theta, work)
-        for k in range(copies):
-            for j in range(dy):
-                value, period = work[j, k], signals[1, dx + j]
-                if noise.shape[2] > dx:
-                    value += signals[0, dx + j] * noise[t, k, dx + j]
+        for j in range(dy):
+            readings, period = work[j], signals[1, dx + j]
+            for k in range(copies):
+                value = readings[k]
+                if noise.shape[1] > dx:
+                    value += signals[0, dx + j] * noise[first + k, dx + j]
                 if period:
                     value -= period * np.rint(value / period)
-                observations[k, j] = readings[t, k, j] = value
+                observations[k, j] = value
+                if gives_readings:
+                    out[first + k, j] = value
         if suspect >= 0:
-            return t + 1, suspect
-    return steps, -1
+            break
+    return suspect
