@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from agents import design_experiment, fit_logs, make_agent
 from gym_taskexp import LQR, GreyBox, Parameter, Task, TaskEnv
 
-RUNS, SMALL = 3, {"parameters": 3, "states": 2, "horizon": 100}
+RUNS, SMALL = 3, {"parameters": 3, "states": 1, "horizon": 100}
 
 
 def lags(x, u, p):
