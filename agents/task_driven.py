@@ -18,7 +18,7 @@ from gym_taskexp.task import Task
 
 # Sampled Hessians get full effort from this many episodes on. Earlier ones serve few episodes, at
 # an estimate whose own error is larger than their noise.
-_FULL_EFFORT_EPISODES = 1024
+_FULL_EFFORT_EPISODES = 256
 _LEAST_EFFORT = 1 / 16
 # The weight of the old Hessians beside a fresh one, which may have landed in the wrong basin.
 _MEMORY = 0.5
@@ -30,7 +30,8 @@ class TaskDrivenAgent(PlanningAgent):
 
     hessian: "exact", "outer" for the paper's G Gᵀ through a softmin, or a fixed H̄ (dφ × dφ).
     epoch: episodes between fresh Hessians, as in the paper. By default, one is taken whenever the
-        data double, at the pruned estimate, and blended with the last.
+        data double (quadruple, after 256 episodes), at the pruned estimate, and blended with the
+        last.
     epoch_opening: "uniform" or "gaussian" explores the first fifth of each epoch that way.
     """
 
@@ -80,7 +81,9 @@ class TaskDrivenAgent(PlanningAgent):
         last = self.memory.get("hessian_stamp")
         if self._epoch is None:
             stamp = self.posterior.count
-            is_due = last is None or stamp >= max(2 * int(last), 1)
+            # After one at full effort, the estimate moves too little to pay for each doubling.
+            is_settled = last is not None and last >= _FULL_EFFORT_EPISODES * self.task.horizon
+            is_due = last is None or stamp >= max((4 if is_settled else 2) * int(last), 1)
         else:
             stamp = (self.episodes - (self._warmup or 0)) // self._epoch
             is_due = last is None or stamp != last

@@ -191,7 +191,14 @@ def product_step(count: int, p: Any, t: Any, stride: int, machine: int, w: Any) 
         row = points[i]
         for k in range(count):
             row[k] = 0.0
-        for j in range(width):
+        grouped = width // 4 * 4 if stride == 1 else 0
+        for j in range(0, grouped, 4):  # in fours, to spare loads and stores
+            at = i * width + j
+            a, b, c, d = theta[at, 0], theta[at + 1, 0], theta[at + 2, 0], theta[at + 3, 0]
+            for k in range(count):
+                total = row[k] + a * work[j, k] + b * work[j + 1, k]
+                row[k] = total + c * work[j + 2, k] + d * work[j + 3, k]
+        for j in range(grouped, width):
             weights, phi = theta[i * width + j], work[j]
             if stride == 1:
                 weight = weights[0]
