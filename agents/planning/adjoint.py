@@ -22,6 +22,7 @@ def ascend(
     low: Array,
     high: Array,
     rest: Array,
+    is_affine: bool,
     state: Array,
     step: int,
     plan: Array,
@@ -29,8 +30,8 @@ def ascend(
     iterations: int,
     stride: float,
 ) -> tuple[float, float]:
-    """`climb` on a `Problem`, which the first seven arguments are."""
-    setting = _setting(features, cost, stacked, offsets, state, step, plan)
+    """`climb` on a `Problem`, which the first eight arguments are."""
+    setting = _setting(features, cost, stacked, offsets, is_affine, state, step, plan)
     spare = np.empty_like(plan), np.empty_like(plan)
     allowed = low, high, rest, energy
     found: tuple[float, float] = climb(
@@ -44,7 +45,8 @@ def plan_slope(
     features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plan: Array
 ) -> Array:
     """The slope of one plan's value in each of its inputs."""
-    setting, slope = _setting(features, cost, stacked, offsets, state, step, plan), plan.copy()
+    setting = _setting(features, cost, stacked, offsets, np.bool_(False), state, step, plan)
+    slope = plan.copy()
     _value(setting, plan)
     _slope(setting, plan, slope)
     return slope
@@ -52,7 +54,14 @@ def plan_slope(
 
 @partial(routine, allocates=True)
 def _setting(
-    features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plan: Array
+    features: int,
+    cost: int,
+    stacked: Array,
+    offsets: Array,
+    is_affine: bool,
+    state: Array,
+    step: int,
+    plan: Array,
 ) -> Any:
     """The arguments, and room to work in."""
     dim, blur = len(state) + plan.shape[1], offsets.shape[1]
@@ -60,12 +69,12 @@ def _setting(
     trace = make_trace(stacked, dim, len(plan), blur)
     probes = make_trace(stacked, dim, np.intp(1), dim * blur)
     scratch = np.empty((3, max(dim, len(stacked))))
-    return features, cost, stacked, offsets, state, step, trace, probes, scratch
+    return features, cost, stacked, offsets, state, step, trace, probes, scratch, is_affine
 
 
 @routine
 def _value(setting: Any, plan: Array) -> float:
-    features, cost, stacked, offsets, state, step, trace, _, scratch = setting
+    features, cost, stacked, offsets, state, step, trace, _, scratch, _ = setting
     roll_out(features, cost, stacked, offsets, state, step, plan, trace, scratch[0])
     value: float = scratch[0, 0]
     return value
@@ -74,7 +83,7 @@ def _value(setting: Any, plan: Array) -> float:
 @routine
 def _slope(setting: Any, plan: Array, slope: Array) -> None:
     """The slope of the traced rollout's value in each input, by differences of the features."""
-    features, cost, stacked, offsets, _, step, trace, probes, scratch = setting
+    features, cost, stacked, offsets, _, step, trace, probes, scratch, is_affine = setting
     dx, blur = offsets.shape
     dim, size = trace[0].shape[1], len(stacked)
     shifted, shifted_phi, shifted_cost = probes[0][0], probes[1][0], probes[3][0]
@@ -82,16 +91,19 @@ def _slope(setting: Any, plan: Array, slope: Array) -> None:
     for i in range(dim):
         adjoint[i] = 0.0
     for t in range(len(slope) - 1, -1, -1):
-        points, phi, mapped = trace[0][t], trace[1][t], trace[2][t]
-        for i in range(dim):
-            shifts[i] = 1e-7 * (1.0 + abs(points[i, 0]))
-            if i < dx and blur > 1:  # wide enough to step over the ripple between offsets
-                shifts[i] = max(shifts[i], 0.05 * abs(offsets[i, 0] - offsets[i, blur - 1]))
-            for k in range(blur):
-                for column in range(dim):
-                    shifted[i, k * dim + column] = points[i, k]
-                shifted[i, k * dim + i] += shifts[i]
-        call(features, shifted, shifts, step + t, shifted_phi)
+        # Affine features have the same slopes everywhere, so the last step's differences serve all.
+        at = len(slope) - 1 if is_affine and not cost else t
+        points, phi, mapped = trace[0][at], trace[1][at], trace[2][t]
+        if at == t:
+            for i in range(dim):
+                shifts[i] = 1e-7 * (1.0 + abs(points[i, 0]))
+                if i < dx and blur > 1:  # wide enough to step over the offsets' ripple
+                    shifts[i] = max(shifts[i], 0.05 * abs(offsets[i, 0] - offsets[i, blur - 1]))
+                for k in range(blur):
+                    for column in range(dim):
+                        shifted[i, k * dim + column] = points[i, k]
+                    shifted[i, k * dim + i] += shifts[i]
+            call(features, shifted, shifts, step + t, shifted_phi)
         for j in range(size):
             total = 0.0
             for i in range(dx):

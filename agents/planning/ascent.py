@@ -25,6 +25,7 @@ from gym_taskexp.task import Model, Task
 _OPENING_CANDIDATES = 32
 _STARTS = 2
 _RESTART_ITERATIONS = 6
+_AFFINE_CANDIDATES, _AFFINE_ITERATIONS = 8, 4
 _REPLANS = 5  # in the time that a plan looks ahead
 
 
@@ -78,10 +79,12 @@ class _AscentPolicy(Foresighted):
         self.stride, self._interval, self._due = 1.0, 1, 0
         self._foreseen: Array | None = None
         self._iterations, self._heat = settings.iterations, _RESTART_ITERATIONS
+        self._openings = _OPENING_CANDIDATES + 8 * self.candidates
         if _needs_little_feedback(outlook) and not self.candidates:
             self._interval = math.ceil(window(self.task, settings.lookahead, 0, 0.0)[0] / _REPLANS)
             # Fewer replans leave more to each, and a quadratic value soon shows the better start.
-            self._iterations, self._heat = 2 * self._iterations, self._heat // 3
+            self._iterations *= 2
+            self._openings, self._heat = _AFFINE_CANDIDATES, _AFFINE_ITERATIONS
 
     def __call__(self, outputs: Array, step: int, energy: float) -> Array:
         if step >= self._due:
@@ -109,8 +112,7 @@ class _AscentPolicy(Foresighted):
         elif is_opening and outlook.searches_first:
             plan[:] = search(outlook, steps, share, QUICK, self.rng)
         elif is_opening:
-            count = _OPENING_CANDIDATES + 8 * self.candidates
-            self._restart(True, plan, share, count, _STARTS + self.candidates // 8)
+            self._restart(True, plan, share, self._openings, _STARTS + self.candidates // 8)
         elif outlook.is_on_course():
             return
         elif self.candidates:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.control.structure import affine_features
 from gym_taskexp.native import call, inner_kernel, multiply, raise_pending, routine
 from gym_taskexp.task import Model, Task
 
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     low: Array
     high: Array
     rest: Array
+    is_affine: bool
 
 
 def make_problem(task: Task, model: Model, weights: Array | None, offsets: Array) -> Problem:
@@ -38,9 +40,8 @@ def make_problem(task: Task, model: Model, weights: Array | None, offsets: Array
         scale = np.abs(weights).max()
         stacked = np.hstack([stacked, (weights + weights.T) / (2 * scale if scale > 0 else 1.0)])
     cost = task.batch_cost.address if weights is None else 0
-    return Problem(
-        task.batch_features.address, cost, np.ascontiguousarray(stacked), offsets, *task.limits
-    )
+    features, is_affine = task.batch_features.address, affine_features(task) is not None
+    return Problem(features, cost, np.ascontiguousarray(stacked), offsets, *task.limits, is_affine)
 
 
 def plan_values(problem: Problem, state: Array, step: int, plans: Array) -> Array:
