@@ -119,6 +119,8 @@ def _figures(group: Group, base: Group | None, compared: Row) -> Row:
         row["excess_cost_low"], row["excess_cost_high"] = mean_interval(costs[:, -1])
     if compared.get("pairs", 0) < _LEAST_FOR_INTERVAL:
         row["episode_ratio_low"] = row["episode_ratio_high"] = math.nan
+    if compared.get("episode_ratio_is_bound"):
+        row["episode_ratio_low"] = math.nan
     if base is not None and base is not group and base.records:
         target = base.metric("predicted_excess")[:, -1].mean()
         if 0 < target < math.inf:

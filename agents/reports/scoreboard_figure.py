@@ -57,7 +57,7 @@ def _panel(axes: Axes, rows: list[Row], colours: dict[str, str], baseline: str) 
             axes.axhspan(y - 0.5, y + 0.5, color="#F3F3F3", lw=0, zorder=0)
         if 0 < mean < math.inf:
             ends = max(row["excess_cost_low"], left), min(row["excess_cost_high"], right)
-            axes.plot(ends, (y, y), color=colour, lw=2.2, alpha=0.55, solid_capstyle="butt")
+            axes.plot(ends, (y, y), color=colour, lw=1.3, alpha=0.6, solid_capstyle="butt")
             is_sure = not math.isnan(row["excess_cost_low"])
             axes.plot(mean, y, "o", color=colour, ms=7, mew=0, alpha=1 if is_sure else _FAINT)
             if row["agent"] == baseline:
