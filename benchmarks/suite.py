@@ -12,12 +12,12 @@ from agents.sweeps.runner import run_sweep
 OURS = ("task_driven", "task_driven_adaptive")
 # The trials of most agents, and the exceptions.
 TRIALS = {
-    "tanks": (10, {"sac": 5}),
+    "tanks": (10, {"cost_minimization": 5, "sac": 5}),
     "heaters": (15, {"gaussian": 50, "cost_minimization": 2, "sac": 2}),
     "cartpole": (10, {"gaussian": 15, "sac": 2}),
     "hills": (1, dict.fromkeys((*OURS, "gaussian", "a_optimal", "alcoi"), 5)),
-    "bump": (10, {"gaussian": 50, "cost_minimization": 50, "alcoi": 50, "sac": 1}),
-    "drone": (50, {"gaussian": 100, "cost_minimization": 5, "ppo": 10, "sac": 1}),
+    "bump": (10, {"gaussian": 30, "cost_minimization": 30, "alcoi": 30, "sac": 1}),
+    "drone": (50, {"cost_minimization": 5, "ppo": 10, "sac": 1}),
     "car": (1, dict.fromkeys((*OURS, "gaussian"), 5) | {"sac": 0}),
 }
 

@@ -23,7 +23,7 @@ def scoreboard_figure(rows: list[Row], baseline: str) -> Figure:
     lines = math.ceil((len(systems) + 1) / columns)
     size = 1.6 + 2.4 * columns, 0.4 + lines * max(2.2, 0.7 + 0.215 * len(agents))
     figure = Figure(figsize=size, layout="constrained")
-    panels = figure.subplots(lines, columns, squeeze=False).ravel()
+    panels = figure.subplots(lines, columns, squeeze=False, gridspec_kw={"wspace": 0.07}).ravel()
     colours = {agent: _colour(agent, baseline) for agent in agents}
     for index, system in enumerate(systems):
         axes = panels[index]
