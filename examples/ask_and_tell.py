@@ -7,6 +7,7 @@ from agents import make_agent
 
 agent = make_agent("task_driven", task, seed=0)
 while agent.episodes < 2 or agent.predicted_excess() > 2.0:
+    agent.prepare()  # the slow work, before the clock starts
     state, is_over = rig.reset(seed=agent.episodes)[1]["state"], False  # read the sensors
     while not is_over:
         heating = agent.ask(state)
