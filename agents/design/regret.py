@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from agents.estimation import prior_posterior
-from agents.planning import PlannerChoice, make_planner
+from agents.planning import AscentPlanner, PlannerChoice, make_planner
 from agents.running.episode import Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.safety.guard import guarded
@@ -63,6 +64,9 @@ class LC3(RegretMinimiser):
     ) -> None:
         super().__init__(env, task, seed=seed)
         self._planner = make_planner(planner)
+        if isinstance(self._planner, AscentPlanner) and self._planner.interval is None:
+            # A draw may be far from the truth, and its policy is run again: it needs its feedback.
+            self._planner = dataclasses.replace(self._planner, interval=1)
 
     def choose(self, weights: Array, rng: np.random.Generator) -> Strategy:
         posterior = self.posterior.rough

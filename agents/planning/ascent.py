@@ -37,8 +37,9 @@ class AscentPlanner(Planner):
     noise_samples: points over which a step is averaged, to plan for its value under noise.
     candidates: random variations of the plan tried at each step, for rewards that are flat
         between peaks.
+    interval: steps between replans. By default it is 1; for information on affine features it is
+        a fifth of the lookahead, with twice the iterations.
 
-    It replans at each step; for information on affine features, five times, with twice the steps.
     Left at None, `noise_samples` and `candidates` are switched on only if the model is sharper than
     its noise. A plan through the filter is left as it is while the readings agree with it.
     """
@@ -47,10 +48,16 @@ class AscentPlanner(Planner):
     lookahead: int | None = None
     noise_samples: int | None = None
     candidates: int | None = None
+    interval: int | None = None
 
     def __post_init__(self) -> None:
         whole_number("iterations", self.iterations, 1, 10_000)
-        for name, low in (("lookahead", 1), ("noise_samples", 1), ("candidates", 0)):
+        for name, low in (
+            ("lookahead", 1),
+            ("noise_samples", 1),
+            ("candidates", 0),
+            ("interval", 1),
+        ):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), low, MAX_CANDIDATES)
 
@@ -76,11 +83,13 @@ class _AscentPolicy(Foresighted):
         self.settings, self.outlook, self.task, self.rng = settings, outlook, outlook.task, rng
         self.candidates = outlook.candidates if settings.candidates is None else settings.candidates
         self.plan = np.tile(self.task.limits.rest[:, None], (self.task.horizon, 1, 1))
-        self.stride, self._interval, self._due = 1.0, 1, 0
+        self.stride, self._interval, self._due = 1.0, settings.interval or 1, 0
         self._foreseen: Array | None = None
         self._iterations, self._heat = settings.iterations, _RESTART_ITERATIONS
         self._openings = _OPENING_CANDIDATES + 8 * self.candidates
-        if _needs_little_feedback(outlook) and not self.candidates:
+        if settings.interval and settings.interval > 1 and not isinstance(outlook, FeatureOutlook):
+            self._interval = 1  # a filter must see each reading, and so must limits
+        if not (settings.interval or self.candidates) and _needs_little_feedback(outlook):
             self._interval = math.ceil(window(self.task, settings.lookahead, 0, 0.0)[0] / _REPLANS)
             # Fewer replans leave more to each, and a quadratic value soon shows the better start.
             self._iterations *= 2
