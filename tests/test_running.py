@@ -10,6 +10,7 @@ from slow_work import CASES
 
 from agents import make_agent
 from agents.planning.feature_outlook import FeatureOutlook
+from agents.running.episode import play
 from agents.sweeps.trial import _Meter
 from gym_taskexp import InputError, TaskEnv
 from gym_taskexp.envs.env import has_step_many
@@ -116,3 +117,12 @@ def test_after_preparing_no_step_compiles_fits_or_takes_a_hessian():
     found = {case: rest for case, *rest in (line.split(": ", 2) for line in lines)}
     assert list(found) == list(CASES)
     assert all(int(prepared) and stepped == "[]" for prepared, stepped in found.values()), found
+
+
+@pytest.mark.filterwarnings("error")
+def test_spending_the_budget_early_is_not_taken_for_an_env_that_alters_inputs():
+    env = make("heaters")
+    for seed in range(60):
+        plan = np.random.default_rng(seed).uniform(0, 100, (150, 2))
+        episode = play(env, env.unwrapped.task, lambda y, h, energy, plan=plan: plan[h], seed)
+        assert episode.energy < 1e-6

@@ -184,7 +184,9 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
                 "remove wrappers that skip steps"
             )
     _check_features(episode, reported)
-    if not np.allclose(episode.inputs, sent, rtol=1e-5, atol=1e-5):
+    # The last of the energy is a small difference, whose root shows the budget's rounding.
+    slack = 1e-5 + (0.0 if task.power is None else 1e-6 * math.sqrt(task.budget))
+    if not np.allclose(episode.inputs, sent, rtol=1e-5, atol=slack):
         warnings.warn(
             "the env applied other inputs than the agent chose, as RescaleAction or a smaller "
             "budget would: the estimate stays right, but the experiments are not the planned "
