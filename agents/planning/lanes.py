@@ -15,6 +15,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.models.machine import advance, copy_rows, sense
+from gym_taskexp.models.signals import shortest
 from gym_taskexp.native import inner_kernel
 
 
@@ -169,7 +170,9 @@ def _update_covariance(
         for m in range(dx):
             update[m] = m == j
             if outputs.shape[1] > used:
-                update[m] = wrap(outputs[j, used + m] - outputs[j, 0], s.periods[j]) / s.shifts[m]
+                update[m] = (
+                    shortest(outputs[j, used + m] - outputs[j, 0], s.periods[j]) / s.shifts[m]
+                )
         for i in range(dx):
             pull[i] = 0.0
             for m in range(dx):
@@ -196,10 +199,10 @@ def _correct(
                 correction[i, k] = 0.0
         for j in range(len(updates)):
             outputs, update, period = c.work[j, b * lanes :], updates[j], s.periods[j]
-            surprise = wrap(readings[j] - outputs[0], period) if len(readings) else 0.0
+            surprise = shortest(readings[j] - outputs[0], period) if len(readings) else 0.0
             surprise = surprise if update[2 * dx] > 0 else 0.0
             for k in range(lanes):
-                errors[k] = surprise - wrap(outputs[k] - outputs[0], period)
+                errors[k] = surprise - shortest(outputs[k] - outputs[0], period)
             for i in range(dx):
                 if update[i] != 0.0:
                     for k in range(lanes):
@@ -214,8 +217,3 @@ def _correct(
             moved = c.points[i, b * lanes :]
             for k in range(lanes):
                 states[i, k] = (states[i, k] if b else 0.0) + (moved[k] + correction[i, k]) / blur
-
-
-@inner_kernel
-def wrap(difference: float, period: float) -> float:
-    return difference - period * np.rint(difference / period) if period > 0 else difference

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.planning.lanes import Columns, Course, Setting, place, wrap
+from agents.planning.lanes import Columns, Course, Setting, place
 from gym_taskexp.checks import Array
 from gym_taskexp.models.machine import advance, sense
+from gym_taskexp.models.signals import shortest
 from gym_taskexp.native import inner_kernel
 
 
@@ -83,4 +84,4 @@ def _add_slopes(
         for i in range(variables):
             moved = base[(i + 1) * blur * lanes :]
             for k in range(lanes):
-                slopes[i, k] -= errors[k] * wrap(moved[k] - base[k], period)
+                slopes[i, k] -= errors[k] * shortest(moved[k] - base[k], period)

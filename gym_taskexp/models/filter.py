@@ -19,6 +19,7 @@ import numpy as np
 from gym_taskexp.checks import Array
 from gym_taskexp.models.base import Dynamics
 from gym_taskexp.models.machine import advance, copy_rows, sense
+from gym_taskexp.models.signals import shortest
 from gym_taskexp.native import inner_kernel
 
 _REACH = math.sqrt(3)  # standard deviations, which matches a Gaussian's fourth moment
@@ -91,7 +92,7 @@ def update(machine: int, f: Lanes, readings: Array) -> bool:
         if len(output) > lanes:
             _differences(output, f.periods[j], slope, variance)
         for k in range(lanes):
-            error[k] = _shortest(readings[j] - output[k], f.periods[j])
+            error[k] = shortest(readings[j] - output[k], f.periods[j])
         if math.isnan(readings[j]):
             continue
         if len(output) > lanes:
@@ -199,8 +200,8 @@ def _differences(values: Array, period: float, slopes: Array, variance: Array) -
         above, below = values[(1 + m) * lanes :], values[(1 + dx + m) * lanes :]
         for k in range(lanes):
             rise, fall = (
-                _shortest(above[k] - values[k], period),
-                _shortest(below[k] - values[k], period),
+                shortest(above[k] - values[k], period),
+                shortest(below[k] - values[k], period),
             )
             slopes[m, k], above[k] = (rise - fall) / (2 * _REACH), (rise + fall) / (2 * _REACH**2)
     for m in range(dx):
@@ -208,11 +209,6 @@ def _differences(values: Array, period: float, slopes: Array, variance: Array) -
         for k in range(lanes):
             values[k] += bend[k]
             variance[k] += 2 * bend[k] ** 2
-
-
-@inner_kernel
-def _shortest(difference: float, period: float) -> float:
-    return difference - period * np.rint(difference / period) if period > 0 else difference
 
 
 @inner_kernel

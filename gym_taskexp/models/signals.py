@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, real_number, unknown
+from gym_taskexp.native import inner_kernel
 
 MAX_DELAY = 1_000
 
@@ -89,3 +90,9 @@ def wrapped(differences: Array, periods: Array) -> Array:
     if not periods.any():
         return differences
     return differences - periods * np.rint(differences / np.where(periods > 0, periods, np.inf))
+
+
+@inner_kernel
+def shortest(difference: float, period: float) -> float:
+    """`wrapped`, for one number in a kernel."""
+    return difference - period * np.rint(difference / period) if period > 0 else difference
