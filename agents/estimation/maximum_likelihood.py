@@ -89,9 +89,7 @@ class MaximumLikelihood(Posterior):
             values = likelihood.values(earlier.model)
             own = likelihood.unknowns()[1]
             values[: len(earlier.runs), own] = known.best.values[:, own]
-            found = refined(
-                likelihood, values, hops=self._may_hop and 2 * known.agreeing < known.starts
-            )
+            found = refined(likelihood, values, self._hops)
             if found.best.cost < np.inf:
                 return found
         first, count = dynamics.belief.mean, STARTS
@@ -121,12 +119,19 @@ class MaximumLikelihood(Posterior):
     @cached_property
     def rough(self) -> Posterior:
         if self._settled is None:
-            return self if self._searches or not self._may_hop else self._without_hops()
+            return self._without_hops() if self._hops else self
         settled, lagging = self._settled.rough, copy.copy(self)
         news = covariates_of(self.task, settled.model, self.runs[len(self._settled.runs) :])
         vars(lagging).update(model=settled.model, uncertainty=settled.uncertainty)
         vars(lagging).update(covariates=settled.covariates + news, _settled=None, _may_hop=False)
         return lagging
+
+    @property
+    def _hops(self) -> bool:
+        """Whether this refit hops, because the starts of the last search disagreed."""
+        if self._searched is None or self._searches or not self._may_hop:
+            return False
+        return 2 * self._searched.search.agreeing < self._searched.search.starts
 
     def _without_hops(self) -> MaximumLikelihood:
         twin = MaximumLikelihood(self.task, self.runs, self._searched)
