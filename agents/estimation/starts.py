@@ -141,12 +141,12 @@ def refined(likelihood: Likelihood, values: Array, hops: bool) -> Search:
 def descent_of(likelihood: Likelihood) -> Descent:
     """With too few readings to measure the noise, it stays at its first guess."""
     can_measure = spare_readings(likelihood) > 2 * likelihood.machine.output_dim
-    return Descent(likelihood, *likelihood.unknowns(can_measure, can_measure))
+    return Descent(likelihood, *likelihood.unknowns(can_measure))
 
 
 def spare_readings(likelihood: Likelihood) -> int:
     """Those beyond one for each unknown of the model and of the runs."""
-    shared, own = likelihood.unknowns(False, False)
+    shared, own = likelihood.unknowns(with_noise=False)
     is_start = own >= likelihood.first.start
     each = np.sum(~is_start) * len(likelihood.runs) + is_start.sum() * np.sum(~likelihood.anchored)
     return likelihood.readings - len(shared) - int(each)

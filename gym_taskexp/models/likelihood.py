@@ -111,14 +111,14 @@ class Likelihood:
             values[0, self.sensor] if sensor is None else sensor,
         )
 
-    def unknowns(self, noise: bool = True, sensor: bool = True) -> tuple[Array, Array]:
+    def unknowns(self, with_noise: bool = True) -> tuple[Array, Array]:
         """The values to estimate: those that runs share, and each run's own."""
         dynamics, places = self.dynamics, np.arange(self.earlier.stop)
         is_loose = not self.anchored.all()
         shared = (
             np.flatnonzero(dynamics.belief.free.ravel() & ~dynamics.per_run),
-            places[self.noise] if noise and dynamics.known_noise is None else _NONE,
-            places[self.sensor] if sensor and dynamics.known_sensor_noise is None else _NONE,
+            places[self.noise] if with_noise and dynamics.known_noise is None else _NONE,
+            places[self.sensor] if with_noise and dynamics.known_sensor_noise is None else _NONE,
         )
         own = (
             np.flatnonzero(dynamics.per_run),
