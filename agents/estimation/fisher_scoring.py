@@ -117,7 +117,7 @@ class Descent:
         # The constant stills a value that has no effect, whose derivatives are rounding errors.
         curvature += 1e-9 * np.eye(count)
         slope -= taken[:count, count]
-        # A variance that no longer matters stays where its slope can still call it back.
+        # A variance with next to no effect may not shrink, or its slope would be lost in rounding.
         is_idle = self.is_variance[self.shared] & (np.diag(terms.shared) < _IDLE)
         step = _boxed_newton(
             curvature, slope, least[0, self.shared] * ~is_idle, most[0, self.shared]
