@@ -4,6 +4,7 @@ To pin a new release, run `python tests/test_released.py > tests/fixtures/releas
 """
 
 import contextlib
+import dataclasses
 import importlib
 import inspect
 import io
@@ -17,7 +18,9 @@ from agents.experiments.cli import main
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("released-*.json"))
 PACKAGES = ("gym_taskexp", "agents", "agents.design")
-COMMANDS = ("train", "evaluate", "limit", "fit", "design")
+COMMANDS = ("train", "evaluate", "benchmark", "limit", "fit", "design")
+# Outside the packages' `__all__`, but named by the docs or by an installed command.
+DOCUMENTED = ("gym_taskexp.logs:read_with_usual_columns", "agents.cli.main:main")
 
 
 def find(path):
@@ -45,10 +48,19 @@ def default_text(value):
 def flags(command):
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
         main([command, "--help"])
-    return sorted(set(re.findall(r"^  (--[a-z-]+)", text.getvalue(), re.MULTILINE)))
+    entries = re.findall(r"^  (--\S.*?)(?:  |$)", text.getvalue(), re.MULTILINE)
+    return sorted({flag for entry in entries for flag in re.findall(r"--[a-z-]+", entry)})
+
+
+def fields(cls):
+    """The fields of a dataclass or named tuple, which need not be attributes of the class."""
+    if dataclasses.is_dataclass(cls):
+        return [field.name for field in dataclasses.fields(cls) if field.name[0] != "_"]
+    return list(getattr(cls, "_fields", ()))
 
 
 def public_paths():
+    yield from DOCUMENTED
     for package in PACKAGES:
         for name in importlib.import_module(package).__all__:
             yield (path := f"{package}:{name}")
@@ -73,8 +85,18 @@ def accepts(now, before):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_released_names_take_the_arguments_that_they_took(release):
     for path, before in json.loads(release.read_text())["names"].items():
+        owner, _, member = path.rpartition(".")
+        if ":" in owner and member in fields(find(owner)):
+            continue  # its class's signature pins it
         value = find(path)
         assert before is None or accepts(arguments(value), before), path
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_released_fields_are_still_there(release):
+    for path, before in json.loads(release.read_text()).get("fields", {}).items():
+        cls = find(path)
+        assert set(before) <= {*fields(cls), *dir(cls)}, path
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
@@ -100,4 +122,7 @@ if __name__ == "__main__":
         f"{json.dumps(p)}: {json.dumps(arguments(find(p)))}" for p in sorted({*public_paths()})
     ]
     print('{"flags":', json.dumps({command: flags(command) for command in COMMANDS}), end=",\n")
+    classes = [path for path in public_paths() if inspect.isclass(find(path))]
+    records = {path: fields(find(path)) for path in classes if fields(find(path))}
+    print('"fields":', json.dumps(records), end=",\n")
     print('"names": {', ",\n".join(names), "}}", sep="\n")
