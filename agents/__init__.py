@@ -1,21 +1,32 @@
-"""Task-driven exploration: the learners, behind `explore / fit / propose`."""
+"""Task-driven exploration: the learners, behind `explore / fit / propose`.
 
-from agents.base import Agent
-from agents.cost_minimization import CostMinimizationAgent
-from agents.design.objectives import Objective
-from agents.gaussian import GaussianAgent
-from agents.planning import AscentPlanner, Planner, ShootingPlanner
-from agents.planning_agent import DesignAgent
-from agents.registry import load_agent, make_agent
-from agents.rig.experiment import Experiment
-from agents.rig.fit import Fit, fit_logs
-from agents.rig.next_run import design_experiment
-from agents.safety.assessment import Assessment
-from agents.safety.guard import Safety, SafetyWarning
-from agents.sweeps.benchmark import run_benchmark
-from agents.task_driven import TaskDrivenAgent
-from agents.testing.conformance import check_agent
-from agents.uniform import UniformAgent
+Each name is imported when it is first used. The `taskexp` command passes through this file before
+it can handle Ctrl-C, so nothing slow may happen here.
+"""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
+
+from agents.registration import register_envs_with_gymnasium
+
+if TYPE_CHECKING:
+    from agents.base import Agent
+    from agents.cost_minimization import CostMinimizationAgent
+    from agents.design.objectives import Objective
+    from agents.gaussian import GaussianAgent
+    from agents.planning import AscentPlanner, Planner, ShootingPlanner
+    from agents.planning_agent import DesignAgent
+    from agents.registry import load_agent, make_agent
+    from agents.rig.experiment import Experiment
+    from agents.rig.fit import Fit, fit_logs
+    from agents.rig.next_run import design_experiment
+    from agents.safety.assessment import Assessment
+    from agents.safety.guard import Safety, SafetyWarning
+    from agents.sweeps.benchmark import run_benchmark
+    from agents.task_driven import TaskDrivenAgent
+    from agents.testing.conformance import check_agent
+    from agents.uniform import UniformAgent
 
 __all__ = [
     "Agent",
@@ -40,3 +51,44 @@ __all__ = [
     "make_agent",
     "run_benchmark",
 ]
+
+_MODULE_OF = {
+    "Agent": "agents.base",
+    "AscentPlanner": "agents.planning",
+    "Assessment": "agents.safety.assessment",
+    "CostMinimizationAgent": "agents.cost_minimization",
+    "DesignAgent": "agents.planning_agent",
+    "Experiment": "agents.rig.experiment",
+    "Fit": "agents.rig.fit",
+    "GaussianAgent": "agents.gaussian",
+    "Objective": "agents.design.objectives",
+    "Planner": "agents.planning",
+    "Safety": "agents.safety.guard",
+    "SafetyWarning": "agents.safety.guard",
+    "ShootingPlanner": "agents.planning",
+    "TaskDrivenAgent": "agents.task_driven",
+    "UniformAgent": "agents.uniform",
+    "check_agent": "agents.testing.conformance",
+    "design_experiment": "agents.rig.next_run",
+    "fit_logs": "agents.rig.fit",
+    "load_agent": "agents.registry",
+    "make_agent": "agents.registry",
+    "run_benchmark": "agents.sweeps.benchmark",
+}
+
+register_envs_with_gymnasium()
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULE_OF:
+            return getattr(importlib.import_module(_MODULE_OF[name]), name)
+        submodule = f"{__name__}.{name}"
+        is_plain_name = name.isidentifier() and not name.startswith("_")
+        if is_plain_name and importlib.util.find_spec(submodule):
+            return importlib.import_module(submodule)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
