@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from agents.cost_minimization import CostMinimizationAgent
     from agents.design.objectives import Objective
     from agents.gaussian import GaussianAgent
+    from agents.offline.experiment import Experiment
+    from agents.offline.fit import Fit, fit_logs
+    from agents.offline.next_run import design_experiment
     from agents.planning import AscentPlanner, Planner, ShootingPlanner
     from agents.planning_agent import DesignAgent
     from agents.registry import load_agent, make_agent
-    from agents.rig.experiment import Experiment
-    from agents.rig.fit import Fit, fit_logs
-    from agents.rig.next_run import design_experiment
     from agents.safety.assessment import Assessment
     from agents.safety.guard import Safety, SafetyWarning
     from agents.sweeps.benchmark import run_benchmark
@@ -58,8 +58,8 @@ _MODULE_OF = {
     "Assessment": "agents.safety.assessment",
     "CostMinimizationAgent": "agents.cost_minimization",
     "DesignAgent": "agents.planning_agent",
-    "Experiment": "agents.rig.experiment",
-    "Fit": "agents.rig.fit",
+    "Experiment": "agents.offline.experiment",
+    "Fit": "agents.offline.fit",
     "GaussianAgent": "agents.gaussian",
     "Objective": "agents.design.objectives",
     "Planner": "agents.planning",
@@ -69,8 +69,8 @@ _MODULE_OF = {
     "TaskDrivenAgent": "agents.task_driven",
     "UniformAgent": "agents.uniform",
     "check_agent": "agents.testing.conformance",
-    "design_experiment": "agents.rig.next_run",
-    "fit_logs": "agents.rig.fit",
+    "design_experiment": "agents.offline.next_run",
+    "fit_logs": "agents.offline.fit",
     "load_agent": "agents.registry",
     "make_agent": "agents.registry",
     "run_benchmark": "agents.sweeps.benchmark",

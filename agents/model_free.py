@@ -21,9 +21,9 @@ from agents.running.episode import Episode, Policy
 from agents.running.seeding import Stream, generator
 from agents.running.torch_state import from_arrays, isolated_randomness, to_arrays
 from gym_taskexp.checks import Array, real_number
-from gym_taskexp.control.rollouts import AnyController
+from gym_taskexp.control.evaluation.monte_carlo import AnyController
 from gym_taskexp.envs.sb3 import SB3Controller
-from gym_taskexp.models.likelihood import Likelihood
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 

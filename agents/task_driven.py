@@ -13,7 +13,7 @@ from agents.planning_agent import PlanningAgent
 from agents.running.episode import Policy
 from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, InputError, finite_array, unknown, whole_number
-from gym_taskexp.control.softmin import law_class, outer_product_blocks
+from gym_taskexp.control.parametric.softmin import law_class, outer_product_blocks
 from gym_taskexp.task import Task
 
 # Sampled Hessians get full effort from this many episodes on. Earlier ones serve few episodes, at

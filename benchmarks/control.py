@@ -10,7 +10,7 @@ from common import FIRST_SEED, row, run_parts
 
 from agents.lookup.environments import make_env
 from gym_taskexp import LQR, Task
-from gym_taskexp.control.outlook import outlook
+from gym_taskexp.control.evaluation.robustness import outlook
 from gym_taskexp.task import Model
 
 

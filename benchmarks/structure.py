@@ -18,8 +18,8 @@ from agents.estimation.nulls import nulls
 from agents.estimation.synthesis import controller_for
 from agents.lookup.environments import make_env
 from agents.lookup.references import load_module
+from agents.offline.validation import validated
 from agents.reports.statistics import bootstrap
-from agents.rig.validation import validated
 from agents.sweeps.sweep import checkpoints
 from gym_taskexp import TaskEnv, read_logs
 

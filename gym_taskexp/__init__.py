@@ -9,8 +9,8 @@ from typing import Any
 import gymnasium
 
 from gym_taskexp.checks import InputError
-from gym_taskexp.control.lqr import LQR
-from gym_taskexp.control.search import ParametricLaw
+from gym_taskexp.control.lqr.synthesis import LQR
+from gym_taskexp.control.parametric.parametric_law import ParametricLaw
 from gym_taskexp.envs.adapter import GymAdapter
 from gym_taskexp.envs.env import TaskEnv
 from gym_taskexp.envs.sb3 import SB3Controller
@@ -52,7 +52,7 @@ for _name, _id in ENV_IDS.items():
 
 def __getattr__(name: str) -> Any:
     if name == "TorchModule":  # on first use, since it imports torch
-        from gym_taskexp.control.neural import TorchModule
+        from gym_taskexp.control.neural.torch_module import TorchModule
 
         return TorchModule
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
-from gym_taskexp.native import inner_kernel, routine
+from gym_taskexp.compile import inner_kernel, routine
 
 _BISECTIONS = 40
 

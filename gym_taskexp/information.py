@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from gym_taskexp.checks import Array
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.models.base import Model
-from gym_taskexp.models.likelihood import Likelihood
 from gym_taskexp.models.simulation import excited_runs
 from gym_taskexp.prior import Belief
 from gym_taskexp.problem import ControlProblem
@@ -37,7 +37,7 @@ def covariates_of(task: ControlProblem, model: Model, runs: Sequence[Trajectory]
     dynamics, runs = task.dynamics, [run for run in runs if len(run)]
     if not runs:
         return np.zeros((dynamics.blocks[1],) * 2)
-    if dynamics.regressors is not None:
+    if dynamics.is_regression:
         features = np.vstack([dynamics.features_of(run) for run in runs])
         features = features[~np.isnan(features[:, 0])]
         return features.T @ features
@@ -48,7 +48,7 @@ def covariates_of(task: ControlProblem, model: Model, runs: Sequence[Trajectory]
 def uncertainty_at(task: ControlProblem, model: Model, seen: Array | float = 0.0) -> Uncertainty:
     """How covariates turn into error near `model`, for which some data have given `seen`."""
     dynamics = task.dynamics
-    if dynamics.regressors is not None:
+    if dynamics.is_regression:
         # Without noise every design is perfect; a trace of it keeps designs comparable.
         return Uncertainty(np.maximum(model.noise_var, 1e-30), task.belief, constant_feature(task))
     mean, precision, free = (part.ravel() for part in task.belief)
@@ -95,14 +95,6 @@ def constant_feature(task: ControlProblem) -> int | None:
     values = task.batch_features(np.vstack([states, inputs.T]))
     found = np.flatnonzero((values == values[:, :1]).all(axis=1) & (values[:, 0] != 0))
     return int(found[0]) if len(found) else None
-
-
-def positive_part(matrix: Array) -> Array:
-    """`matrix` without its negative eigenvalues, judged at unit diagonal. Zero rows stay zero."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * np.outer(inverse, inverse))
-    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
 
 
 @dataclass(frozen=True)

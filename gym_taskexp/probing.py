@@ -9,8 +9,8 @@ import numpy as np
 
 from gym_taskexp.budget import InputLimits
 from gym_taskexp.checks import Array, InputError, brief, float_array
-from gym_taskexp.native import Probe
-from gym_taskexp.native.function import describe_call
+from gym_taskexp.compile import Probe
+from gym_taskexp.compile.function import describe_call
 
 _SCALES = (1e-3, 0.1, 1.0, 4.0, 30.0, 300.0, 1e4)
 _POINTS = 24

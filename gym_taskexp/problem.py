@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief
+from gym_taskexp.compile import PointFunction, freeze
 from gym_taskexp.models.base import Dynamics
 from gym_taskexp.models.greybox import GreyBox
 from gym_taskexp.models.linear import LinearDynamics
 from gym_taskexp.models.physical import PhysicalDynamics
-from gym_taskexp.native import PointFunction, freeze
 from gym_taskexp.prior import Belief, Prior
 from gym_taskexp.rig import Rig
 from gym_taskexp.state_bounds import check_reachable
@@ -51,7 +51,7 @@ class ControlProblem(Rig):
         self.probe("cost", self.cost, width=1)
         for run in self.prior.data:
             self.check_fits(run)
-        _ = self.dynamics.machine, self.batch_cost
+        _ = self.dynamics.compiled, self.batch_cost
         if self.has_state_bounds:
             starts = self.draw_starts(np.random.default_rng(0), 1024 if callable(self.start) else 1)
             luck = starts, self.dynamics.start_std, self.known_noise

@@ -23,7 +23,7 @@ from gym_taskexp.checks import (
     real_number,
     whole_number,
 )
-from gym_taskexp.native import Argument, PointFunction, Probe, freeze, takes_step
+from gym_taskexp.compile import Argument, PointFunction, Probe, freeze, takes_step
 from gym_taskexp.probing import clouds, near_start, value_at
 from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS
 from gym_taskexp.state_bounds import Bounds, StateLimits, state_limits

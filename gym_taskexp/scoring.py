@@ -11,9 +11,9 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, whole_number
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.exact import exact_cost
-from gym_taskexp.control.loop import Scenarios
-from gym_taskexp.control.rollouts import (
+from gym_taskexp.control.evaluation.closed_loop import Scenarios
+from gym_taskexp.control.evaluation.exact import exact_cost
+from gym_taskexp.control.evaluation.monte_carlo import (
     AnyController,
     draw_scenarios,
     rollout_costs,

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from agents.cli import benchmark, design, evaluate, fit, limit, train
 from agents.cli.output import show_error, show_warning
 from gym_taskexp.checks import InputError
-from gym_taskexp.native import origin
+from gym_taskexp.compile import origin
 
 # Each module has `add_flags(parser)` and `run(arguments)`, whose docstring is the command's help.
 _COMMANDS = {

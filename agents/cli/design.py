@@ -9,8 +9,8 @@ from agents.cli.fit import show
 from agents.cli.flags import add_log_flags, add_method_flags, log_options, target
 from agents.cli.progress import slow_work
 from agents.lookup.environments import make_task
-from agents.rig.experiment import check_file
-from agents.rig.next_run import design_experiment
+from agents.offline.experiment import check_file
+from agents.offline.next_run import design_experiment
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

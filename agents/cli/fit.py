@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from agents.cli.flags import add_log_flags, add_method_flags, log_options
 from agents.cli.progress import slow_work
 from agents.lookup.environments import make_task
-from agents.rig.fit import check_folder, fit_logs
+from agents.offline.fit import check_folder, fit_logs
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

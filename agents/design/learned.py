@@ -31,7 +31,7 @@ class LearnedOracle(RegretMinimiser):
     def __init__(
         self, env: Any, task: Task, *, seed: int | None = None, steps: int = 50_000
     ) -> None:
-        if task.dynamics.regressors is None:
+        if not task.dynamics.is_regression:
             raise InputError(
                 "LearnedOracle's reward φᵀ M φ needs features and exact sensors: use LC3"
             )

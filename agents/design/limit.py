@@ -20,7 +20,7 @@ from agents.planning.base import Goal, Weights
 from agents.running.episode import play
 from agents.running.seeding import Stream, child_seed, generator
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.exact import has_grid
+from gym_taskexp.control.evaluation.exact import has_grid
 from gym_taskexp.control.structure import affine_features
 from gym_taskexp.envs.env import TaskEnv
 from gym_taskexp.information import covariates_of
@@ -60,7 +60,7 @@ def information_limit(env: Any) -> Limit:
     if not ((model.noise_var.any() or np.any(model.sensor_var)) and scorer.hessian.any()):
         return Limit(0.0, 0.0, "nothing to learn", np.zeros((dynamics.blocks[1],) * 2))
     found = None
-    is_plain = dynamics.regressors is not None and not dynamics.delays.longest
+    is_plain = dynamics.is_regression and not dynamics.delays.longest
     if is_plain and task.power is not None and not task.limits.is_bounded:
         if affine_features(task) is not None:
             method, found = "semidefinite program", affine_design(task, model, objective)
@@ -78,7 +78,7 @@ def _best_planned_design(scorer: Scorer, objective: WeightedTrace) -> Array:
     task, model = scorer.task, scorer.model
     env = TaskEnv(task, model.parameters, noise_var=model.noise_var, sensor_var=model.sensor_var)
     planner, episodes = AscentPlanner(iterations=4), _SEARCH_EPISODES
-    if task.dynamics.regressors is None:  # each step costs more, and each episode does more good
+    if not task.dynamics.is_regression:  # each step costs more, and each episode does more good
         episodes = int(np.clip(_FILTERED_STEPS // task.horizon, _FEW_EPISODES, episodes))
     total, kept = np.zeros((2, *objective.hessian.shape[1:]))
     for episode in range(episodes):

@@ -10,7 +10,7 @@ import numpy as np
 
 from agents.design.objectives import WeightedTrace
 from gym_taskexp.checks import Array
-from gym_taskexp.control.riccati import riccati, second_moments, transition
+from gym_taskexp.control.lqr.riccati import riccati, second_moments, transition
 from gym_taskexp.control.structure import affine_features, recentred, resting_point, start_moment
 from gym_taskexp.task import Model, Task
 

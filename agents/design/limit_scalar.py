@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.design.objectives import WeightedTrace
 from gym_taskexp.checks import Array
-from gym_taskexp.native import kernel
+from gym_taskexp.compile import kernel
 from gym_taskexp.task import Model, Task
 
 _NODES_PER_SIGMA = 16

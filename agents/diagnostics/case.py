@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from agents.diagnostics.places import Outlier, Place, describe_places
 from agents.estimation.posterior import Posterior, Prediction
 from gym_taskexp.checks import Array
-from gym_taskexp.models.signals import wrapped
+from gym_taskexp.models.angles import wrapped
 from gym_taskexp.trajectory import Trajectory, part
 
 Mask = NDArray[np.bool_]

@@ -16,7 +16,7 @@ from agents.diagnostics.case import EXACT, Case, Finding, advantage
 from agents.diagnostics.regression import busiest, explained, past_input, past_outputs, span_of
 from agents.diagnostics.residuals import correlations
 from gym_taskexp.checks import Array
-from gym_taskexp.models.signals import MAX_DELAY
+from gym_taskexp.models.dead_time import MAX_DELAY
 from gym_taskexp.trajectory import part
 
 _SCANNED_ROWS, _SCANNED_VALUES = 20_000, 2_000_000
@@ -183,7 +183,7 @@ def _is_pure(trials: _Trials, shifts: Array) -> bool:
 
 def _liveliest(case: Case) -> Case:
     """The stretch in which the inputs move most, since a filter's trials on all would be slow."""
-    size = _SCANNED_ROWS if case.task.dynamics.regressors is not None else _FILTERED_ROWS
+    size = _SCANNED_ROWS if case.task.dynamics.is_regression else _FILTERED_ROWS
     size = max(size, 4 * max(max(lags) for _, lags in _suspects(case)))
     if len(case.steps) <= 2 * size:
         return case

@@ -48,7 +48,7 @@ def idle_inputs(case: Case, only_feedback: bool = False) -> Finding | None:
         elif not is_rounding and advantage(now.errors, trial.errors, now.noise() / 10) > _EVIDENCE:
             continue
         own = _lost(case, trial.posterior)
-        if is_feedback and task.dynamics.regressors is None:
+        if is_feedback and not task.dynamics.is_regression:
             own |= _lost_to_feedback(trial)
         if own.any():
             lost |= own
@@ -56,7 +56,7 @@ def idle_inputs(case: Case, only_feedback: bool = False) -> Finding | None:
             said.append(_describe(case, name, causes, ideal[0], jitter * (jitter > 1e-9 * reach)))
     if not said:
         return None
-    if task.dynamics.regressors is None:
+    if not task.dynamics.is_regression:
         now = _forgetting(now, lost)
     names = np.array(task.dynamics.parameter_names)[lost]
     listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
@@ -70,7 +70,7 @@ def idle_inputs(case: Case, only_feedback: bool = False) -> Finding | None:
 def unseen_features(posterior: Posterior) -> list[str]:
     """What least squares leaves open. A filter's fit says this among its `troubles`."""
     task = posterior.task
-    if task.dynamics.regressors is None:
+    if not task.dynamics.is_regression:
         return []
     names, is_open = np.array(task.feature_names), np.isinf(posterior.errors).any(axis=0)
     is_zero, lines = np.diag(posterior.covariates) == 0, []
@@ -89,7 +89,7 @@ def _cause(case: Case, j: int, small: float) -> tuple[Array, list[str], bool] | 
     task, u = case.task, case.inputs[:, j]
     names = [*task.output_names, *task.input_names[:j]]
     signals = np.hstack([case.outputs, case.inputs[:, :j]])
-    if task.dynamics.regressors is not None and task.feature_dim <= _MOST_FEATURES:
+    if task.dynamics.is_regression and task.feature_dim <= _MOST_FEATURES:
         signals, names = np.hstack([signals, _state_features(case)]), [*names, *task.feature_names]
     rows = case.is_applied & ~np.isnan(signals).any(axis=1)
     own = spread = np.std(u[case.is_applied])
@@ -147,7 +147,7 @@ def _lost(case: Case, ideal: Posterior) -> Mask:
     before, after = logged.errors.ravel(), ideal.errors.ravel()
     is_lost = np.isinf(after) | ((after > 3 * before) & (after > np.abs(ideal.mean.ravel())))
     is_lost &= np.resize(np.diag(logged.covariates) > 0, len(is_lost)) | (
-        ideal.task.dynamics.regressors is None
+        not ideal.task.dynamics.is_regression
     )
     blind = case.prior.uncertainty.blind  # at the guess, since this estimate may be wild
     if blind is not None and blind.size:
@@ -159,7 +159,7 @@ def _lost(case: Case, ideal: Posterior) -> Mask:
 def _lost_to_feedback(case: Case) -> Mask:
     """A filter can fit the law in place of the rig, with small errors: its own word is no proof."""
     dynamics, is_free = case.task.dynamics, case.task.belief.free.ravel()
-    if not dynamics.reads_state or dynamics.machine.memory:
+    if not dynamics.reads_state or dynamics.layout.memory_dim:
         return is_free & bool(correlations(case))
     rows = np.flatnonzero(case.is_applied & ~np.isnan(case.outputs).any(axis=1))[:_PROBED_ROWS]
     size, guess = dynamics.size, dynamics.belief.mean.ravel()

@@ -20,7 +20,7 @@ def residual_warnings(case: Case) -> list[str]:
         return lines
     dynamics, fix = case.task.dynamics, "suspect a missing state, term or input"
     if dynamics.is_state_measured:
-        owner = "Task" if dynamics.regressors is not None else "GreyBox"
+        owner = "Task" if dynamics.is_regression else "GreyBox"
         fix = f"if the sensors are noisy give {owner}(sensor_var=None), and else {fix}"
     elif dynamics.known_noise is not None:
         fix = f"let Task(noise_var=None) estimate the disturbances, or {fix}"
@@ -29,7 +29,7 @@ def residual_warnings(case: Case) -> list[str]:
         f"the residuals are correlated in time for {listed}, so the error bars and the predicted "
         f"excess are too small: {fix}"
     )
-    return lines + (_sensor_noise(case) if dynamics.regressors is not None else [])
+    return lines + (_sensor_noise(case) if dynamics.is_regression else [])
 
 
 def correlations(case: Case) -> list[tuple[str, float, int]]:
@@ -42,7 +42,7 @@ def correlations(case: Case) -> list[tuple[str, float, int]]:
     rounding = 0.0 * case.resolution if case.task.dynamics.is_state_measured else case.resolution
     floors = np.maximum(0.4 * rounding, EXACT * case.spread)
     # A filter fits each run's first state, which by itself correlates the errors of short runs.
-    fitted = len(case.runs) * case.task.state_dim * (case.task.dynamics.regressors is None)
+    fitted = len(case.runs) * case.task.state_dim * (not case.task.dynamics.is_regression)
     least = _LEAST_CORRELATION + fitted / len(case.steps)
     for name, column, floor in zip(case.task.output_names, case.errors.T, floors, strict=True):
         errors, runs = column[~np.isnan(column)], case.run_of[~np.isnan(column)]

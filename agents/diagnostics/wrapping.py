@@ -9,7 +9,7 @@ import numpy as np
 from agents.diagnostics.case import Case, Finding, Rows, quantiles
 from agents.diagnostics.regression import left_by, span_of
 from gym_taskexp.checks import Array
-from gym_taskexp.models.signals import wrapped
+from gym_taskexp.models.angles import wrapped
 
 _UNITS = {2 * math.pi: "2π, as radians do", 360.0: "360, as degrees do"}
 _SLACK = 0.03  # of a period: noise may be added after the wrap

@@ -20,6 +20,6 @@ def prior_posterior(task: Task, estimator: str = "least_squares") -> Posterior:
     """
     if not isinstance(estimator, str) or estimator not in ESTIMATORS:
         raise unknown("estimator", estimator, ESTIMATORS)
-    kind = MaximumLikelihood if task.dynamics.regressors is None else LeastSquares
+    kind = MaximumLikelihood if not task.dynamics.is_regression else LeastSquares
     plain = kind.from_prior(task)
     return Adaptive(plain) if estimator == "adaptive" else plain

@@ -152,7 +152,7 @@ class Adaptive(Posterior):
         )
         movable, is_open = plain.belief.free & is_seen, np.isinf(errors)
         # Along a loose direction, the filter's likelihood is a curved ridge and no Gaussian.
-        is_beyond = np.where(is_open, dynamics.regressors is None, errors > _RESOLVED)
+        is_beyond = np.where(is_open, not dynamics.is_regression, errors > _RESOLVED)
         if self.task.features is None:
             is_beyond |= errors * self._units > dynamics.spread
         movable &= ~(is_beyond & movable).any(axis=1, keepdims=True)

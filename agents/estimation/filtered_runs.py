@@ -11,9 +11,10 @@ from agents.estimation.fisher_scoring import Descent
 from agents.estimation.posterior import Prediction
 from agents.estimation.starts import descent_of
 from gym_taskexp.checks import Array
+from gym_taskexp.filtering.forward_pass import Track
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.models.base import Dynamics, Model
-from gym_taskexp.models.likelihood import Likelihood, solved
-from gym_taskexp.models.passes import Track
+from gym_taskexp.numerics.linalg import solve_damped
 from gym_taskexp.trajectory import Trajectory, part
 
 # All that a held-out run may show of itself to fix its first state and its own parameters: so many
@@ -92,11 +93,11 @@ def per_run_values(likelihood: Likelihood, values: Array) -> dict[str, tuple[Arr
     cross, block = np.split(terms.own, [len(descent.shared)], axis=2)
 
     def variances(ridge: float) -> Array:
-        inverse = solved(block, np.broadcast_to(np.eye(block.shape[1]), block.shape), ridge)
+        inverse = solve_damped(block, np.broadcast_to(np.eye(block.shape[1]), block.shape), ridge)
         gain = inverse @ cross
         left = terms.shared - np.einsum("ros,rot->st", cross, gain)
         left += np.diag(ridge * np.diag(terms.shared) + (descent.shared >= likelihood.noise.start))
-        shared = solved(left, np.eye(len(left)))
+        shared = solve_damped(left, np.eye(len(left)))
         return np.asarray(
             np.einsum("roo->ro", inverse) + np.einsum("ros,st,rot->ro", gain, shared, gain)
         )

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.models.likelihood import Likelihood, solved
-from gym_taskexp.models.passes import Terms
+from gym_taskexp.filtering.forward_pass import Terms
+from gym_taskexp.filtering.likelihood import Likelihood
+from gym_taskexp.numerics.linalg import solve_damped
 
 _ITERATIONS, _PATIENCE = 200, 10
 _LEAST_DAMPING = 1e-8
@@ -111,7 +112,7 @@ class Descent:
             :, :, None
         ]
         right = np.concatenate([cross, own_slope[:, :, None]], axis=2) * is_loose
-        answers = solved(block * is_loose * is_loose.swapaxes(1, 2), right, damping)
+        answers = solve_damped(block * is_loose * is_loose.swapaxes(1, 2), right, damping)
         taken = np.einsum("ros,rot->st", right, answers)
         curvature = terms.shared - taken[:count, :count] + np.diag(damping * np.diag(terms.shared))
         # The constant stills a value that has no effect, whose derivatives are rounding errors.
@@ -153,7 +154,7 @@ def _boxed_newton(curvature: Array, slope: Array, least: Array, most: Array) -> 
     step, is_loose = np.zeros(len(slope)), np.where(slope > 0, least < 0, most > 0)
     while is_loose.any():
         move, pull = np.zeros(len(slope)), (slope + curvature @ step)[is_loose, None]
-        move[is_loose] = -solved(curvature[is_loose][:, is_loose], pull, 1e-12)[:, 0]
+        move[is_loose] = -solve_damped(curvature[is_loose][:, is_loose], pull, 1e-12)[:, 0]
         with np.errstate(all="ignore"):
             shares = np.where(move == 0, np.inf, (np.where(move > 0, most, least) - step) / move)
         first = shares.argmin()

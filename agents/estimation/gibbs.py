@@ -14,7 +14,7 @@ import numpy as np
 
 from agents.estimation.swept import RIDGE, build, cavity, inlined, move, record
 from gym_taskexp.checks import Array
-from gym_taskexp.native import inner_kernel
+from gym_taskexp.compile import inner_kernel
 
 _KEPT_AT_FIRST = 3.0  # standard errors
 _MOST_KEPT = 1_000_000  # sweeps × entries

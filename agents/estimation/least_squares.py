@@ -11,8 +11,8 @@ from scipy.linalg.lapack import dgeqrf
 
 from agents.estimation.posterior import Posterior, Prediction
 from gym_taskexp.checks import Array
-from gym_taskexp.models.signals import wrapped
-from gym_taskexp.models.simulation import replay
+from gym_taskexp.models.angles import wrapped
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -132,7 +132,7 @@ class LeastSquares(Posterior):
         one_step, free = np.full((2, *run.states.shape), np.nan)
         one_step[1:] = rows[:, : self.task.feature_dim] @ self.mean.T
         first = int(np.isnan(rows[:, 0]).argmin()) if len(rows) else 0
-        earlier = run.inputs[:first][::-1].ravel()[: dynamics.machine.memory]
+        earlier = run.inputs[:first][::-1].ravel()[: dynamics.layout.memory_dim]
         start = dynamics.full_states(run.states[first, :, None])
         start[self.task.state_dim :][: len(earlier), 0] = earlier
         free[first:] = replay(dynamics, self.mean, start, run.inputs[first:, :, None])[0][:, :, 0]

@@ -21,9 +21,9 @@ from agents.estimation.starts import STARTS, Search, descent_of, refined, search
 from agents.estimation.thinning import steadied
 from agents.estimation.troubles import remarks, troubles
 from gym_taskexp.checks import Array
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.information import covariates_of
 from gym_taskexp.models.base import Model
-from gym_taskexp.models.likelihood import Likelihood
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -95,7 +95,7 @@ class MaximumLikelihood(Posterior):
         first, count = dynamics.belief.mean, STARTS
         if self.task.features is not None:  # least squares is biased, but in the right basin
             first, count = LeastSquares.from_runs(self.task, self.runs).mean, 1
-        timings = (False, True) if dynamics.machine.holds_input else (False,)
+        timings = (False, True) if dynamics.layout.holds_input else (False,)
         likelihoods = [Likelihood(dynamics, self.runs, first, timing) for timing in timings]
         before = None if earlier is None else earlier.model
         searches = [search(each, first, before, count) for each in likelihoods]

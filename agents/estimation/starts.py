@@ -13,8 +13,8 @@ from agents.estimation.fisher_scoring import Descent, Optimum
 from agents.estimation.hops import hopped, with_best_delays, with_scanned_delays
 from agents.running.progress import counted
 from gym_taskexp.checks import Array, InputError
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.models.base import Dynamics, Model
-from gym_taskexp.models.likelihood import Likelihood
 from gym_taskexp.trajectory import Trajectory, part
 
 STARTS = 8
@@ -140,7 +140,7 @@ def refined(likelihood: Likelihood, values: Array, hops: bool) -> Search:
 
 def descent_of(likelihood: Likelihood) -> Descent:
     """With too few readings to measure the noise, it stays at its first guess."""
-    can_measure = spare_readings(likelihood) > 2 * likelihood.machine.output_dim
+    can_measure = spare_readings(likelihood) > 2 * likelihood.compiled.output_dim
     return Descent(likelihood, *likelihood.unknowns(can_measure))
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 
 from gym_taskexp.checks import Array
-from gym_taskexp.native import inner_kernel
+from gym_taskexp.compile import inner_kernel
 
 # On G's unit diagonal, so that features which repeat each other leave it invertible.
 RIDGE = 1e-12

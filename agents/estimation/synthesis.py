@@ -7,7 +7,7 @@ import numpy as np
 from agents.estimation.posterior import Posterior
 from gym_taskexp.checks import Array, unknown
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.softmin import law_class, softmin_controller
+from gym_taskexp.control.parametric.softmin import law_class, softmin_controller
 from gym_taskexp.task import Task
 
 SYNTHESES = ("optimal", "averaged", "softmin")

@@ -12,7 +12,8 @@ import numpy as np
 
 from agents.estimation.starts import Search, search
 from gym_taskexp.checks import Array
-from gym_taskexp.models.likelihood import Likelihood, solved
+from gym_taskexp.filtering.likelihood import Likelihood
+from gym_taskexp.numerics.linalg import solve_damped
 
 _FACTOR, _LONGEST_STRIDE = 4, 64
 _READINGS_AN_UNKNOWN = 10
@@ -55,7 +56,7 @@ def _has_moved(found: Search, before: Array) -> bool:
         likelihood.covariates(values),
         likelihood.model_at(values).parameters.ravel(),
     )
-    variances = np.diag(solved(covariates, np.eye(len(covariates))))
+    variances = np.diag(solve_damped(covariates, np.eye(len(covariates))))
     gaps = np.abs(after - before) * (np.diag(covariates) > 0)
     is_large = gaps > _SHARE * np.maximum(np.abs(after), np.abs(before))
     return bool((is_large & (gaps**2 > _ERRORS**2 * variances)).any())

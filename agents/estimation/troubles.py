@@ -7,7 +7,7 @@ import numpy as np
 from agents.estimation.fisher_scoring import Optimum
 from agents.estimation.starts import Search, descent_of, distance, spare_readings
 from gym_taskexp.checks import Array
-from gym_taskexp.models.likelihood import solved
+from gym_taskexp.numerics.linalg import solve_damped
 
 # Beyond this inflation of its variance by the others, a parameter that is not known to within its
 # own size is as good as inseparable from them.
@@ -25,7 +25,7 @@ def troubles(search: Search, errors: Array, covariates: Array) -> list[str]:
             f"{pinned}, where error bars do not hold: widen the bounds if they are not physical, "
             "or check the equations' signs"
         )
-    if (spare := spare_readings(likelihood)) <= 2 * likelihood.machine.output_dim:
+    if (spare := spare_readings(likelihood)) <= 2 * likelihood.compiled.output_dim:
         lines.append(
             f"{likelihood.readings} readings for {likelihood.readings - spare} unknowns are too "
             "few to measure the noise, so the error bars are guesses: record more"
@@ -71,9 +71,11 @@ def _on_bounds(search: Search, is_pushed: bool) -> str:
     count, pushes = len(descent.shared), np.full(values.shape[1], np.inf)
     slopes = terms.gradient[:, :count].sum(axis=0)
     cross, own = np.split(terms.own, [count], axis=2)
-    left = terms.shared - np.einsum("ros,rot->st", cross, solved(own, cross))
+    left = terms.shared - np.einsum("ros,rot->st", cross, solve_damped(own, cross))
     # In standard errors, how far the estimate would go if the bound were lifted.
-    pushes[descent.shared] = np.abs(slopes) * np.sqrt(np.abs(np.diag(solved(left, np.eye(count)))))
+    pushes[descent.shared] = np.abs(slopes) * np.sqrt(
+        np.abs(np.diag(solve_damped(left, np.eye(count))))
+    )
     for side, bounds in (("lower", dynamics.low), ("upper", dynamics.high)):
         for i in np.flatnonzero((values[:, : dynamics.size] == bounds).any(axis=0)):
             is_prompt = i in dynamics.delays.named and bounds[i] == 0

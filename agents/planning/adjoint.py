@@ -10,13 +10,13 @@ import numpy as np
 from agents.planning.climbing import climb
 from agents.planning.rollouts import make_trace, roll_out
 from gym_taskexp.checks import Array
-from gym_taskexp.native import call, kernel, routine
+from gym_taskexp.compile import Handle, call, exists, kernel, routine
 
 
 @kernel
 def ascend(
-    features: int,
-    cost: int,
+    features: Handle,
+    cost: Handle,
     stacked: Array,
     offsets: Array,
     low: Array,
@@ -35,14 +35,20 @@ def ascend(
     spare = np.empty_like(plan), np.empty_like(plan)
     allowed = low, high, rest, energy
     found: tuple[float, float] = climb(
-        _value, _slope, setting, plan, spare, allowed, cost == 0, iterations, stride
+        _value, _slope, setting, plan, spare, allowed, not exists(cost), iterations, stride
     )
     return found
 
 
 @kernel
 def plan_slope(
-    features: int, cost: int, stacked: Array, offsets: Array, state: Array, step: int, plan: Array
+    features: Handle,
+    cost: Handle,
+    stacked: Array,
+    offsets: Array,
+    state: Array,
+    step: int,
+    plan: Array,
 ) -> Array:
     """The slope of one plan's value in each of its inputs."""
     setting = _setting(features, cost, stacked, offsets, np.bool_(False), state, step, plan)
@@ -54,8 +60,8 @@ def plan_slope(
 
 @partial(routine, allocates=True)
 def _setting(
-    features: int,
-    cost: int,
+    features: Handle,
+    cost: Handle,
     stacked: Array,
     offsets: Array,
     is_affine: bool,
@@ -92,7 +98,7 @@ def _slope(setting: Any, plan: Array, slope: Array) -> None:
         adjoint[i] = 0.0
     for t in range(len(slope) - 1, -1, -1):
         # Affine features have the same slopes everywhere, so the last step's differences serve all.
-        at = len(slope) - 1 if is_affine and not cost else t
+        at = len(slope) - 1 if is_affine and not exists(cost) else t
         points, phi, mapped = trace[0][at], trace[1][at], trace[2][t]
         if at == t:
             for i in range(dim):
@@ -113,11 +119,11 @@ def _slope(setting: Any, plan: Array, slope: Array) -> None:
             adjoint[i] = 0.0
         for k in range(blur):
             for j in range(size):
-                weight = pull[j] if cost else pull[j] + 2.0 * mapped[dx + j, k]
+                weight = pull[j] if exists(cost) else pull[j] + 2.0 * mapped[dx + j, k]
                 moved, base = shifted_phi[j, k * dim :], phi[j, k]
                 for i in range(dim):
                     adjoint[i] += weight * (moved[i] - base)
-        if cost:
+        if exists(cost):
             call(cost, shifted, shifts, step + t, shifted_cost)
             for k in range(blur):
                 for i in range(dim):

@@ -10,7 +10,7 @@ import numpy as np
 
 from agents.planning.plans import project
 from gym_taskexp.checks import Array
-from gym_taskexp.native import inner_kernel, kernel
+from gym_taskexp.compile import inner_kernel, kernel
 
 _BACKTRACKS = 6
 # Strides are in radii of the energy ball. The longest all but jumps to the gradient's direction.

@@ -9,8 +9,8 @@ import numpy as np
 from agents.planning.projection import factorised, nearest
 from agents.planning.tracking import Course, tracked
 from gym_taskexp.checks import Array, InputError
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.models.scales import Scales
-from gym_taskexp.models.simulation import replay
 from gym_taskexp.task import Task
 
 # The weights of a state's room and of an input's change, beside that of an input's size.
@@ -35,9 +35,11 @@ class Corridor:
     def __init__(self, task: Task, theta: Array, scales: Scales) -> None:
         dynamics, rest = task.dynamics, task.limits.rest
         self.task, self.theta, self.step, self.reserve = task, theta.ravel(), 0, 0.0
-        start, machine = dynamics.start_moments[0], dynamics.machine
+        start, compiled = dynamics.start_moments[0], dynamics.compiled
         _check_size(task)
-        self.point = machine.points(dynamics.full_states(start[:, None]), rest[:, None])[:, 0]
+        self.point = compiled.layout.points(dynamics.full_states(start[:, None]), rest[:, None])[
+            :, 0
+        ]
         self.bounded = task.state_limits.bounded
         self.bounds = np.array(task.state_limits)[:, self.bounded]
         self.margins = np.zeros((2, task.horizon, len(self.bounded)))
@@ -46,7 +48,7 @@ class Corridor:
         self.room = np.where(width < np.inf, width / 2, one_sided)
         self.hold_within(np.full(len(rest), np.inf))
         self._smoothed = np.flatnonzero(np.isfinite(task.changes))
-        inputs = np.resize(self.sizes, machine.rows - task.state_dim + task.input_dim)
+        inputs = np.resize(self.sizes, compiled.layout.rows - task.state_dim + task.input_dim)
         self._shifts = np.append(1e-3 * scales.states + 1e-7 * np.abs(start), 1e-4 * inputs)
 
     def hold_within(self, reach: Array) -> None:
@@ -179,9 +181,11 @@ class Corridor:
 
 
 def _check_size(task: Task) -> None:
-    machine = task.dynamics.machine
-    width = machine.rows + task.input_dim + 1
-    numbers = task.horizon * max(width * (2 * width + machine.work_rows), 256 * machine.rows)
+    compiled = task.dynamics.compiled
+    width = compiled.layout.rows + task.input_dim + 1
+    numbers = task.horizon * max(
+        width * (2 * width + compiled.work_rows), 256 * compiled.layout.rows
+    )
     if numbers > _MOST_NUMBERS:
         raise InputError(
             f"keeping this task's limits takes {numbers:,} numbers, of at most {_MOST_NUMBERS:,}: "

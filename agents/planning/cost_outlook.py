@@ -7,8 +7,8 @@ import numpy as np
 from agents.planning.filter_outlook import FilterOutlook
 from agents.planning.forecast import Forecast
 from gym_taskexp.checks import Array
-from gym_taskexp.models.simulation import replay
-from gym_taskexp.native import call, kernel, raise_pending
+from gym_taskexp.compile import Handle, call, kernel, raise_pending
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.task import Model, Task
 
 
@@ -54,12 +54,12 @@ class CostOutlook(FilterOutlook):
 
     def _costs(self, points: Array) -> Array:
         costs = np.empty((len(points), 1, points.shape[2]))
-        _step_costs(self.task.batch_cost.address, np.ascontiguousarray(points), self._step, costs)
+        _step_costs(self.task.batch_cost.handle, np.ascontiguousarray(points), self._step, costs)
         raise_pending()
         return costs[:, 0]
 
 
 @kernel
-def _step_costs(cost: int, points: Array, first: int, out: Array) -> None:
+def _step_costs(cost: Handle, points: Array, first: int, out: Array) -> None:
     for t in range(len(points)):
         call(cost, points[t], out[t, 0], first + t, out[t])

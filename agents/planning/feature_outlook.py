@@ -11,8 +11,8 @@ from agents.planning.noise import noise_offsets
 from agents.planning.outlook import Outlook
 from agents.planning.rollouts import make_problem, plan_values
 from gym_taskexp.checks import Array
-from gym_taskexp.models.simulation import replay
-from gym_taskexp.native import raise_pending
+from gym_taskexp.compile import raise_pending
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 

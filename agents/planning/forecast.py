@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,10 @@ from agents.planning.dead_time import DeadTime
 from agents.planning.lanes import Columns, Course, Setting, follow
 from agents.planning.lanes_adjoint import pull_back
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.models.likelihood import Likelihood
+from gym_taskexp.compile import raise_pending
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.models.scales import Scales, first_states
-from gym_taskexp.models.signals import Delays
 from gym_taskexp.models.simulation import excited_runs
-from gym_taskexp.native import raise_pending
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory, part
 
@@ -48,8 +46,8 @@ def sizes_of(task: Task, model: Model) -> Sizes:
 
 
 def _check_size(task: Task, columns: int) -> None:
-    machine, variables = task.dynamics.machine, task.state_dim + task.input_dim
-    wide = (1 + variables) * (machine.parameters + machine.work_rows)
+    compiled, variables = task.dynamics.compiled, task.state_dim + task.input_dim
+    wide = (1 + variables) * (compiled.parameter_rows + compiled.work_rows)
     numbers = columns * (wide + task.horizon * (variables + task.output_dim))
     if numbers > _MOST_NUMBERS:
         raise InputError(
@@ -76,8 +74,7 @@ class Forecast:
         lanes, blur, du = self._theta.shape[1], offsets.shape[1], task.input_dim
         _check_size(task, lanes * blur)
         self.dead_time = DeadTime(task, self._theta)
-        no_delay = Delays(np.zeros(du), np.full(du, -1), 0)
-        self._machine = dataclasses.replace(dynamics.machine, delays=no_delay)
+        self._compiled = dynamics.compiled.without_dead_time()
         is_certain = is_read or not (noise.any() or self._start_var.any())
         blurred = np.tile(self._theta, blur)
         self._ahead = self._columns(np.hstack([blurred, blurred[:, [0] * dx * (not is_certain)]]))
@@ -198,6 +195,9 @@ class Forecast:
         return found
 
     def _columns(self, theta: Array) -> Columns:
-        machine, count = self._machine, theta.shape[1]
-        points, work = np.zeros((machine.rows, count)), np.zeros((machine.work_rows, count))
-        return Columns(machine.address, points, np.ascontiguousarray(theta), work)
+        compiled, count = self._compiled, theta.shape[1]
+        points, work = (
+            np.zeros((compiled.layout.rows, count)),
+            np.zeros((compiled.work_rows, count)),
+        )
+        return Columns(compiled.handle, points, np.ascontiguousarray(theta), work)

@@ -14,15 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.models.machine import advance, copy_rows, sense
-from gym_taskexp.models.signals import shortest
-from gym_taskexp.native import inner_kernel
+from gym_taskexp.compile import Handle, inner_kernel
+from gym_taskexp.models.angles import shortest
+from gym_taskexp.models.compiled import advance, sense
+from gym_taskexp.numerics.small_matrices import copy_rows
 
 
 class Columns(NamedTuple):
     """The arguments of one call of a machine without dead time."""
 
-    machine: int
+    compiled: Handle
     points: Array
     theta: Array
     work: Array
@@ -70,10 +71,10 @@ def follow(
             place(c.points, np.intp(0), course.states[t], plans[index, t], s.offsets, t > 0)
             if moves:
                 _fan_out(c.points, used, s.shifts)
-                advance(c.machine, c.points, c.theta, c.work)
+                advance(c.compiled, c.points, c.theta, c.work)
                 _predict_covariance(c.points, used, s, covariance)
             _fan_out(c.points, used, s.shifts)
-            sense(c.machine, c.points, c.theta, c.work)
+            sense(c.compiled, c.points, c.theta, c.work)
             _update_covariance(c.work, used, s, covariance, readings, course.updates[t])
             _correct(c, s, course.updates[t], readings, course.whitened[t], course.states[t + 1])
             _trim(course.whitened[t])

@@ -6,9 +6,9 @@ import numpy as np
 
 from agents.planning.lanes import Columns, Course, Setting, place
 from gym_taskexp.checks import Array
-from gym_taskexp.models.machine import advance, sense
-from gym_taskexp.models.signals import shortest
-from gym_taskexp.native import inner_kernel
+from gym_taskexp.compile import inner_kernel
+from gym_taskexp.models.angles import shortest
+from gym_taskexp.models.compiled import advance, sense
 
 
 @inner_kernel
@@ -45,8 +45,8 @@ def pull_back(
                 c.points[i, (i + 1) * used + k] += shifts[i]
             for k in range(lanes):
                 slopes[t, i, k] = 0.0
-        advance(c.machine, c.points, c.theta, c.work)
-        sense(c.machine, c.points, c.theta, c.work)
+        advance(c.compiled, c.points, c.theta, c.work)
+        sense(c.compiled, c.points, c.theta, c.work)
         for b in range(blur):
             _add_slopes(c, s, course.updates[t], pulls[t], b, slopes[t])
         for i in range(variables):

@@ -37,7 +37,7 @@ def _quantiles(dim: int, count: int) -> Array:
 def default_samples(task: Task, model: Model) -> int:
     """1, unless what a step teaches bends within its noise, so that the mean path misleads."""
     noise_var = tuple(model.noise_var.tolist())
-    if task.dynamics.regressors is not None:
+    if task.dynamics.is_regression:
         return _SHARP_SAMPLES if _is_sharp(task, noise_var) else 1
     theta = tuple(model.parameters.ravel().tolist())
     return _SHARP_LANE_SAMPLES if any(noise_var) and _is_sharp(task, noise_var, theta) else 1

@@ -27,10 +27,10 @@ def _free_outlook(
     task: Task, model: Model, weights: Array | None, samples: int | None, rng: np.random.Generator
 ) -> Outlook:
     dynamics = task.dynamics
-    if weights is None and (dynamics.regressors is None or dynamics.delays.longest):
+    if weights is None and (not dynamics.is_regression or dynamics.delays.longest):
         return CostOutlook(task, model)  # a cost is of the inputs given, not of those that act
     samples = samples or default_samples(task, model)
-    if weights is None or dynamics.regressors is not None:
+    if weights is None or dynamics.is_regression:
         return FeatureOutlook(
             task, model, None if weights is None else np.asarray(weights), samples
         )
@@ -42,7 +42,7 @@ def _free_outlook(
 
 def run_outlook(task: Task, model: Model, goal: Goal, rng: np.random.Generator) -> Outlook:
     """For a whole run whose inputs are fixed in advance."""
-    kind = GoalOutlook if task.dynamics.regressors is None else FeatureGoalOutlook
+    kind = GoalOutlook if not task.dynamics.is_regression else FeatureGoalOutlook
     outlook = kind(task, model, goal, default_samples(task, model), rng)
     outlook.see(None, np.zeros((0, task.input_dim)))
     return outlook

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.native import kernel, routine
+from gym_taskexp.compile import kernel, routine
 from gym_taskexp.task import Task
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from agents.planning.plans import project
 from gym_taskexp.checks import Array
-from gym_taskexp.native import kernel
+from gym_taskexp.compile import kernel
 
 _RELAXATION = 1.6
 

@@ -9,8 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.compile import (
+    NO_FUNCTION,
+    Handle,
+    call,
+    exists,
+    inner_kernel,
+    raise_pending,
+    routine,
+)
 from gym_taskexp.control.structure import affine_features
-from gym_taskexp.native import call, inner_kernel, multiply, raise_pending, routine
+from gym_taskexp.numerics.small_matrices import multiply
 from gym_taskexp.task import Model, Task
 
 # Points that are rolled out together: few enough to stay in the processor's cache.
@@ -24,8 +33,8 @@ class Problem(NamedTuple):
     first is blurred by the columns of `offsets`, which stand in for one step of noise.
     """
 
-    features: int
-    cost: int
+    features: Handle
+    cost: Handle
     stacked: Array
     offsets: Array
     low: Array
@@ -39,8 +48,8 @@ def make_problem(task: Task, model: Model, weights: Array | None, offsets: Array
     if weights is not None:
         scale = np.abs(weights).max()
         stacked = np.hstack([stacked, (weights + weights.T) / (2 * scale if scale > 0 else 1.0)])
-    cost = task.batch_cost.address if weights is None else 0
-    features, is_affine = task.batch_features.address, affine_features(task) is not None
+    cost = task.batch_cost.handle if weights is None else NO_FUNCTION
+    features, is_affine = task.batch_features.handle, affine_features(task) is not None
     return Problem(features, cost, np.ascontiguousarray(stacked), offsets, *task.limits, is_affine)
 
 
@@ -69,8 +78,8 @@ def make_trace(stacked: Array, dim: int, steps: int, count: int) -> tuple[Array,
 
 @inner_kernel
 def roll_out(
-    features: int,
-    cost: int,
+    features: Handle,
+    cost: Handle,
     stacked: Array,
     offsets: Array,
     state: Array,
@@ -101,11 +110,11 @@ def roll_out(
                     row[c] = plans[t, i, c]
         call(features, points, state, step + t, phi)
         multiply(stacked, phi, mapped)
-        if cost:
+        if exists(cost):
             call(cost, points, state, step + t, reward)
         else:
             _quadratic_form(phi, mapped[dx:], reward[0])
-        weight = (-1.0 if cost else 1.0) / blur
+        weight = (-1.0 if exists(cost) else 1.0) / blur
         for k in range(blur):
             row = reward[0, k * count :]
             for c in range(count):

@@ -11,8 +11,9 @@ import numpy as np
 
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
-from gym_taskexp.models.machine import advance, copy_rows
-from gym_taskexp.native import kernel, raise_pending
+from gym_taskexp.compile import Handle, kernel, raise_pending
+from gym_taskexp.models.compiled import advance
+from gym_taskexp.numerics.small_matrices import copy_rows
 from gym_taskexp.task import Task
 
 _NO_NOISE, _NO_INPUTS = np.zeros((0, 0, 0)), np.zeros((0, 0))
@@ -47,19 +48,19 @@ def tracked(
     every column to start where column 0 does, and stays wrong by that much: a state that is hidden
     cannot be fed back.
     """
-    machine, count = task.dynamics.machine, points.shape[1]
-    path = np.empty((len(course.inputs), machine.rows, count))
+    compiled, count = task.dynamics.compiled, points.shape[1]
+    path = np.empty((len(course.inputs), compiled.layout.rows, count))
     arrays = (*course, points.copy(), theta, limits, first, noise)
     given = (np.ascontiguousarray(array) for array in arrays)
-    work = np.empty((machine.work_rows, count))
-    _track(machine.address, *given, task.state_dim, energy, task.horizon - step, work, path)
+    work = np.empty((compiled.work_rows, count))
+    _track(compiled.handle, *given, task.state_dim, energy, task.horizon - step, work, path)
     raise_pending()
     return path
 
 
 @kernel
 def _track(
-    machine: int,
+    compiled: Handle,
     inputs: Array,
     goals: Array,
     gains: Array,
@@ -99,7 +100,7 @@ def _track(
             energies[k] = admit_after(action, last, limits, energies[k], steps_left - t - 1)
             for i in range(du):
                 points[dx + i, k] = action[i]
-        advance(machine, points, theta, work)
+        advance(compiled, points, theta, work)
         for i in range(dx if len(noise) else 0):
             for k in range(count):
                 points[i, k] += noise[t, i, k]

@@ -55,7 +55,7 @@ def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
     plain = Uncertainty(np.ones(1))
     covariances = np.array([plain.inverse(d, ridge=1e-4)[0] for d in (*designs, limit.covariates)])
     # The covariates are over features, which all rows of `A` share, or else over the parameters.
-    is_shared = task.dynamics.regressors is not None
+    is_shared = task.dynamics.is_regression
     labels = list(task.feature_names if is_shared else task.dynamics.parameter_names)
     noise_var = scorer.model.noise_var if is_shared else np.ones(1)
     free = task.belief.free.reshape(task.dynamics.blocks)

@@ -206,7 +206,7 @@ def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
 def _check_features(episode: Episode, reported: list[Any]) -> None:
     """Refuse data in which a step of the env was not one step of the task."""
     task = episode.task
-    if task.dynamics.regressors is None or any(features is None for features in reported):
+    if not task.dynamics.is_regression or any(features is None for features in reported):
         return
     inputs = task.dynamics.delays.acting(
         np.array(episode.inputs), task.belief.mean, task.limits.rest

@@ -14,8 +14,8 @@ from agents.estimation import Posterior
 from agents.safety.draws import parameter_draws
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.outlook import outlook
-from gym_taskexp.control.rollouts import draw_mixture, simulate
+from gym_taskexp.control.evaluation.monte_carlo import draw_mixture, simulate
+from gym_taskexp.control.evaluation.robustness import outlook
 from gym_taskexp.information import row_blocks
 from gym_taskexp.sizes import affordable
 

@@ -9,7 +9,7 @@ from agents.planning.corridor import LOST, Corridor
 from agents.planning.tracking import Course, tracked
 from agents.safety.ensemble import Ensemble
 from gym_taskexp.checks import Array
-from gym_taskexp.native import kernel
+from gym_taskexp.compile import kernel
 
 # Soft feedback spends little energy and needs little of the model. Hard feedback stops sooner.
 _STIFFNESSES = (0.0, 0.25, 2.0, 16.0, 128.0, 8192.0)

@@ -20,7 +20,7 @@ from agents.safety.draws import (
     parameter_draws,
 )
 from gym_taskexp.checks import Array
-from gym_taskexp.models.signals import wrapped
+from gym_taskexp.models.angles import wrapped
 
 _LEAST_PAIRS, _MOST_PAIRS = 32, 128
 _MOMENT_DRAWS = 512
@@ -65,7 +65,7 @@ class Ensemble:
             self._fixed = np.hstack([np.zeros_like(self._theta), half, -half])
         self._spread(covariance)
         full = dynamics.full_states(start[:, None])
-        self._inputs = dynamics.machine.points(full, task.limits.rest[:, None])[dx:]
+        self._inputs = dynamics.layout.points(full, task.limits.rest[:, None])[dx:]
         self._drift, self.surprises = np.zeros(task.output_dim), 0
 
     def members(self, inflation: float = 1.0) -> tuple[Array, Array]:

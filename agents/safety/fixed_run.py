@@ -21,7 +21,7 @@ from agents.safety.backups import CLEARANCES
 from agents.safety.draws import has_model, has_prior, noise_of, parameter_draws, start_small
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
-from gym_taskexp.models.simulation import replay
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.sizes import affordable
 from gym_taskexp.trajectory import Trajectory
 

@@ -64,7 +64,7 @@ def _signals(task: Task) -> Array:
     dynamics = task.dynamics
     numbers = np.concatenate(
         [
-            [dynamics.regressors is None],
+            [not dynamics.is_regression],
             dynamics.delays.fixed,
             dynamics.delays.named + 1,
             dynamics.periods,

@@ -120,7 +120,7 @@ def _run(trial: Trial, on_episode: Callable[[], Any]) -> dict[str, bytes]:
 
 def _true_covariates(agent: Agent, scorer: Scorer) -> np.ndarray:
     """The filter's information depends on the model, and a poor estimate can flatter it."""
-    if agent.task.dynamics.regressors is not None:
+    if agent.task.dynamics.is_regression:
         return agent.posterior.covariates
     return covariates_of(agent.task, scorer.model, [*agent.task.prior.data, *agent.runs])
 
@@ -152,7 +152,7 @@ def _measure(
 
 
 def _least_information(task: Task, covariates: np.ndarray) -> float:
-    if task.dynamics.regressors is None:  # the filter gives none on what is held, or each run's own
+    if not task.dynamics.is_regression:  # the filter gives none on what is held, or each run's own
         shared = task.belief.free.ravel() & ~task.dynamics.per_run
         covariates = covariates[np.ix_(shared, shared)]
     return max(float(min(np.linalg.eigvalsh(covariates), default=0.0)), 0.0)

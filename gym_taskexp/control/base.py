@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
-from gym_taskexp.information import positive_part, row_blocks
+from gym_taskexp.information import row_blocks
+from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import Model
-from gym_taskexp.models.signals import wrapped
+from gym_taskexp.numerics.linalg import positive_part
 from gym_taskexp.problem import ControlProblem
 
 

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.native import takes_step
+from gym_taskexp.compile import takes_step
+from gym_taskexp.numerics.linalg import is_definite
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS
 
@@ -120,15 +121,6 @@ def quadratic_cost(task: ControlProblem) -> Quadratic | None:
         return None
     shape = (task.horizon, *found.weights.shape[1:])
     return found._replace(weights=np.broadcast_to(found.weights, shape))
-
-
-def is_definite(matrices: Array) -> bool:
-    """Whether all are positive definite beyond rounding, whatever the variables' units."""
-    diagonal = np.einsum("...ii->...i", matrices)
-    if not (diagonal > 0).all():
-        return False
-    scale = np.sqrt(diagonal)
-    return bool(np.linalg.eigvalsh(matrices / scale[..., None] / scale[..., None, :]).min() > 1e-14)
 
 
 @functools.lru_cache(maxsize=8)

@@ -14,8 +14,8 @@ from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, InputError, finite_array
 from gym_taskexp.envs.base import BaseEnv, observation
 from gym_taskexp.envs.truth import Truth, checked_task, given_truth, true_model
+from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import variances
-from gym_taskexp.models.signals import wrapped
 from gym_taskexp.task import Task
 
 
@@ -104,7 +104,7 @@ class GymAdapter(BaseEnv):
             "valid": is_valid,
             "env_reward": reward,
         }
-        if task.dynamics.regressors is not None and not task.dynamics.delays.longest:
+        if task.dynamics.is_regression and not task.dynamics.delays.longest:
             info["features"] = task.batch_features(point)[:, 0]
         if task.dynamics.reads_state:
             reward = -task.batch_cost(point, step)[0, 0]

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.rollouts import AnyController
+from gym_taskexp.control.evaluation.monte_carlo import AnyController
 from gym_taskexp.models.base import Model
 from gym_taskexp.scoring import Score, Scorer, shared_scorer
 from gym_taskexp.task import Task

@@ -11,9 +11,9 @@ import numpy as np
 
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
-from gym_taskexp.models.machine import advance, sense
-from gym_taskexp.models.signals import wrapped
-from gym_taskexp.native import call, inner_kernel, raise_pending
+from gym_taskexp.compile import Handle, call, inner_kernel, raise_pending
+from gym_taskexp.models.angles import wrapped
+from gym_taskexp.models.compiled import advance, sense
 from gym_taskexp.task import Model, Task
 
 
@@ -26,15 +26,15 @@ class Simulator:
 
     def __init__(self, task: Task, model: Model, copies: int) -> None:
         self.task, self.model = task, model
-        dynamics, machine = task.dynamics, task.dynamics.machine
+        dynamics, compiled = task.dynamics, task.dynamics.compiled
         self.observations = np.full((copies, task.output_dim + 2), np.nan)
-        self._points = np.zeros((machine.rows, copies))
+        self._points = np.zeros((compiled.layout.rows, copies))
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
         self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
         self._noise = np.zeros((copies, task.state_dim + task.output_dim * int(self._is_noisy)))
         self.rewards, self._last = np.zeros(copies), np.tile(task.limits.rest, (copies, 1))
         is_exact = not (self._is_noisy or self._wraps)
-        self.has_features = dynamics.regressors is not None and is_exact
+        self.has_features = dynamics.is_regression and is_exact
         self._features = copies, task.feature_dim if self.has_features else 0
         self._before = np.zeros((copies, task.state_dim + task.input_dim + 1, 1))
         self._rested = dynamics.full_states(np.zeros((task.state_dim, 1)))[task.state_dim :]
@@ -99,17 +99,17 @@ class Simulator:
         task, parameters = self.task, self.model.parameters.ravel()
         point = self._before[copy, :-1, 0]
         step = round((1 - self.observations[copy, -2]) * task.horizon) - 1
-        task.dynamics.machine.function.in_python(point, 0, parameters)
+        task.dynamics.compiled.function.in_python(point, 0, parameters)
         task.batch_cost.in_python(point, min(step, task.horizon - 1))
 
     @cached_property
     def _kernel(self) -> Callable[..., int]:
-        task, machine, copies = self.task, self.task.dynamics.machine, len(self.observations)
+        task, compiled, copies = self.task, self.task.dynamics.compiled, len(self.observations)
         noise_std = np.append(np.sqrt(self.model.noise_var), self._sensor_std)
         return partial(
             step_copies,
-            machine.address,
-            task.batch_cost.address,
+            compiled.handle,
+            task.batch_cost.handle,
             self.model.parameters.reshape(-1, 1).copy(),
             np.array([noise_std, np.append(np.zeros(task.state_dim), task.dynamics.periods)]),
             task.limit_table,
@@ -117,7 +117,7 @@ class Simulator:
             task.horizon,
             self._points,
             self.observations,
-            np.empty((machine.work_rows, copies)),
+            np.empty((compiled.work_rows, copies)),
             self._before,
             self._last,
             self.rewards,
@@ -126,8 +126,8 @@ class Simulator:
 
 @inner_kernel
 def step_copies(
-    machine: int,
-    cost: int,
+    compiled: Handle,
+    cost: Handle,
     theta: Array,
     signals: Array,
     limits: Array,
@@ -168,7 +168,7 @@ def step_copies(
             # One by one, as copies may be at different steps.
             call(cost, point, action, min(step, horizon - 1), point[dx + du :])
             rewards[k] = -point[dx + du, 0]
-        advance(machine, points, theta, work)
+        advance(compiled, points, theta, work)
         for j in range(0 if gives_readings else out.shape[1]):
             for k in range(copies):
                 out[first + k, j] = work[j, k]
@@ -181,7 +181,7 @@ def step_copies(
                 for i in range(dx + du):
                     total += before[k, i, 0]
                 suspect = first + k if math.isfinite(total) else -1
-        sense(machine, points, theta, work)
+        sense(compiled, points, theta, work)
         for j in range(dy):
             readings, period = work[j], signals[1, dx + j]
             for k in range(copies):

@@ -47,7 +47,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         if render_mode not in (None, "rgb_array"):
             raise unknown("render_mode for a vector env", render_mode, ["rgb_array"])
         self.task, self.render_mode = task, render_mode
-        width = task.dynamics.machine.rows + task.dynamics.machine.function.width
+        width = task.dynamics.layout.rows + task.dynamics.compiled.function.width
         self.num_envs = whole_number("num_envs", num_envs, 1, _MAX_NUMBERS // width)
         self.max_episode_steps = None
         # Episodes end once this share of the horizon is left; half a step clears its rounding.

@@ -77,7 +77,7 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
 def _guessed(task: Task) -> Model:
     dynamics = task.dynamics
     noise, sensor = dynamics.known_noise, dynamics.known_sensor_noise
-    if dynamics.regressors is not None:  # whose covariates depend on no model
+    if dynamics.is_regression:  # whose covariates depend on no model
         return Model(task.belief.mean, np.ones(task.state_dim))
     if noise is None or sensor is None or not dynamics.has_guess:
         raise InputError(

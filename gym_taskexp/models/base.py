@@ -16,9 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
-from gym_taskexp.models.machine import Machine
-from gym_taskexp.models.signals import Delays
-from gym_taskexp.native import PointFunction
+from gym_taskexp.compile import PointFunction
+from gym_taskexp.models.compiled import CompiledModel
+from gym_taskexp.models.dead_time import Delays
+from gym_taskexp.models.layout import StepLayout
 from gym_taskexp.prior import Belief
 from gym_taskexp.rig import Rig
 from gym_taskexp.trajectory import Trajectory
@@ -67,6 +68,7 @@ class Dynamics(ABC):
     delays: Delays
     periods: Array
     state_periods: Array
+    is_regression: bool = False
     reads_state: bool = True
     start_std: Array | None = None
     sample_time: float | None = None
@@ -74,7 +76,7 @@ class Dynamics(ABC):
 
     @property
     @abstractmethod
-    def machine(self) -> Machine:
+    def compiled(self) -> CompiledModel:
         """The step and the measurement as kernels call them."""
 
     @abstractmethod
@@ -88,9 +90,9 @@ class Dynamics(ABC):
     def features_of(self, run: Trajectory) -> Array:
         return self.features(np.vstack([run.states[:-1].T, run.inputs.T])).T
 
-    @property
-    def regressors(self) -> PointFunction | None:
-        return None
+    @cached_property
+    def layout(self) -> StepLayout:
+        return self.compiled.layout
 
     @property
     def size(self) -> int:
@@ -98,7 +100,7 @@ class Dynamics(ABC):
 
     @property
     def blocks(self) -> tuple[int, int]:
-        rows = 1 if self.regressors is None else self.shape[0]
+        rows = 1 if not self.is_regression else self.shape[0]
         return rows, self.size // rows
 
     @cached_property
@@ -127,16 +129,24 @@ class Dynamics(ABC):
 
     def full_states(self, states: Array) -> Array:
         """The full states of a rig that is at `states`, and has rested until now."""
-        remembered = np.resize(self.rig.limits.rest, self.machine.memory)
-        return np.vstack([states, np.repeat(remembered[:, None], states.shape[1], axis=1)])
+        return self.layout.with_memory(states, self.rig.limits.rest)
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
+        """First states (dx × count), with `start_std` counted in."""
+        starts = self.rig.draw_starts(rng, count)
+        return starts if self.start_std is None else rng.normal(starts, self.start_std[:, None])
 
     def step(self, states: Array, inputs: Array, parameters: Array) -> Array:
         """The next full states, without noise. θ is in `shape`, or has a flat column a point."""
-        return self.machine.step(states, inputs, self._columns(parameters))
+        points = self.layout.points(states, inputs)
+        self.compiled.advance(points, parameters)
+        return points[self.layout.full_state]
 
     def measure(self, states: Array, parameters: Array) -> Array:
         """The outputs at full `states`, without noise."""
-        return self.machine.measure(states, self._columns(parameters))
+        if self.reads_state:
+            return states[: self.rig.state_dim].copy()
+        return self.compiled.sense(self.layout.points(states), parameters)
 
     def check_sample_time(self, run: Trajectory) -> None:
         own, found = self.sample_time, run.sample_time
@@ -146,9 +156,6 @@ class Dynamics(ABC):
                 f"{run.source or 'a run'} has sample time {found:.4g}, and the model {own:.4g}: "
                 f"{fix}give the GreyBox sample_time={found:.4g}"
             )
-
-    def _columns(self, parameters: Array) -> Array:
-        return np.require(parameters.reshape(self.size, -1), float, ["C", "W"])
 
 
 def variances(name: str, value: ArrayLike, size: int) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import InputError, brief, real_number
-from gym_taskexp.native import freeze
+from gym_taskexp.compile import freeze
 
 MAX_PARAMETERS = 200
 MAX_STATES = 100  # and outputs

@@ -1,107 +1,168 @@
-"""One sample of dx/dt = rates(x, u, θ), by Runge-Kutta steps that halve and double as needed.
+"""One sample of dx/dt = rates(x, u, θ), by Runge-Kutta substeps that halve and double as needed.
 
-All columns take the same substeps, so differences between them are smooth. The error of a substep
-is h (k₄ − k₅) / 6, where k₅, the rate at its end, is the next one's k₁ and so costs nothing.
+A substep of length h is the classical fourth-order one:
+
+    k₁ = f(x),   k₂ = f(x + h k₁ / 2),   k₃ = f(x + h k₂ / 2),   k₄ = f(x + h k₃),
+    x ← x + h (k₁ + 2 k₂ + 2 k₃ + k₄) / 6.
+
+Its error is about h (k₄ − k₅) / 6, where k₅, the rate at its end, is the next one's k₁ and so costs
+nothing. All columns take the same substeps, so that differences between them are smooth.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.models.machine import copy_rows, take_input, unpack
-from gym_taskexp.native import call, inner_kernel
+from gym_taskexp.compile import call, inlined, routine
+from gym_taskexp.models.layout import interval_row
+from gym_taskexp.models.steps import begin_step, room_for_arguments
+from gym_taskexp.numerics.small_matrices import copy_rows
+
+# The rows of `work` that the integrator needs, for each state.
+WORK_ROWS_PER_STATE = 7
 
 # Of how far a state has moved. The estimate is of third order, and the true error a tenth of it.
 _TOLERANCE = 1e-4
 _ROUNDING = 1e-11
 # That estimate misses a jump inside a substep, which the rates' second difference shows.
-_BEND_WEIGHT = 0.02
+_CURVATURE_WEIGHT = 0.02
 _STABILITY = 2.78  # the longest stable substep, in time constants
 _TICKS = 4096  # the shortest substeps in a sample
 # No substep resolves a jump in the rates, such as dry friction's. At this length it is stepped
 # over, if the error is within this share of the move, which an unstable substep's is not.
-_JUMP_TICKS, _JUMP_SHARE = _TICKS // 64, 0.35
+_JUMP_TICKS = _TICKS // 64
+_JUMP_TOLERANCE = 0.35
+# Errors, as multiples of what is allowed, at which a substep is quartered and doubled.
+_LARGE_ERROR = 16.0
+_SMALL_ERROR = 0.1
 
 
-def integrated_step(count: int, p: Any, t: Any, stride: int, machine: int, w: Any) -> int:
-    table, points, theta, work = unpack(count, p, t, stride, machine, w)
-    dx, rates = table.states, table.function
-    stage = work[table.results :]
-    take_input(table, points, theta, stage)
-    k1, k2, k3, k4, k5 = work[:dx], work[dx:], work[2 * dx :], work[3 * dx :], work[4 * dx :]
-    first, errors = work[5 * dx :], work[6 * dx]
-    copy_rows(points, first, dx)
-    call(rates, stage, theta, 0, k1)
-    done, ticks = 0, _TICKS
+class _Stages(NamedTuple):
+    """The rates k₁ to k₅ and the sample's first state, each dx × n, and each column's error."""
+
+    k1: Array
+    k2: Array
+    k3: Array
+    k4: Array
+    k5: Array
+    first_state: Array
+    errors: Array
+
+
+@routine
+def integrated_step(model: Any, points: Array, theta: Array, work: Array) -> None:
+    dx = model.state_dim
+    stages = _stages_in(work, dx)
+    trial = room_for_arguments(model, work)
+    begin_step(model, points, theta, trial)
+    copy_rows(points, stages.first_state, dx)
+    _rates(model, points, trial, theta, stages.k1)
+    done = 0
+    ticks = _TICKS
     while done < _TICKS:
-        h = table.sample_time * ticks / _TICKS
-        _move(points, k1, h / 2, stage, dx)
-        call(rates, stage, theta, 0, k2)
-        _move(points, k2, h / 2, stage, dx)
-        call(rates, stage, theta, 0, k3)
-        _move(points, k3, h, stage, dx)
-        call(rates, stage, theta, 0, k4)
-        for i in range(dx):
-            for k in range(count):
-                slope = k1[i, k] + 2.0 * (k2[i, k] + k3[i, k]) + k4[i, k]
-                stage[i, k] = points[i, k] + h / 6 * slope
-        call(rates, stage, theta, 0, k5)
-        worst = _errors(work, stage, dx, h, ticks <= _JUMP_TICKS, errors)
-        if worst > 1.0 and ticks > 1:
-            ticks = max(ticks // (2 if worst < 16.0 else 4), 1)
+        h = model.sample_time * ticks / _TICKS
+        _try_substep(model, points, theta, h, stages, trial)
+        error = _largest_error(stages, trial, h, ticks <= _JUMP_TICKS)
+        if error > 1.0 and ticks > 1:
+            ticks = max(ticks // (2 if error < _LARGE_ERROR else 4), 1)
             continue
-        if worst > 1.0:
-            _drop_unstable(work, stage, dx, errors)
-        copy_rows(stage, points, dx)
-        copy_rows(k5, k1, dx)
+        if error > 1.0:
+            _drop_unstable(stages, trial)
+        copy_rows(trial, points, dx)
+        copy_rows(stages.k5, stages.k1, dx)
         done += ticks
-        if worst < 0.1 and done % (2 * ticks) == 0:
+        if error < _SMALL_ERROR and done % (2 * ticks) == 0:
             ticks *= 2
-    return 0
 
 
-@inner_kernel
-def _move(points: Array, slopes: Array, h: float, out: Array, dx: int) -> None:
-    for i in range(dx):
+@inlined
+def _stages_in(work: Array, dx: int) -> _Stages:
+    return _Stages(
+        k1=work[:dx],
+        k2=work[dx : 2 * dx],
+        k3=work[2 * dx : 3 * dx],
+        k4=work[3 * dx : 4 * dx],
+        k5=work[4 * dx : 5 * dx],
+        first_state=work[5 * dx : 6 * dx],
+        errors=work[6 * dx],
+    )
+
+
+@routine
+def _try_substep(
+    model: Any, points: Array, theta: Array, h: float, stages: _Stages, trial: Array
+) -> None:
+    """Leave the state after the substep in `trial`, and the rates k₂ to k₅ in `stages`."""
+    k1, k2, k3, k4, k5, _, _ = stages
+    _move(points, k1, h / 2, trial)
+    _rates(model, points, trial, theta, k2)
+    _move(points, k2, h / 2, trial)
+    _rates(model, points, trial, theta, k3)
+    _move(points, k3, h, trial)
+    _rates(model, points, trial, theta, k4)
+    for i in range(len(k1)):
         for k in range(points.shape[1]):
-            out[i, k] = points[i, k] + h * slopes[i, k]
+            rate = k1[i, k] + 2.0 * (k2[i, k] + k3[i, k]) + k4[i, k]
+            trial[i, k] = points[i, k] + h / 6 * rate
+    _rates(model, points, trial, theta, k5)
 
 
-@inner_kernel
-def _errors(work: Array, end: Array, dx: int, h: float, may_jump: bool, errors: Array) -> float:
-    """The largest error as a share of what is allowed. A column that is lost already has none."""
-    count = len(errors)
-    share = _JUMP_SHARE if may_jump else _TOLERANCE
+@routine
+def _rates(model: Any, points: Array, arguments: Array, theta: Array, out: Array) -> None:
+    """A step of another length is one of the usual length, with time running faster."""
+    call(model.function, arguments, theta, 0, out)
+    if model.has_interval:
+        interval = interval_row(model, points)
+        for i in range(len(out)):
+            for k in range(len(interval)):
+                out[i, k] *= interval[k]
+
+
+@routine
+def _move(points: Array, rates: Array, h: float, out: Array) -> None:
+    for i in range(len(rates)):
+        for k in range(points.shape[1]):
+            out[i, k] = points[i, k] + h * rates[i, k]
+
+
+@routine
+def _largest_error(stages: _Stages, end: Array, h: float, may_jump: bool) -> float:
+    """As a multiple of what is allowed. A column that is lost already has none."""
+    k1, k2, k3, k4, k5, first_state, errors = stages
+    tolerance = _JUMP_TOLERANCE if may_jump else _TOLERANCE
     # A substep that leaves the equations' domain is retried shorter, but not for ever.
-    undefined = 0.0 if may_jump else 16.0
-    for k in range(count):
-        errors[k] = 0.0
-    for i in range(dx):
-        k1, k2, k3, k4 = work[i], work[dx + i], work[2 * dx + i], work[3 * dx + i]
-        k5, first, last = work[4 * dx + i], work[5 * dx + i], end[i]
-        for k in range(count):
-            move = h * max(abs(k1[k]), abs(k2[k]), abs(k3[k]))
-            allowed = share * move + _TOLERANCE * abs(last[k] - first[k]) + _ROUNDING * abs(last[k])
-            bend = _BEND_WEIGHT * abs(k1[k] - k2[k] - k3[k] + k4[k])
-            error = h / 6 * (abs(k4[k] - k5[k]) + bend) / (allowed + 1e-300)
-            error = error if error == error else (undefined if abs(k1[k]) < np.inf else 0.0)
-            errors[k] = max(errors[k], error)
-    worst = 0.0
-    for k in range(count):
-        worst = max(worst, errors[k])
-    return worst
-
-
-@inner_kernel
-def _drop_unstable(work: Array, end: Array, dx: int, errors: Array) -> None:
-    """Where even the shortest substep is too long for a decaying state, there is no answer."""
+    error_if_undefined = 0.0 if may_jump else _LARGE_ERROR
     for k in range(len(errors)):
+        errors[k] = 0.0
+    for i in range(len(k1)):
+        for k in range(len(errors)):
+            move = h * max(abs(k1[i, k]), abs(k2[i, k]), abs(k3[i, k]))
+            moved_so_far = abs(end[i, k] - first_state[i, k])
+            allowed = tolerance * move + _TOLERANCE * moved_so_far + _ROUNDING * abs(end[i, k])
+            curvature = _CURVATURE_WEIGHT * abs(k1[i, k] - k2[i, k] - k3[i, k] + k4[i, k])
+            error = h / 6 * (abs(k4[i, k] - k5[i, k]) + curvature) / (allowed + 1e-300)
+            if math.isnan(error):
+                error = error_if_undefined if abs(k1[i, k]) < np.inf else 0.0
+            errors[k] = max(errors[k], error)
+    largest = 0.0
+    for k in range(len(errors)):
+        largest = max(largest, errors[k])
+    return largest
+
+
+@routine
+def _drop_unstable(stages: _Stages, end: Array) -> None:
+    """Where even the shortest substep is too long for a decaying state, there is no answer."""
+    dx, count = stages.k1.shape
+    for k in range(count):
         for i in range(dx):
-            before, after = work[i, k], work[dx + i, k]
-            if errors[k] > 1.0 and (after - before) * before < -_STABILITY / 2 * before * before:
+            rate = stages.k1[i, k]
+            change = stages.k2[i, k] - rate
+            if stages.errors[k] > 1.0 and change * rate < -_STABILITY / 2 * rate * rate:
                 for j in range(dx):
-                    end[j, k] = work[4 * dx + j, k] = math.nan
+                    end[j, k] = math.nan
+                    stages.k5[j, k] = math.nan

@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError
+from gym_taskexp.compile import PointFunction, takes_step
+from gym_taskexp.models.angles import read_angles
 from gym_taskexp.models.base import Dynamics, known_variances
+from gym_taskexp.models.compiled import CompiledModel
+from gym_taskexp.models.dead_time import read_delays
 from gym_taskexp.models.greybox import MAX_PARAMETERS
-from gym_taskexp.models.machine import Machine, product_step
-from gym_taskexp.models.signals import read_angles, read_delays
-from gym_taskexp.native import PointFunction, takes_step
+from gym_taskexp.models.layout import StepLayout
 from gym_taskexp.prior import Prior
 from gym_taskexp.rig import Rig, names_of
 from gym_taskexp.sizes import check_sizes
@@ -57,6 +59,7 @@ class LinearDynamics(Dynamics):
         periods = read_angles(angles, rig.state_names)
         self.periods = np.array([periods.get(name, 0.0) for name in rig.state_names])
         self.state_periods = self.periods
+        self.is_regression = self.is_state_measured
         if not self.is_state_measured and (free := self.belief.free.sum()) > MAX_PARAMETERS:
             raise InputError(
                 f"A has {free:,} unknown entries: with noisy sensors, use at most "
@@ -67,15 +70,11 @@ class LinearDynamics(Dynamics):
     def features(self) -> PointFunction:
         return self.rig.compiled("features", self._function, self.shape[1])
 
-    @property
-    def regressors(self) -> PointFunction | None:
-        return self.features if self.is_state_measured else None
-
     @cached_property
-    def machine(self) -> Machine:
-        return Machine(
-            product_step, self.features, None, self.rig.state_dim, self.size, self.delays
-        )
+    def compiled(self) -> CompiledModel:
+        rig = self.rig
+        layout = StepLayout(rig.state_dim, rig.input_dim, queue_length=self.delays.longest)
+        return CompiledModel("features", self.features, None, layout, self.size, self.delays)
 
     def behaviour(self, point: Array, parameters: Array) -> Array:
         return self.features(point[:, None])[:, 0]

@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, unknown
+from gym_taskexp.compile import Argument, Frozen, PointFunction, takes_step
+from gym_taskexp.compile.compiler import record_type
+from gym_taskexp.compile.function import describe_call, flat, is_numeric
+from gym_taskexp.models.angles import read_angles
 from gym_taskexp.models.base import Dynamics, known_variances
+from gym_taskexp.models.compiled import CompiledModel
+from gym_taskexp.models.dead_time import read_delays
 from gym_taskexp.models.greybox import MAX_STATES, GreyBox
-from gym_taskexp.models.integrator import integrated_step
-from gym_taskexp.models.machine import Machine, direct_step
-from gym_taskexp.models.signals import read_angles, read_delays
-from gym_taskexp.native import Argument, Frozen, PointFunction, takes_step
-from gym_taskexp.native.compiler import record_type
-from gym_taskexp.native.function import describe_call, flat, is_numeric
+from gym_taskexp.models.layout import StepLayout
 from gym_taskexp.prior import Belief, Prior
 from gym_taskexp.probing import near_start
 from gym_taskexp.rig import Rig, names_of
@@ -57,23 +58,28 @@ class PhysicalDynamics(Dynamics):
         self._read_periods(read_angles(angles, (*rig.state_names, *self.output_names)))
 
     @cached_property
-    def machine(self) -> Machine:
+    def compiled(self) -> CompiledModel:
         model, dx = self._model, self.rig.state_dim
-        return Machine(
-            direct_step if model.rates is None else integrated_step,
+        layout = StepLayout(
+            dx,
+            self.rig.input_dim,
+            holds_input=not self.reads_state and _may_use_input(model.measure),
+            queue_length=self.delays.longest,
+        )
+        return CompiledModel(
+            self._step_name,
             self._compiled(self._step_name, dx),
             None if self.reads_state else self._compiled("measure", len(self.output_names)),
-            dx,
+            layout,
             self.size,
             self.delays,
             self.sample_time or 1.0,
-            holds_input=not self.reads_state and _may_use_input(model.measure),
         )
 
     def behaviour(self, point: Array, parameters: Array) -> Array:
-        functions = self.machine.function, self.machine.sensor
+        functions = self.compiled.function, self.compiled.sensor
         values = [f(point[:, None], 0, parameters)[:, 0] for f in functions if f is not None]
-        return np.concatenate([*values, [self.machine.sample_time, self._step_name == "rates"]])
+        return np.concatenate([*values, [self.compiled.sample_time, self._step_name == "rates"]])
 
     def _read_parameters(self) -> None:
         given = self._model.specified

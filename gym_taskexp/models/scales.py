@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import Dynamics
-from gym_taskexp.models.signals import wrapped
 from gym_taskexp.trajectory import Trajectory
 
 _STEPS = 12  # over which a hidden state may show in the outputs, beside one for each state

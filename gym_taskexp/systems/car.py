@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.search import ParametricLaw
+from gym_taskexp.control.parametric.parametric_law import ParametricLaw
 from gym_taskexp.systems.base import NOISE_VAR, POWER, PaperSettings, System, View
 from gym_taskexp.task import Task
 

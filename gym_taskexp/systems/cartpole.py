@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.closed_form import ClosedForm
+from gym_taskexp.control.parametric.closed_form import ClosedForm
 from gym_taskexp.models.greybox import GreyBox
 from gym_taskexp.systems.base import Scene, Shape, System, View, rough
 from gym_taskexp.task import Task

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr import LQR
+from gym_taskexp.control.lqr.synthesis import LQR
 from gym_taskexp.systems.base import NOISE_VAR, POWER, PaperSettings, System, View
 from gym_taskexp.task import Task
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr import LQR
+from gym_taskexp.control.lqr.synthesis import LQR
 from gym_taskexp.models.greybox import GreyBox
 from gym_taskexp.systems.base import System, View, rough
 from gym_taskexp.task import Task

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.closed_form import ClosedForm
+from gym_taskexp.control.parametric.closed_form import ClosedForm
 from gym_taskexp.models.greybox import GreyBox, Parameter
 from gym_taskexp.systems.base import Scene, Shape, System, View
 from gym_taskexp.task import Task

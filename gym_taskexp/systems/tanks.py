@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.search import ParametricLaw
+from gym_taskexp.control.parametric.parametric_law import ParametricLaw
 from gym_taskexp.models.greybox import GreyBox
 from gym_taskexp.systems.base import System, View, rough
 from gym_taskexp.task import Task

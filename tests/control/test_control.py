@@ -6,10 +6,10 @@ from conftest import CART_MATRIX, SYSTEMS, cart_env, cart_task, explored, make, 
 from scipy.optimize import minimize
 
 from gym_taskexp import LQR, ParametricLaw, TaskEnv
-from gym_taskexp.control.exact import exact_cost
-from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs, simulate
-from gym_taskexp.control.sensitivity import sensitivities
-from gym_taskexp.control.softmin import outer_product_blocks, softmin, softmin_slope
+from gym_taskexp.control.evaluation.exact import exact_cost
+from gym_taskexp.control.evaluation.monte_carlo import draw_scenarios, rollout_costs, simulate
+from gym_taskexp.control.parametric.sensitivity import sensitivities
+from gym_taskexp.control.parametric.softmin import outer_product_blocks, softmin, softmin_slope
 from gym_taskexp.task import Model
 
 BEST_GAINS = [1.56, 2.9, 8.4, 1.03]

@@ -12,9 +12,9 @@ from scipy.optimize import minimize_scalar
 
 from gym_taskexp import LQR, GreyBox, InputError, Parameter, Task
 from gym_taskexp.control import lqr, riccati
-from gym_taskexp.control.exact import exact_cost
+from gym_taskexp.control.evaluation.exact import exact_cost
+from gym_taskexp.control.evaluation.monte_carlo import draw_scenarios, rollout_costs
 from gym_taskexp.control.export import controller_content
-from gym_taskexp.control.rollouts import draw_scenarios, rollout_costs
 from gym_taskexp.scoring import Scorer
 from gym_taskexp.task import Model
 

@@ -11,13 +11,13 @@ from heater_rig import BLIND, HEATER, bend, by_hand, heater, pi_law
 from scipy.optimize import minimize
 
 from gym_taskexp import LQR, InputError, ParametricLaw, TorchModule
-from gym_taskexp.control.affine import AffineController
-from gym_taskexp.control.closed_form import ClosedForm
-from gym_taskexp.control.exact import exact_cost
+from gym_taskexp.control.evaluation.exact import exact_cost
+from gym_taskexp.control.evaluation.monte_carlo import draw_mixture, draw_scenarios, rollout_costs
+from gym_taskexp.control.evaluation.robustness import outlook
 from gym_taskexp.control.export import controller_content
-from gym_taskexp.control.outlook import outlook
-from gym_taskexp.control.rollouts import draw_mixture, draw_scenarios, rollout_costs
-from gym_taskexp.control.source import program
+from gym_taskexp.control.lqr.controllers import AffineController
+from gym_taskexp.control.parametric.closed_form import ClosedForm
+from gym_taskexp.control.parametric.program import program
 from gym_taskexp.scoring import Scorer
 from gym_taskexp.task import Model
 

@@ -11,7 +11,7 @@ from conftest import CART_MATRIX, cart_env, cart_task, make, rng
 from agents import make_agent
 from gym_taskexp import LQR, InputError, ParametricLaw, Task, TorchModule, sizes
 from gym_taskexp.control import lqr, sensitivity
-from gym_taskexp.control.softmin import softmin_controller
+from gym_taskexp.control.parametric.softmin import softmin_controller
 from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Model
 

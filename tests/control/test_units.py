@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from agents import make_agent
 from gym_taskexp import LQR, InputError, ParametricLaw, Task, TaskEnv, Trajectory
-from gym_taskexp.control.differences import linearised_features
+from gym_taskexp.control.step_sizes import linearised_features
 from gym_taskexp.task import Model
 
 START = np.array([0.5, -1.0])

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from agents import make_agent
 from agents.estimation import prior_posterior
 from gym_taskexp import GreyBox, InputError, Parameter, Task, Trajectory, read_logs
-from gym_taskexp.models.simulation import replay
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.trajectory import part
 
 DATA = ROOT.parent / "shared" / "data"

@@ -8,7 +8,7 @@ from physical import HEATER, heater_box, linear_heater, task_of
 from scipy.integrate import solve_ivp
 
 from gym_taskexp import GreyBox, InputError, Parameter, Prior, Trajectory
-from gym_taskexp.models.simulation import replay
+from gym_taskexp.models.rollout import replay
 
 
 def test_a_step_of_a_linear_model_is_its_matrix_exponential_at_any_stiffness():
@@ -118,5 +118,5 @@ def test_a_model_at_the_limit_of_parameters_is_compiled():
     guesses = {f"p{i}": float(i) for i in range(200)}
     box = GreyBox(step=lambda x, u, p: (p.p199 * x[0] + p[31],), parameters=guesses)
     dynamics, one = task_of(box, states=1).dynamics, np.ones((1, 1))
-    assert dynamics.machine.function.is_compiled
+    assert dynamics.compiled.function.is_compiled
     assert dynamics.step(one, one, dynamics.belief.mean).item() == 230

@@ -16,9 +16,9 @@ from agents.planning.open_loop import best_experiment
 from agents.planning.outlooks import episode_outlook
 from agents.running.episode import play
 from gym_taskexp import TaskEnv, Trajectory
+from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.information import covariates_of, uncertainty_at
-from gym_taskexp.models.likelihood import Likelihood
-from gym_taskexp.models.simulation import replay
+from gym_taskexp.models.rollout import replay
 from gym_taskexp.task import Model
 
 RIGS = {

@@ -1,0 +1,1 @@
+"""Finite-horizon LQR with a Kalman filter: its synthesis and its Hessian."""

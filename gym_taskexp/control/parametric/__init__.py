@@ -1,0 +1,1 @@
+"""Controllers that a formula gives, with gains that are searched for or follow from the model."""
