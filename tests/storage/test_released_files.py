@@ -14,7 +14,7 @@ from agents import load_agent
 from agents.lookup.references import resolve
 from gym_taskexp.control.export import controller_content
 
-PHYSICAL = ROOT / "tests/fixtures/physical"
+PHYSICAL = ROOT / "tests/storage/released_runs/physical"
 CONTROLLERS = ROOT / "tests/fixtures/controllers"
 RECORDED = json.loads((CONTROLLERS / "recorded.json").read_text())
 SWEEP = [
