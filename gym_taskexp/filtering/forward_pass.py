@@ -1,7 +1,13 @@
 """The filter's pass over many runs, which sums the likelihood and its derivatives.
 
+A reading with innovation e and variance s costs ½ e²/s + ½ log s. With z = e/√s, and with
+a = Δe/√s and b = Δs/s from each perturbed filter of the bank:
+
+    gradient += z a + ½ (1 − z²) b,     Fisher information += a aᵀ + ½ b bᵀ.
+
 Each run has a row of *values*: [θ, noise variances, sensor variances, first state, earlier input].
-Lane l + 1 has the value at `varied[l]` moved by `steps[run, l]`.
+Filter l + 1 has the value at `varied[l]` moved by `steps[run, l]`, and derivatives are for that
+whole move.
 """
 
 from __future__ import annotations
@@ -12,12 +18,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import Handle, inner_kernel
-from gym_taskexp.filtering.affine import predict_affine, tabulate
-from gym_taskexp.filtering.nonlinear import Lanes, predict, update
+from gym_taskexp.compile import Handle, inner_kernel, raise_pending, routine
+from gym_taskexp.filtering.affine import AffineStep, new_affine_step, predict_affine, tabulate
+from gym_taskexp.filtering.nonlinear import FilterBank, predict, update
+from gym_taskexp.models.compiled import CompiledModel
+from gym_taskexp.models.layout import input_rows, memory_rows
+from gym_taskexp.numerics.small_matrices import fill
 
 
-class Record(NamedTuple):
+class StackedRuns(NamedTuple):
     """Runs end to end: run r has the rows from `edges[r]` to `edges[r + 1]`.
 
     A first state has the variances `start_var[r]` or, where those are NaN, one step's noise.
@@ -29,15 +38,21 @@ class Record(NamedTuple):
     start_var: Array
 
 
-class Terms(NamedTuple):
-    """The negative log-likelihood, less its constant, with derivatives for whole steps of lanes.
+class Perturbations(NamedTuple):
+    """The first `shared` of the `varied` values are one for all runs. Each run has its own rest."""
 
-    The first lanes are shared by all runs, and the others are each run's own.
+    varied: Array
+    steps: Array
+    shared: int
+
+
+class LikelihoodTerms(NamedTuple):
+    """The negative log-likelihood, less its constant, and its derivatives.
 
     cost, lost: for each run. `lost` counts the rows at which the model had no value.
-    gradient: runs × lanes.
-    shared: the Fisher information among the shared lanes, summed over runs.
-    own: runs × own lanes × all lanes.
+    gradient: runs × varied values.
+    shared: the Fisher information among the shared values, summed over runs.
+    own: that of each run's nuisance values, runs × those × all varied values.
     """
 
     cost: Array
@@ -47,8 +62,8 @@ class Terms(NamedTuple):
     own: Array
 
 
-class Track(NamedTuple):
-    """What the unmoved lane did at each row, if these have rows.
+class FilterTrack(NamedTuple):
+    """What the nominal filter did at each row.
 
     `errors` and `variances` are the innovations', and `predictions` are from earlier rows alone.
     """
@@ -60,114 +75,191 @@ class Track(NamedTuple):
     state_var: Array
 
 
-@inner_kernel
+# FOLLOW-UP: use LikelihoodTerms and FilterTrack
+Terms, Track = LikelihoodTerms, FilterTrack
+
+
+class _Workspace(NamedTuple):
+    """Each filter's values, one run's information, and one reading's a and b."""
+
+    values: Array
+    information: Array
+    error_changes: Array
+    variance_changes: Array
+
+
 def filter_runs(
-    compiled: Handle,
-    f: Lanes,
-    record: Record,
+    model: CompiledModel,
+    bank: FilterBank,
+    runs: StackedRuns,
     values: Array,
-    varied: Array,
-    steps: Array,
-    terms: Terms,
-    track: Track,
-    scratch: Array,
-    table: Array,
+    perturbations: Perturbations,
+    is_affine: bool,
+    keeps_track: bool,
+) -> tuple[LikelihoodTerms, FilterTrack]:
+    """The track has no rows, unless `keeps_track`. `is_affine` takes the short cut of `affine`."""
+    varied, steps, shared = perturbations
+    dx, du, dy = model.layout.state_dim, model.layout.input_dim, model.output_dim
+    run_count = len(runs.edges) - 1
+    rows = runs.edges[-1]
+    count = len(varied)
+    width = model.parameter_rows + 2 * dx + dy + du
+    for array, shape in (
+        (runs.outputs, (rows, dy)),
+        (runs.inputs, (rows, du)),
+        (runs.start_var, (run_count, dx)),
+        (values, (run_count, width)),
+        (steps, (run_count, count)),
+        (bank.mean, (dx, 1 + count)),
+    ):
+        if array.shape != shape:
+            raise ValueError(f"an array of shape {array.shape} should be {shape} for this model")
+
+    terms = LikelihoodTerms(
+        cost=np.zeros(run_count),
+        lost=np.zeros(run_count),
+        gradient=np.zeros((run_count, count)),
+        shared=np.zeros((shared, shared)),
+        own=np.zeros((run_count, count - shared, count)),
+    )
+    tracked_rows = rows if keeps_track else 0
+    track = FilterTrack(*(np.full((tracked_rows, size), np.nan) for size in (dy, dy, dy, dx, dx)))
+    workspace = _Workspace(
+        np.empty((width, 1 + count)), np.empty((count, count)), np.empty(count), np.empty(count)
+    )
+    perturbations = Perturbations(varied, steps.copy(), shared)
+    affine = new_affine_step(bank, is_affine)
+    _filter_runs(
+        model.handle, bank, affine, runs, values.copy(), perturbations, terms, track, workspace
+    )
+    raise_pending()
+    terms.cost[np.isnan(terms.cost)] = np.inf
+    return terms, track
+
+
+@inner_kernel
+def _filter_runs(
+    model: Handle,
+    bank: FilterBank,
+    affine: AffineStep,
+    runs: StackedRuns,
+    values: Array,
+    perturbations: Perturbations,
+    terms: LikelihoodTerms,
+    track: FilterTrack,
+    workspace: _Workspace,
 ) -> None:
-    """`scratch` is square, and two wider than `varied`. `table` has rows if the model is affine."""
-    dx, du, count, shared = len(f.mean), record.inputs.shape[1], len(varied), len(terms.shared)
+    is_affine = len(affine.offset) > 0
+    keeps_track = len(track.states) > 0
+    inputs = input_rows(model, bank.points)
     for run in range(len(values)):
-        _begin(f, values[run], varied, steps[run], record.start_var[run], du)
-        if len(table):
-            tabulate(compiled, f, table)
-        for a in range(count):
-            for b in range(count):
-                scratch[a, b] = 0.0
-        last = record.edges[run + 1] - 1
-        for row in range(record.edges[run], last + 1):
-            for i in range(du):
-                for k in range(f.points.shape[1]):
-                    f.points[dx + i, k] = record.inputs[row, i]
-            readings = record.outputs[row]
-            if update(compiled, f, readings):
-                terms.cost[run] += _weigh(f.innovation, readings, terms.gradient[run], scratch)
-                if len(track.states):
-                    _note(f, readings, track, row)
+        _perturb(values[run], perturbations.varied, perturbations.steps[run], workspace.values)
+        _start(model, bank, workspace.values, runs.start_var[run])
+        if is_affine:
+            tabulate(model, bank, affine)
+        fill(workspace.information, 0.0)
+
+        last = runs.edges[run + 1] - 1
+        for row in range(runs.edges[run], last + 1):
+            for i in range(len(inputs)):
+                fill(inputs[i : i + 1], runs.inputs[row, i])
+            readings = runs.outputs[row]
+            if update(model, bank, readings):
+                terms.cost[run] += _add_terms(
+                    bank.innovations, bank.innovation_var, readings, terms.gradient[run], workspace
+                )
+                if keeps_track:
+                    _record(bank, readings, track, row)
             else:
                 terms.cost[run] = np.inf
-            if row < last and len(table):
-                terms.lost[run] += not predict_affine(f, table, record.inputs[row])
-            elif row < last:
-                terms.lost[run] += not predict(compiled, f)
-            if not (terms.cost[run] < np.inf or len(track.states)):
+            if row < last:
+                has_value = predict_affine(bank, affine) if is_affine else predict(model, bank)
+                terms.lost[run] += not has_value
+            if not (terms.cost[run] < np.inf or keeps_track):
                 return
-        for a in range(count):
-            for b in range(count):
-                if a >= shared:
-                    terms.own[run, a - shared, b] = scratch[a, b]
-                elif b < shared:
-                    terms.shared[a, b] += scratch[a, b]
+        _share_out(workspace.information, terms.shared, terms.own[run])
 
 
-@inner_kernel
-def _begin(f: Lanes, values: Array, varied: Array, steps: Array, start_var: Array, du: int) -> None:
-    dx, lanes = f.mean.shape
-    size, dy = len(f.theta), len(f.sensor_var)
-    for column in range(f.points.shape[1]):
-        lane = column % lanes
-        for index in range(len(values)):
-            value, i = values[index], index - size
-            if lane and varied[lane - 1] == index:
-                value += steps[lane - 1]
-            if i < 0:
-                f.theta[index, column] = value
-            elif i < dx:
-                f.noise_var[i, lane] = value
-            elif i < dx + dy:
-                f.sensor_var[i - dx, lane] = value
-            elif i < 2 * dx + dy:
-                f.mean[i - dx - dy, lane] = value
-            else:
-                for row in range(i - dx - dy + du, len(f.points), du):
-                    f.points[row, column] = value
-    for i in range(dx):
-        for k in range(lanes):
-            for j in range(dx):
-                f.covariance[i, j, k] = 0.0
-            f.covariance[i, i, k] = f.noise_var[i, k] if math.isnan(start_var[i]) else start_var[i]
+@routine
+def _perturb(values: Array, varied: Array, steps: Array, out: Array) -> None:
+    for i in range(len(values)):
+        for k in range(out.shape[1]):
+            is_moved = k > 0 and varied[k - 1] == i
+            out[i, k] = values[i] + steps[k - 1] if is_moved else values[i]
 
 
-@inner_kernel
-def _weigh(innovation: Array, readings: Array, gradient: Array, scratch: Array) -> float:
-    """One row's cost. Adds its gradient, and its information to `scratch`."""
-    count, cost = len(gradient), 0.0
-    shift, swell = scratch[count], scratch[count + 1]
+@routine
+def _start(model: Handle, bank: FilterBank, values: Array, start_var: Array) -> None:
+    """Set each filter from its column of `values`, whose parts follow each other."""
+    rest = values
+    for target in (bank.theta, bank.noise_var, bank.sensor_var, bank.mean):
+        _tile(rest[: len(target)], target)
+        rest = rest[len(target) :]
+    _tile(rest, memory_rows(model, bank.points))
+    for i in range(len(bank.mean)):
+        fill(bank.covariance[i], 0.0)
+        for k in range(bank.mean.shape[1]):
+            is_open = math.isnan(start_var[i])
+            bank.covariance[i, i, k] = bank.noise_var[i, k] if is_open else start_var[i]
+
+
+@routine
+def _tile(source: Array, target: Array) -> None:
+    rows, columns = source.shape
+    for i in range(len(target)):
+        for first in range(0, target.shape[1], columns):
+            for k in range(columns):
+                target[i, first + k] = source[i % rows, k]
+
+
+@routine
+def _add_terms(
+    innovations: Array, variances: Array, readings: Array, gradient: Array, workspace: _Workspace
+) -> float:
+    """Add one row's gradient and information, and return its cost."""
+    _, information, error_changes, variance_changes = workspace
+    count = len(gradient)
+    cost = 0.0
     for j in range(len(readings)):
         if math.isnan(readings[j]):
             continue
-        errors, variances = innovation[0, j], innovation[1, j]
-        inverse = 1.0 / math.sqrt(variances[0])
-        z = errors[0] * inverse
-        cost += 0.5 * z * z - math.log(inverse)
-        for a in range(count):
-            shift[a] = (errors[a + 1] - errors[0]) * inverse
-            swell[a] = (variances[a + 1] - variances[0]) * inverse * inverse
-            gradient[a] += z * shift[a] + 0.5 * swell[a] * (1.0 - z * z)
-        for a in range(count):
-            row, first, second = scratch[a], shift[a], 0.5 * swell[a]
-            if first != 0.0 or second != 0.0:
-                for b in range(count):
-                    row[b] += first * shift[b] + second * swell[b]
+        inverse_std = 1.0 / math.sqrt(variances[j, 0])
+        z = innovations[j, 0] * inverse_std
+        cost += 0.5 * z * z - math.log(inverse_std)
+        for p in range(count):
+            a = (innovations[j, p + 1] - innovations[j, 0]) * inverse_std
+            b = (variances[j, p + 1] - variances[j, 0]) * inverse_std * inverse_std
+            gradient[p] += z * a + 0.5 * b * (1.0 - z * z)
+            error_changes[p] = a
+            variance_changes[p] = b
+        for p in range(count):
+            a = error_changes[p]
+            half_b = 0.5 * variance_changes[p]
+            if a != 0.0 or half_b != 0.0:
+                for q in range(count):
+                    information[p, q] += a * error_changes[q] + half_b * variance_changes[q]
     return cost
 
 
-@inner_kernel
-def _note(f: Lanes, readings: Array, track: Track, row: int) -> None:
+@routine
+def _share_out(information: Array, shared: Array, nuisance: Array) -> None:
+    """Add one run's information to the shared values' block, and keep its other rows apart."""
+    count = len(shared)
+    for p in range(len(information)):
+        for q in range(len(information)):
+            if p >= count:
+                nuisance[p - count, q] = information[p, q]
+            elif q < count:
+                shared[p, q] += information[p, q]
+
+
+@routine
+def _record(bank: FilterBank, readings: Array, track: FilterTrack, row: int) -> None:
     for j in range(len(readings)):
-        track.predictions[row, j] = f.work[j, 0]
+        track.predictions[row, j] = bank.predictions[j, 0]
         if not math.isnan(readings[j]):
-            track.errors[row, j], track.variances[row, j] = (
-                f.innovation[0, j, 0],
-                f.innovation[1, j, 0],
-            )
-    for i in range(len(f.mean)):
-        track.states[row, i], track.state_var[row, i] = f.mean[i, 0], f.covariance[i, i, 0]
+            track.errors[row, j] = bank.innovations[j, 0]
+            track.variances[row, j] = bank.innovation_var[j, 0]
+    for i in range(len(bank.mean)):
+        track.states[row, i] = bank.mean[i, 0]
+        track.state_var[row, i] = bank.covariance[i, i, 0]

@@ -9,10 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import raise_pending
 from gym_taskexp.filtering.affine import is_affine_at
-from gym_taskexp.filtering.forward_pass import Record, Terms, Track, filter_runs
-from gym_taskexp.filtering.nonlinear import make_lanes
+from gym_taskexp.filtering.forward_pass import (
+    FilterTrack,
+    LikelihoodTerms,
+    Perturbations,
+    StackedRuns,
+    filter_runs,
+)
+from gym_taskexp.filtering.nonlinear import new_bank
 from gym_taskexp.models.base import Dynamics, Model
 from gym_taskexp.models.scales import first_states, scales_of
 from gym_taskexp.numerics.linalg import solve_damped
@@ -60,7 +65,7 @@ class Likelihood:
         if reads_new_input:
             outputs[edges[1:] - 1] = np.nan  # a trajectory ends without that reading's input
         start_var = np.where(self.anchored[:, None], dynamics.start_moments[1], np.nan)
-        self.record = Record(outputs, inputs, edges, start_var)
+        self.record = StackedRuns(outputs, inputs, edges, start_var)
         self.readings = int(np.isfinite(outputs).sum())
         self.sensor_floor = (_SENSOR_FLOOR * self.scales.outputs) ** 2
         # A parameter that keeps its sign may span decades, so it moves in asinh(θ / knee): a
@@ -140,7 +145,7 @@ class Likelihood:
         units[:, self.earlier] = self.scales.inputs
         return units
 
-    def terms(self, values: Array, shared: Array = _NONE, own: Array = _NONE) -> Terms:
+    def terms(self, values: Array, shared: Array = _NONE, own: Array = _NONE) -> LikelihoodTerms:
         """With derivatives in the `shared` and `own` values, each measured in its unit."""
         varied, units = np.concatenate([shared, own]), self.units(values)
         is_variance = (varied >= self.noise.start) & (varied < self.sensor.stop)
@@ -149,7 +154,7 @@ class Likelihood:
         high = np.append(self.dynamics.high, np.full(values.shape[1] - self.theta.stop, np.inf))
         signs = np.where(values[:, varied] + steps > high[varied], -1.0, 1.0)
         steps[np.ix_(self.anchored, varied >= self.first.start)] = 0.0
-        found = self._filtered(values, varied, steps * signs, len(shared), 0)[0]
+        found = self._filtered(values, Perturbations(varied, steps * signs, len(shared)), False)[0]
         factors, count = signs / moves, len(shared)
         with np.errstate(all="ignore"):
             return found._replace(
@@ -158,11 +163,11 @@ class Likelihood:
                 own=found.own * factors[:, count:, None] * factors[:, None],
             )
 
-    def tracks(self, values: Array) -> list[Track]:
+    def tracks(self, values: Array) -> list[FilterTrack]:
         """What the filter does in each run."""
         edges = self.record.edges
-        whole = self._filtered(values, _NONE, np.zeros((len(values), 0)), 0, edges[-1])[1]
-        return [Track(*(part[a:b] for part in whole)) for a, b in itertools.pairwise(edges)]
+        whole = self._filtered(values, Perturbations(_NONE, np.zeros((len(values), 0)), 0), True)[1]
+        return [FilterTrack(*(part[a:b] for part in whole)) for a, b in itertools.pairwise(edges)]
 
     def covariates(self, values: Array) -> Array:
         """The Fisher information in θ, less what goes on the noise levels and runs' own values.
@@ -195,25 +200,17 @@ class Likelihood:
         return result
 
     def _filtered(
-        self, values: Array, varied: Array, steps: Array, shared: int, rows: int
-    ) -> tuple[Terms, Track]:
-        compiled, record, runs, count = self.compiled, self.record, len(values), len(varied)
-        dx, dy = compiled.layout.state_dim, compiled.output_dim
-        is_certain = not (values[:, self.noise].any() or np.nansum(record.start_var))
-        is_read = self.dynamics.is_state_measured and self.readings == record.outputs.size
-        is_certain |= bool(is_read and values[:, self.noise].all())
-        lanes = make_lanes(self.dynamics, self.scales.states, 1 + count, not is_certain)
-        shapes = (runs,), (runs,), (runs, count), (shared, shared), (runs, count - shared, count)
-        terms = Terms(*(np.zeros(shape) for shape in shapes))
-        track = Track(*(np.full((rows, width), np.nan) for width in (dy, dy, dy, dx, dx)))
-        values, steps, scratch = values.copy(), steps.copy(), np.zeros((count + 2, count + 2))
-        table = np.zeros((dx * self.is_affine, compiled.layout.rows + 1, 1 + count))
-        filter_runs(
-            compiled.handle, lanes, record, values, varied, steps, terms, track, scratch, table
+        self, values: Array, perturbations: Perturbations, keeps_track: bool
+    ) -> tuple[LikelihoodTerms, FilterTrack]:
+        runs, noise_var = self.record, values[:, self.noise]
+        has_no_noise = not (noise_var.any() or np.nansum(runs.start_var))
+        is_read = self.dynamics.is_state_measured and self.readings == runs.outputs.size
+        is_certain = has_no_noise or (is_read and noise_var.all())
+        filters = 1 + len(perturbations.varied)
+        bank = new_bank(self.dynamics, self.scales.states, filters, not is_certain)
+        return filter_runs(
+            self.compiled, bank, runs, values, perturbations, self.is_affine, keeps_track
         )
-        raise_pending()
-        terms.cost[np.isnan(terms.cost)] = np.inf
-        return terms, track
 
 
 def _thinned(readings: Array, stride: int) -> Array:

@@ -1,0 +1,87 @@
+"""One nonlinear filter that follows a rig as its readings come."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_taskexp.checks import Array, float_array
+from gym_taskexp.compile import raise_pending
+from gym_taskexp.filtering.nonlinear import new_bank, predict, update
+from gym_taskexp.models.base import Dynamics, Model
+
+
+class Innovations(NamedTuple):
+    """For each output, the reading less its prediction, and that error's variance.
+
+    Each allows for the readings before it in the row. An error is NaN where there was no reading.
+    """
+
+    errors: Array
+    variances: Array
+
+
+class OnlineFilter:
+    """Estimates [x, the `estimated` entries of θ] on a rig that has rested until now.
+
+    `mean`, `covariance` and `noise_var` are of that joint state, and can be written to in place.
+    `scales` has the size of a change that matters in each of its entries.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        model: Model,
+        mean: Array,
+        covariance: Array,
+        scales: Array,
+        estimated: Array,
+    ) -> None:
+        self._dynamics = dynamics
+        self._bank = bank = new_bank(dynamics, scales, 1, estimated=estimated)
+        bank.theta[:] = model.parameters.reshape(-1, 1)
+        bank.sensor_var[:, 0] = model.sensor_var
+        self.noise_var[dynamics.layout.state] = model.noise_var
+        self.mean[:] = mean
+        self.covariance[:] = covariance
+        start = dynamics.full_states(self.mean[dynamics.layout.state])
+        bank.points[:] = dynamics.layout.points(start, dynamics.rig.limits.rest)[:, None]
+
+    @property
+    def mean(self) -> Array:
+        return self._bank.mean[:, 0]
+
+    @property
+    def covariance(self) -> Array:
+        return self._bank.covariance[:, :, 0]
+
+    @property
+    def noise_var(self) -> Array:
+        return self._bank.noise_var[:, 0]
+
+    @property
+    def point(self) -> Array:
+        """The record of a step at the estimate of x, with the input that was applied last."""
+        state = self._dynamics.layout.state
+        point = self._bank.points[:, 0].copy()
+        point[state] = self.mean[state]
+        return point
+
+    def predict(self, applied: Array) -> None:
+        """Move on by a step under this input. Where the model has no value, the mean is held."""
+        self._bank.points[self._dynamics.layout.input] = applied[:, None]
+        predict(self._dynamics.compiled.handle, self._bank)
+        raise_pending()
+
+    def update(self, readings: Array) -> Innovations:
+        """Take in a row of readings, of which any may be NaN."""
+        bank = self._bank
+        readings = float_array("the readings", readings, (len(bank.sensor_var),))
+        has_value = update(self._dynamics.compiled.handle, bank, readings)
+        raise_pending()
+        if not has_value:
+            return Innovations(np.full_like(readings, np.nan), bank.sensor_var[:, 0].copy())
+        parameters = self.mean[self._dynamics.layout.state_dim :]
+        parameters[:] = parameters.clip(*bank.bounds.T)
+        return Innovations(bank.innovations[:, 0].copy(), bank.innovation_var[:, 0].copy())
