@@ -1,140 +1,81 @@
-"""From a log's columns to its runs, one an episode."""
+"""From a log's columns to its runs, with the time stamps as they were recorded.
+
+Stamps run on past midnight, and a row that was written twice counts once. No row is moved in time:
+that is left to `time/even_clock.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief
-from gym_taskexp.logs.account import Account
-from gym_taskexp.logs.sources import Log
-from gym_taskexp.logs.stamps import unwrapped
-from gym_taskexp.logs.tables import Column, Mask, Role, Rows, option
+from gym_taskexp.logs.records.column import Column, Log
+from gym_taskexp.logs.records.report import ReadReport
+from gym_taskexp.logs.records.request import Role, option
+from gym_taskexp.logs.records.run import LoggedRun
+from gym_taskexp.logs.time.repeated_rows import without_repeated_rows
+from gym_taskexp.logs.time.wall_clock import unwrapped_times
+
+MIN_ROWS_FOR_SUMS = 10  # in a shorter log, a last row could equal the sums by chance
+SUM_TOLERANCE = 1e-4  # relative, since sums are rounded when they are written
 
 
-@dataclass(frozen=True)
-class Run:
-    """One row a sample, with NaN where a value is missing. `rows` index the log's `columns`."""
+def recorded_runs(log: Log, report: ReadReport) -> Iterator[LoggedRun]:
+    """One run for each episode, and for each time that the logger started again."""
+    time = _single_column(log, "time")
+    episode = _single_column(log, "episode")
+    whole = _as_one_run(log)
+    if _ends_in_sums(whole, time):
+        place = f"{log.columns[0].path}, {whole.line(-1)}"
+        report.add_repair("skipped {} row(s) of text or totals", place)
+        whole = whole.select(slice(-1))
 
-    source: str
-    states: Array
-    inputs: Array
-    times: Array | None
-    rows: Rows
-    columns: Sequence[Column]
-
-    @property
-    def lines(self) -> Rows:
-        lines = self.columns[0].lines
-        return self.rows if lines is None else lines[self.rows]
-
-    def signals(self) -> list[tuple[Column, Array]]:
-        columns = [column for column in self.columns if column.role in ("states", "inputs")]
-        return list(zip(columns, [*self.states.T, *self.inputs.T], strict=True))
-
-    def only(self, kept: Any) -> Run:
-        times = None if self.times is None else self.times[kept]
-        return Run(
-            self.source, self.states[kept], self.inputs[kept], times, self.rows[kept], self.columns
-        )
-
-    def complete_steps(self, keep_missing: bool) -> Mask:
-        """Which steps have their input and, unless they may be missing, both of their states."""
-        has_state = np.asarray(~np.isnan(self.states).any(axis=1) | keep_missing)
-        return has_state[:-1] & has_state[1:] & ~np.isnan(self.inputs[:-1]).any(axis=1)
-
-    def why_unusable(self, step: int, keep_missing: bool) -> str:
-        """Where `step` breaks, and what breaks it."""
-        before, after = self.rows[step : step + 2]
-        for at in (step, step + 1):
-            for column, values in self.signals():
-                is_needed = at == step if column.role == "inputs" else not keep_missing
-                if is_needed and np.isnan(values[at]):
-                    return f"{column.place(self.rows[at])}: a missing value"
-        time = next(column for column in self.columns if column.role == "time")
-        for row in (row for row in (before, after) if np.isnan(time.values[row])):
-            return f"{time.place(row)}: a missing value"
-        if self.times is not None and np.isnan(self.times[step : step + 2]).any():
-            return f"{time.place(after)}: a tick of the clock with too few or too many rows"
-        return f"{time.place(after)}: a step of {time.values[after] - time.values[before]:g}"
+    episodes = [whole]
+    if episode is not None:
+        episodes = _split_by_episode(whole, episode, is_timed=time is not None)
+    for run in episodes:
+        if time is not None:
+            run = replace(run, times=unwrapped_times(time, run.rows, report))
+        for session in _split_at_headers(run):
+            yield without_repeated_rows(session, report)
 
 
-def runs_in(log: Log, account: Account) -> Iterator[Run]:
-    def having(role: Role) -> list[Column]:
-        return [column for column in log.columns if column.role == role]
+def _single_column(log: Log, role: Role) -> Column | None:
+    columns = [column for column in log.columns if column.role == role]
+    if len(columns) > 1:
+        raise InputError(f"{log.path}: {option(role)} names several columns: give one")
+    return columns[0] if columns else None
 
-    for role in ("time", "episode"):
-        if len(having(role)) > 1:
-            raise InputError(f"{log.path}: {option(role)} names several columns: give one")
-    time, episode = next(iter(having("time")), None), next(iter(having("episode")), None)
-    _check_side_by_side(log.columns)
+
+def _as_one_run(log: Log) -> LoggedRun:
+    _check_files_line_up(log.columns)
     length = _common_length(log.columns)
-    states, inputs = _stack(having("states"), length), _stack(having("inputs"), length)
-
-    whole = Run(str(log.path), states, inputs, None, np.arange(length), log.columns)
-    if _ends_in_sums(whole) and not (
-        time and np.isfinite(time.values[-1]) and _is_next(time.values)
-    ):
-        place = f"{log.columns[0].path}, {log.columns[0].line(length - 1)}"
-        account.note("skipped {} row(s) of text or totals", place)
-        whole = whole.only(slice(-1))
-
-    runs = [whole]
-    if episode:
-        episodes = _episodes(episode, is_timed=time is not None)
-        runs = [
-            replace(whole.only(rows[rows < len(whole.rows)]), source=f"{log.path}, episode {label}")
-            for label, rows in episodes.items()
-        ]
-    for run in runs:
-        timed = replace(run, times=unwrapped(time, run.rows, account)) if time else run
-        yield from _sessions(timed)
-
-
-def _ends_in_sums(run: Run) -> bool:
-    """A row of totals need not have a label."""
-    if len(run.rows) < 10:
-        return False
-    signals = [values for _, values in run.signals()]
-    return all(s[-1] != 0 and abs(np.nansum(s[:-1]) - s[-1]) <= 1e-4 * abs(s[-1]) for s in signals)
-
-
-def _is_next(times: Array) -> bool:
-    return bool(0 < times[-1] - times[-2] <= 2 * (times[-2] - times[-3]))
-
-
-def _sessions(run: Run) -> list[Run]:
-    """Below a repeated header a new run starts, unless its times show that it carries on."""
-    first = run.columns[0]
-    starts = (
-        np.unique(np.searchsorted(run.lines, first.breaks)) if first.breaks else np.empty(0, int)
+    return LoggedRun(
+        source=str(log.path),
+        states=_stack(log, "states", length),
+        inputs=_stack(log, "inputs", length),
+        times=None,
+        rows=np.arange(length),
+        columns=log.columns,
     )
-    starts = starts[(starts > 0) & (starts < len(run.rows))]
-    if run.times is not None:
-        starts = starts[~(run.times[starts] >= run.times[starts - 1])]
-    if len(starts) == 0:
-        return [run]
-    return [
-        replace(
-            run.only(slice(*ends)), source=f"{run.source}, from {first.line(run.rows[ends[0]])}"
-        )
-        for ends in pairwise([0, *starts, len(run.rows)])
-    ]
 
 
-def _check_side_by_side(columns: Sequence[Column]) -> None:
+def _check_files_line_up(columns: Sequence[Column]) -> None:
     """An empty row in only one of a run's files may be a missing value, so it is not skipped."""
-    files = list({c.path: (c, np.diff(c.lines)) for c in columns if c.lines is not None}.values())
-    for (one, its_strides), (other, other_strides) in pairwise(files):
-        shared = min(len(its_strides), len(other_strides))
-        excess = its_strides[:shared] - other_strides[:shared]
-        if excess.any():
-            row = int(np.flatnonzero(excess)[0])
-            column = one if excess[row] > 0 else other
+    column_of = {column.path: column for column in columns}
+    files = [
+        (column, np.diff(column.lines)) for column in column_of.values() if column.lines is not None
+    ]
+    for (left, left_steps), (right, right_steps) in pairwise(files):
+        shared = min(len(left_steps), len(right_steps))
+        extra_lines = left_steps[:shared] - right_steps[:shared]
+        if extra_lines.any():
+            row = int(np.flatnonzero(extra_lines)[0])
+            column = left if extra_lines[row] > 0 else right
             raise InputError(
                 f"{column.place(row)}: an empty row follows, which the run's other files lack: "
                 "delete it, or write NaN there if a value is missing"
@@ -145,7 +86,8 @@ def _common_length(columns: Sequence[Column]) -> int:
     first = columns[0]
     length = len(first.values)
     for column in columns:
-        if len(column.values) not in (length, length - (column.role == "inputs")):
+        lacks_last_input = column.role == "inputs" and len(column.values) == length - 1
+        if len(column.values) != length and not lacks_last_input:
             raise InputError(
                 f"{column.path}, {column.title} has {len(column.values)} rows, but {first.path}, "
                 f"{first.title} has {length}: give them the same rows (inputs may lack the last)"
@@ -155,15 +97,33 @@ def _common_length(columns: Sequence[Column]) -> int:
     return length
 
 
-def _stack(columns: Sequence[Column], length: int) -> Array:
-    # A column at a time is both how it is filled and how it is searched.
-    stacked = np.full((length, len(columns)), np.nan, order="F")
+def _stack(log: Log, role: Role, length: int) -> Array:
+    """The columns of one role as a matrix, with NaN below a short one."""
+    columns = [column for column in log.columns if column.role == role]
+    # Column-major, since it is both filled and searched a column at a time.
+    matrix = np.full((length, len(columns)), np.nan, order="F")
     for index, column in enumerate(columns):
-        stacked[: len(column.values), index] = column.values
-    return stacked
+        matrix[: len(column.values), index] = column.values
+    return matrix
 
 
-def _episodes(episode: Column, *, is_timed: bool) -> dict[str, Rows]:
+def _ends_in_sums(run: LoggedRun, time: Column | None) -> bool:
+    """Whether the last row is a row of totals that has no label."""
+    if len(run) < MIN_ROWS_FOR_SUMS:
+        return False
+    if time is not None:
+        step_before, last_step = np.diff(time.values[-3:])
+        if 0 < last_step <= 2 * step_before:  # its time carries on, so it is a sample
+            return False
+    return all(_last_is_sum(values) for _, values in run.signals())
+
+
+def _last_is_sum(values: Array) -> bool:
+    last = values[-1]
+    return bool(last != 0 and abs(np.nansum(values[:-1]) - last) <= SUM_TOLERANCE * abs(last))
+
+
+def _split_by_episode(whole: LoggedRun, episode: Column, *, is_timed: bool) -> list[LoggedRun]:
     codes = episode.values
     # Codes count up as labels first appear, so a fall is an episode that resumes. Only its times
     # can tell whether it carries on from where it stopped.
@@ -175,5 +135,27 @@ def _episodes(episode: Column, *, is_timed: bool) -> dict[str, Rows]:
             f"give each run its own label and keep its rows together, or set {option('time')}"
         )
     order = np.argsort(codes, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    return dict(zip(episode.labels, groups, strict=True))
+    starts = np.flatnonzero(np.diff(codes[order])) + 1
+    runs = []
+    for label, rows in zip(episode.labels, np.split(order, starts), strict=True):
+        run = whole.select(rows[rows < len(whole)])  # a row of sums may have been dropped
+        runs.append(replace(run, source=f"{whole.source}, episode {label}"))
+    return runs
+
+
+def _split_at_headers(run: LoggedRun) -> list[LoggedRun]:
+    """Below a repeated header a new run starts, unless its times show that it carries on."""
+    header_lines = run.columns[0].header_lines
+    if not header_lines:
+        return [run]
+    starts = np.unique(np.searchsorted(run.lines, header_lines))
+    starts = starts[(starts > 0) & (starts < len(run))]
+    if run.times is not None:
+        carries_on = run.times[starts] >= run.times[starts - 1]
+        starts = starts[~carries_on]
+    if len(starts) == 0:
+        return [run]
+    return [
+        replace(run.select(slice(start, stop)), source=f"{run.source}, from {run.line(start)}")
+        for start, stop in pairwise([0, *starts, len(run)])
+    ]

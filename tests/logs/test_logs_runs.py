@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small_logs import saver
+from logs.small_logs import saver
 
 from gym_taskexp.checks import InputError
 from gym_taskexp.logs import read_logs, read_with_usual_columns

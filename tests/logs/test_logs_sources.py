@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from gym_taskexp.checks import InputError
-from gym_taskexp.logs import read_logs, tables
+from gym_taskexp.logs import read_logs
+from gym_taskexp.logs.formats import file_types
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 TABLE = np.array([[0.0, 1, 2, 3], [0.5, 4, 5, 6], [1.0, 7, 8, 9]])
@@ -69,7 +70,7 @@ def test_a_damaged_array_file_is_refused(tmp_path, kept, message):
 
 def test_the_size_limit_counts_an_archive_unpacked(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "log.npz", x=np.zeros(10_000), u=np.zeros(10_000))
-    monkeypatch.setattr(tables, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(file_types, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="past the limit"):
         read_logs(tmp_path / "log.npz", "x", "u")
 
