@@ -51,15 +51,15 @@ class Code:
             self.sources[self.entry].content + (repr(helpers).encode() if helpers else b"")
         )
 
-    def grew_from(self, recorded: str | None, when: float) -> bool:
-        """Whether this is the code of runs made at `when` by release 0.1.
+    def matches_legacy(self, recorded: str | None, run_time: float) -> bool:
+        """Whether this is the code of runs made at `run_time` by release 0.1.
 
         That release recorded a digest of a named file alone. The rest goes by its time of change.
         """
         if recorded not in (None, digest(self.sources[self.entry].content)):
             return False
         unrecorded = [s.path for n, s in self.sources.items() if not recorded or n != self.entry]
-        return all(path.stat().st_mtime < when for path in unrecorded if path.is_file())
+        return all(path.stat().st_mtime < run_time for path in unrecorded if path.is_file())
 
 
 def digest(content: bytes) -> str:

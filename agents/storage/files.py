@@ -9,11 +9,14 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from types import FrameType
 
+from agents.storage.write_errors import nearest_existing, writing
 from gym_taskexp.checks import InputError
 
 
 def write_durably(path: Path, content: bytes) -> None:
+    """Return only when the content is on the disk."""
     with path.open("wb") as file:
         file.write(content)
         file.flush()
@@ -22,20 +25,19 @@ def write_durably(path: Path, content: bytes) -> None:
 
 def require_replaceable(path: Path, is_ours: Callable[[Path], bool], otherwise: str) -> None:
     """Refuse a path that holds anything but an empty file or one of ours."""
-    with _naming(path):
+    with writing(path):
         try:
-            size = path.stat().st_size
+            is_empty = path.stat().st_size == 0
         except FileNotFoundError:
             return
-        if not path.is_file() or (size and not is_ours(path)):
+        if not (path.is_file() and (is_empty or is_ours(path))):
             raise InputError(f"{path} exists and {otherwise}")
 
 
 def require_writable(folder: Path) -> None:
     """Find out before long work, and without making the folder."""
-    with _naming(folder):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        probe = _partial_in(nearest)
+    with writing(folder):
+        probe = _temporary_name(nearest_existing(folder))
         probe.touch()
         probe.unlink()
 
@@ -45,53 +47,56 @@ def replace_together(files: Sequence[tuple[Path, bytes | None]]) -> None:
 
     Nothing is renamed until all are on disk, and Ctrl-C waits for the renames.
     """
-    partials: dict[int, Path] = {}
+    temporaries: dict[int, Path] = {}
     try:
         for index, (path, content) in enumerate(files):
-            if content is not None:
-                with _naming(path):
-                    folder = path.resolve().parent
-                    folder.mkdir(parents=True, exist_ok=True)
-                    partials[index] = _partial_in(folder)
-                    write_durably(partials[index], content)
-        with _uninterrupted():
-            for index, (path, _) in enumerate(files):
-                with _naming(path):
-                    if index in partials:
-                        partials[index].replace(path.resolve())
-                    else:
+            if content is None:
+                continue
+            with writing(path):
+                folder = _link_target(path).parent
+                folder.mkdir(parents=True, exist_ok=True)
+                temporaries[index] = _temporary_name(folder)
+                write_durably(temporaries[index], content)
+        with _signals_deferred():
+            for index, (path, content) in enumerate(files):
+                with writing(path):
+                    if content is None:
                         path.unlink(missing_ok=True)
+                    else:
+                        temporaries[index].replace(_link_target(path))
     finally:
-        for partial in partials.values():
+        for temporary in temporaries.values():
             with contextlib.suppress(OSError):
-                partial.unlink()
+                temporary.unlink()
 
 
-def _partial_in(folder: Path) -> Path:
+def _temporary_name(folder: Path) -> Path:
     return folder / f".partial-{uuid.uuid4().hex}"
 
 
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write {path} ({error.strerror}): choose another path") from None
+def _link_target(path: Path) -> Path:
+    # Unlike `Path.resolve`, this raises no RuntimeError for a link that leads to itself.
+    return Path(os.path.realpath(path))
 
 
 @contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
+def _signals_deferred() -> Iterator[None]:
     """Hold back Ctrl-C and `kill` until the block ends. Only the main thread receives them."""
-    caught: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    held = [
-        n for n in (signal.SIGINT, signal.SIGTERM) if is_main and signal.getsignal(n) is not None
-    ]
-    before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in held}
+    received: list[int] = []
+
+    def defer(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # A handler that was not set from Python is None, and could not be put back.
+            if signal.getsignal(number) is not None:
+                handlers[number] = signal.signal(number, defer)
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in handlers.items():
             signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
+        if received:
+            signal.raise_signal(received[0])

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import csv
 import json
-import re
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.storage import saving
-from agents.storage.settings import Setup, Trial, setup_in, trial_name
-from gym_taskexp.checks import Array
+from agents.storage import agent_file
+from agents.storage.event_files import EVENTS, event_time  # noqa: F401 # FOLLOW-UP: use event_files
+from agents.storage.fields import DamagedFileError, Fields, with_checksums
+from agents.storage.formats import parse_archive, read_bytes, read_json
+from agents.storage.metrics import METRICS, read_metrics
+from agents.storage.settings import Setup, Trial, read_setup, trial_name
+from gym_taskexp.checks import Array, brief
 
 FORMAT_VERSION = 1
 TRIALS = "seed*-trial*[0-9]"
 CONFIG = "config.json"
-FILES = (CONFIG, "metrics.csv", "results.npz", "agent.npz")
-EVENTS = "events.out.tfevents.*.taskexp"
-_REQUIRED = ("episode", "excess_cost", "predicted_excess")
+RESULTS = "results.npz"
+AGENT = "agent.npz"
+FILES = (CONFIG, METRICS, RESULTS, AGENT)
 
 
 class Result(NamedTuple):
@@ -30,10 +33,18 @@ class Result(NamedTuple):
     error: str | None = None
 
 
-class Record(NamedTuple):
-    """A finished trial. Metrics and `parameters` have one row a checkpoint.
+class TrialRecord(NamedTuple):
+    """A finished trial, as it is read back.
 
-    agent_seconds: CPU time of exploring and of the last proposal. NaN in the runs of release 0.1.
+    Attributes:
+        seed: The sweep's seed.
+        number: The trial's number under that seed.
+        seconds: The wall time of the whole trial.
+        metrics: The columns of `metrics.csv`, with one value a checkpoint.
+        parameters: The proposed controller's parameters, one row a checkpoint.
+        covariates: The information in all of the trial's data.
+        agent_seconds: The CPU time of exploring and of the last proposal. It is NaN in the runs of
+            release 0.1.
     """
 
     seed: int
@@ -45,54 +56,65 @@ class Record(NamedTuple):
     agent_seconds: float
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    content: dict[str, Any] = json.loads(path.read_bytes())
-    saving.check_version(path.name, content.get("format_version"), FORMAT_VERSION)
-    return content
+Record = TrialRecord  # FOLLOW-UP: use TrialRecord
 
 
-def read_metrics(folder: Path, checkpoints: list[int]) -> dict[str, Array]:
-    text = (folder / "metrics.csv").read_text(encoding="utf-8-sig")
-    header, *rows = filter(None, csv.reader(text.splitlines()))
-    metrics = dict(zip(header, np.array(rows, dtype=float).T, strict=True))
-    is_whole = text.endswith("\n") and all(name in metrics for name in _REQUIRED)
-    if not is_whole or metrics["episode"].tolist() != checkpoints:
-        raise ValueError("metrics.csv is incomplete")
-    if np.isnan(metrics["excess_cost"]).any():
-        raise ValueError("metrics.csv holds NaN")
-    return metrics
+def with_integrity_fields(files: dict[str, bytes]) -> dict[str, bytes]:
+    """A trial's files, with its results' shapes and checksums added to its configuration."""
+    results = parse_archive(Path(RESULTS), files[RESULTS])
+    config = json.loads(files[CONFIG])
+    config["shapes"] = {name: array.shape for name, array in results.values.items()}
+    return files | {CONFIG: json.dumps(with_checksums(config), indent=2).encode()}
 
 
-def read_record(folder: Path) -> tuple[Setup, Record]:
-    """The trial's setup and results. Raises whatever a damaged file makes it raise."""
+def read_record(folder: Path) -> tuple[Setup, TrialRecord]:
+    """The trial's setup and results. Raises `DamagedFileError` or `NewerFormatError`."""
     config = read_json(folder / CONFIG)
-    setup = setup_in(config)
-    seed, number, seconds = (config[key] for key in ("seed", "trial", "seconds"))
+    config.require_version(FORMAT_VERSION)
+    setup = read_setup(config)
+    seed = config.whole_number("seed")
+    number = config.whole_number("trial")
+    agent_seed = config.whole_number("agent_seed")
+    seconds = config.number("seconds")
+    agent_seconds = config.number("agent_seconds") if "agent_seconds" in config else math.nan
+    config.verify_own_checksums()
     if trial_name(seed, number) != folder.resolve().name:
-        raise ValueError(f"it holds {trial_name(seed, number)}")
+        raise DamagedFileError(config.path, f"seed and trial are of {trial_name(seed, number)}")
+
     metrics = read_metrics(folder, setup.checkpoints)
-    with (folder / "results.npz").open("rb") as file, np.load(file) as archive:
-        arrays = dict(archive)  # reading an array checks its checksum
-    if arrays["episodes"].tolist() != setup.checkpoints:
-        raise ValueError("results.npz is of another trial")
-    if saving.open_archive(folder / "agent.npz")[0]["seed"] != config["agent_seed"]:
-        raise ValueError("agent.npz is of another trial")
-    for events in folder.glob(EVENTS):
-        if _count_events(events.read_bytes()) <= len(setup.checkpoints):
-            raise ValueError(f"{events.name} is incomplete")
-    results = metrics, arrays["controllers"], arrays["covariates"]
-    return setup, Record(seed, number, seconds, *results, config.get("agent_seconds", np.nan))
+    agent = agent_file.decode(folder / AGENT, read_bytes(folder / AGENT))
+    if agent.header.seed != agent_seed:
+        raise agent.arrays.damaged("header.seed", f"is not the agent_seed in {CONFIG}")
+    results = parse_archive(folder / RESULTS, read_bytes(folder / RESULTS))
+    _check_results(results, setup.checkpoints, agent.header.task)
+    if "shapes" in config:  # earlier releases did not record them
+        shapes = config.table("shapes")
+        for name in shapes:
+            results.array(name, tuple(shapes.whole_numbers(name)))
+    controllers = results.value("controllers")
+    covariates = results.value("covariates")
+    record = TrialRecord(seed, number, seconds, metrics, controllers, covariates, agent_seconds)
+    return setup, record
 
 
-def event_time(path: Path) -> float:
-    """When one of our event files was made. Its name says, so that survives copying."""
-    stamp = re.search(r"\d+\.\d+", path.name)
-    return float(stamp[0]) if stamp else path.stat().st_mtime
+def _check_results(results: Fields, checkpoints: list[int], task: dict[str, Any]) -> None:
+    if results.array("episodes").tolist() != checkpoints:
+        raise results.unexpected("episodes", brief(checkpoints, 40))
+    for name in ("estimates", "controllers"):
+        array = results.finite_array(name)
+        results.array(name, (len(checkpoints), *array.shape[1:]))
+    covariates = results.finite_array("covariates", (None, None))
+    sizes = _information_sizes(task)
+    size = len(covariates) if len(covariates) in sizes else sizes[0]
+    results.array("covariates", (size, size))
+    is_diagonal = np.eye(size, dtype=bool)
+    # Rounding can leave an entry that should be zero just below it.
+    floor = -1e-6 * np.abs(covariates).max(initial=1.0)
+    results.require("covariates", ~is_diagonal | (covariates >= floor), "0 or more")
 
 
-def _count_events(content: bytes) -> int:
-    """The whole ones. Each is its length in 8 bytes, a checksum of 4, itself, and 4 more."""
-    count = end = 0
-    while (end := end + 16 + int.from_bytes(content[end : end + 8], "little")) <= len(content):
-        count += 1
-    return count
+def _information_sizes(task: dict[str, Any]) -> list[int]:
+    """A row for each parameter; or for each feature, where all states share their information."""
+    if "parameters" in task:
+        return [len(task["parameters"])]
+    return [task["feature_dim"], task["state_dim"] * task["feature_dim"]]

@@ -1,8 +1,13 @@
-"""What a trial's numbers depend on: its setup, the seed and its number, and nothing else."""
+"""What a trial's numbers depend on: its setup, the seed and its number, and nothing else.
+
+A setup's folder is named after a digest of its settings. Saved runs are found by that name, so the
+way in which it is computed can never change.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import re
 from collections.abc import Callable
@@ -12,8 +17,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agents.lookup.sources import digest, source_file
+from agents.storage.fields import Fields
 
+# The settings of a setup that may name a user's code.
 ROLES = ("env", "agent")
+_SLUG_BYTES = 80
+_MOST_EPISODES = 2**53
+# Deeper than any sweep may give, and far short of what would overflow the stack.
+_MOST_NESTING = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +46,23 @@ class Setup:
     @cached_property
     def folder(self) -> Path:
         """Readable, and different for any other settings."""
-        return _folder(self, self.system, plain)
+        return _folder_name(self, _NAMING)
 
     @cached_property
     def system(self) -> str:
         """The env's name with its options, and a digest wherever that is not the whole story."""
-        return _system(self, plain, _quoted_if_ambiguous)
+        return _system_name(self, _NAMING)
+
+    def differences(self, other: Setup) -> list[str]:
+        """The names of the settings in which `other` is another setup."""
+        mine = plain(_portable_settings(self))
+        theirs = plain(_portable_settings(other))
+        return [name for name in mine if json.dumps(mine[name]) != json.dumps(theirs[name])]
 
 
 class Trial(NamedTuple):
+    """One repetition of a setup."""
+
     setup: Setup
     seed: int
     number: int
@@ -61,21 +80,54 @@ def trial_name(seed: int | str, number: int) -> str:
     return f"seed{seed}-trial{number:04d}"
 
 
-def setup_in(config: dict[str, Any]) -> Setup:
+def read_setup(saved: Fields) -> Setup:
     """The setup in a saved file, whose label may spell its numbers in another way."""
-    setup = _as_saved(config)
-    label = setup.label
+    setup = read_setup_verbatim(saved)
+    label = f"{setup.label} "
     for key, value in setup.agent_options.items():
-        spelled, usual = (f" {key}={shown(v)} " for v in (value, plain(value)))
-        label = f"{label} ".replace(spelled, usual)[:-1]
-    return dataclasses.replace(setup, label=label)
+        label = label.replace(f" {key}={shown(value)} ", f" {key}={shown(plain(value))} ")
+    return dataclasses.replace(setup, label=label.removesuffix(" "))
 
 
-def released_folder(config: dict[str, Any]) -> Path:
+def read_setup_verbatim(saved: Fields) -> Setup:
+    episodes = saved.whole_number("episodes", 1, _MOST_EPISODES)
+    checkpoints = saved.whole_numbers("checkpoints", 1)
+    is_rising = all(earlier < later for earlier, later in itertools.pairwise(checkpoints))
+    if not is_rising or checkpoints[-1:] != [episodes]:
+        raise saved.unexpected("checkpoints", f"a list that rises to the {episodes} episodes")
+    for role in ROLES:
+        if "\0" in saved.text(role):
+            raise saved.unexpected(role, "a name or a path")
+    code = saved.table("code")
+    return Setup(
+        env=saved.text("env"),
+        env_options=_read_options(saved, "env_options"),
+        agent=saved.text("agent"),
+        agent_options=_read_options(saved, "agent_options"),
+        label=saved.text("label"),
+        episodes=episodes,
+        checkpoints=checkpoints,
+        code={role: code.text(role) for role in code},
+    )
+
+
+def _read_options(saved: Fields, name: str) -> dict[str, Any]:
+    options = saved.table(name).values
+    if _is_nested_beyond(options, _MOST_NESTING):
+        raise saved.damaged(name, "is nested too deeply")
+    return options
+
+
+def _is_nested_beyond(value: Any, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_is_nested_beyond(item, depth - 1) for item in items)
+
+
+def legacy_folder(setup: Setup) -> Path:
     """Where release 0.1 put a setup. It named folders by the options as they were written."""
-    setup = _as_saved(config)
-    system = _system(setup, lambda value: value, str, exact=False)
-    return _folder(setup, system, lambda value: value, exact=False)
+    return _folder_name(setup, _LEGACY_NAMING)
 
 
 def plain(value: Any) -> Any:
@@ -84,8 +136,10 @@ def plain(value: Any) -> Any:
         return {key: plain(inner) for key, inner in sorted(value.items())}
     if isinstance(value, list | tuple):
         return [plain(inner) for inner in value]
-    if isinstance(value, int | float) and not isinstance(value, bool) and _fits_a_float(value):
-        return int(value) if abs(value) < 1e16 and value == int(value) else float(value)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number and _fits_a_float(value):
+        is_whole = abs(value) < 1e16 and value == int(value)
+        return int(value) if is_whole else float(value)
     return value
 
 
@@ -98,8 +152,8 @@ def shown(value: Any) -> str:
 
 def slug(name: str) -> str:
     """A user's name as one safe, short part of a path."""
-    text = re.sub(r"[^\w.=+-]+", "_", name).strip("._-").encode()[:80].decode(errors="ignore")
-    return text or "unnamed"
+    safe = re.sub(r"[^\w.=+-]+", "_", name).strip("._-")
+    return safe.encode()[:_SLUG_BYTES].decode(errors="ignore") or "unnamed"
 
 
 def portable(reference: str) -> str:
@@ -108,24 +162,45 @@ def portable(reference: str) -> str:
     return reference if file is None else f"{file.name}:{reference.rpartition(':')[2]}"
 
 
-def _as_saved(config: dict[str, Any]) -> Setup:
-    return Setup(**{entry.name: config[entry.name] for entry in dataclasses.fields(Setup)})
+class _Naming(NamedTuple):
+    """How settings become a folder's name.
+
+    Attributes:
+        normalise: Gives equal settings one spelling.
+        show: Writes an env option's value.
+        parse_integer: Reads an integer's digits as the number that goes into a digest.
+    """
+
+    normalise: Callable[[Any], Any]
+    show: Callable[[Any], str]
+    parse_integer: Callable[[str], float]
 
 
-def _folder(setup: Setup, system: str, spell: Callable[[Any], Any], exact: bool = True) -> Path:
-    settings = dataclasses.asdict(setup) | {role: portable(getattr(setup, role)) for role in ROLES}
-    return Path(slug(system), f"{slug(setup.label)}-{_digest(spell(settings), exact)}")
+def _folder_name(setup: Setup, naming: _Naming) -> Path:
+    settings_digest = _digest(naming.normalise(_portable_settings(setup)), naming)
+    return Path(slug(_system_name(setup, naming)), f"{slug(setup.label)}-{settings_digest}")
 
 
-def _system(
-    setup: Setup, spell: Callable[[Any], Any], show: Callable[[Any], str], exact: bool = True
-) -> str:
-    options = spell(setup.env_options)
-    hidden = {key: value for key, value in options.items() if isinstance(value, list)}
-    parts = [f"{key}={show(value)}" for key, value in sorted(options.items()) if key not in hidden]
-    if hidden or "env" in setup.code:
-        parts.append(_digest([hidden, setup.code.get("env")], exact)[:6])
-    return " ".join([portable(setup.env), *parts])
+def _system_name(setup: Setup, naming: _Naming) -> str:
+    parts = [portable(setup.env)]
+    lists = {}
+    for key, value in sorted(naming.normalise(setup.env_options).items()):
+        if isinstance(value, list):
+            lists[key] = value
+        else:
+            parts.append(f"{key}={naming.show(value)}")
+    if lists or "env" in setup.code:
+        parts.append(_digest([lists, setup.code.get("env")], naming)[:6])
+    return " ".join(parts)
+
+
+def _portable_settings(setup: Setup) -> dict[str, Any]:
+    return dataclasses.asdict(setup) | {role: portable(getattr(setup, role)) for role in ROLES}
+
+
+def _digest(value: Any, naming: _Naming) -> str:
+    with_floats = json.loads(json.dumps(value), parse_int=naming.parse_integer)
+    return digest(json.dumps(with_floats, sort_keys=True).encode())
 
 
 def _quoted_if_ambiguous(value: Any) -> str:
@@ -134,16 +209,17 @@ def _quoted_if_ambiguous(value: Any) -> str:
     return repr(value) if is_ambiguous else str(value)
 
 
+def _float_unless_it_rounds(digits: str) -> float:
+    return float(digits) if _fits_a_float(int(digits)) else int(digits)
+
+
 def _fits_a_float(value: float) -> bool:
     return isinstance(value, float) or (abs(value) < 1e308 and float(value) == value)
 
 
-def _digest(value: Any, exact: bool) -> str:
-    """Through floats, as saved folders are named, but for `exact` integers that would round."""
+def _as_written(value: Any) -> Any:
+    return value
 
-    def number(text: str) -> float:
-        return int(text) if exact and not _fits_a_float(int(text)) else float(text)
 
-    return digest(
-        json.dumps(json.loads(json.dumps(value), parse_int=number), sort_keys=True).encode()
-    )
+_NAMING = _Naming(plain, _quoted_if_ambiguous, _float_unless_it_rounds)
+_LEGACY_NAMING = _Naming(_as_written, str, float)

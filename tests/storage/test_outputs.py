@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agents.reports.tables import csv_rows
-from agents.storage import files, unlisted
-from agents.storage.outputs import LIST, Output
+from agents.storage import files, legacy_outputs
+from agents.storage.outputs import MANIFEST, Output
 from gym_taskexp import InputError
 
 OVEN = f"{ROOT}/examples/oven.py:task"
@@ -24,7 +24,7 @@ FIRST, SECOND = {"a.csv": b"1", "b.csv": b"1"}, {"a.csv": b"2", "b.csv": b"2"}
 
 
 def contents(folder):
-    return {p.name: p.read_bytes() for p in Path(folder).iterdir() if p.name != LIST}
+    return {p.name: p.read_bytes() for p in Path(folder).iterdir() if p.name != MANIFEST}
 
 
 def write_log(name="log.csv"):
@@ -131,11 +131,11 @@ def test_a_design_among_the_logs_is_kept(tmp_path):
 def test_files_that_no_list_has_are_known_by_their_content(cli):
     for _ in range(2):
         assert cli("evaluate", RUNS, "--recorded", "--out", "report")[0] == 0
-        Path("report", LIST).unlink()
+        Path("report", MANIFEST).unlink()
     Path("estimate.csv").write_bytes(b"state,feature,estimate,error\r\nx,u,0.25,inf\r\n")
     Path("next.csv").write_text("step,force\n0,0.5\n1,-1.0\n")
-    assert unlisted.is_fit(Path("estimate.csv"))
-    assert unlisted.is_design(cart_task(horizon=2), Path("next.csv"))
+    assert legacy_outputs.is_fit(Path("estimate.csv"))
+    assert legacy_outputs.is_design(cart_task(horizon=2), Path("next.csv"))
 
 
 @given(st.lists(st.text("'=+-@ \t\r\n;,\"1aé", min_size=1), min_size=1, unique=True))
