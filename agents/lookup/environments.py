@@ -16,15 +16,18 @@ from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.sizes import MAX_HORIZON
 from gym_taskexp.task import Task
 
-ENV_OPTIONS: tuple[str, ...] = (
+# What the built-in systems take.
+ENV_OPTIONS = (
     "power",
     "horizon",
     "noise_var",
     "sensor_var",
     "true_matrix",
     "true_parameters",
+    "state_bounds",
+    "max_change",
+    "risk",
 )
-ENV_OPTIONS += ("state_bounds", "max_change", "risk")
 
 
 def short_name(env: str) -> str:
@@ -49,43 +52,50 @@ def check_env_option(env: str, key: str, value: Any) -> None:
 
 
 def make_env(name: str, options: dict[str, Any]) -> Any:
-    found = _find(name, options)
-    if isinstance(found, Task):
+    """The env for a built-in name, a Gymnasium id, `module:name` or `file.py:name`."""
+    env = _env_or_task(name, options)
+    if isinstance(env, Task):
         raise InputError(
             f"{name} is a Task, which has no true system to simulate: "
             "name a TaskEnv(task, true_matrix) or TaskEnv(task, true_parameters) instead"
         )
-    return found
+    return env
 
 
 def make_task(name: str) -> Task:
-    found = _find(name, {})
-    task: Task = found if isinstance(found, Task) else found.unwrapped.task
+    """The task that `name` refers to, or that of the env which it refers to."""
+    target = _env_or_task(name, {})
+    task: Task = target if isinstance(target, Task) else target.unwrapped.task
     return task
 
 
-def _find(name: str, options: dict[str, Any]) -> Any:
+def _env_or_task(name: str, options: dict[str, Any]) -> Any:
     name = short_name(name)
-    source, _, last = name.rpartition(":")
     if name in systems.ENV_IDS:
         for key, value in options.items():
             check_env_option(name, key, value)
         return gym.make(systems.ENV_IDS[name], **options)
+    target = _users_object(name, options)
+    if not isinstance(getattr(target, "unwrapped", target), BaseEnv | Task):
+        raise InputError(f"{name} is {brief(target, 50)}: name a TaskEnv, a GymAdapter or a Task")
+    return target
+
+
+def _users_object(name: str, options: dict[str, Any]) -> Any:
+    """What a registered id or a reference gives. A function or a class is called."""
+    source, _, env_id = name.rpartition(":")
     if source:
         load_module(source)  # which may register the id
-    if last in gym.registry:
-        found = try_call(name, functools.partial(_make_registered, source, last), options)
-    elif source:
-        found = resolve(name)
-        if inspect.isfunction(found) or inspect.isclass(found):
-            found = try_call(name, found, options)
-        elif options:
-            raise InputError(f"{name} takes no env options: make it a function that returns an env")
-    else:
+    if env_id in gym.registry:
+        return try_call(name, functools.partial(_make_registered, source, env_id), options)
+    if not source:
         raise unknown("env", name, [*systems.ENV_IDS, "file.py:name"])
-    if not isinstance(getattr(found, "unwrapped", found), BaseEnv | Task):
-        raise InputError(f"{name} is {brief(found, 50)}: name a TaskEnv, a GymAdapter or a Task")
-    return found
+    target = resolve(name)
+    if inspect.isfunction(target) or inspect.isclass(target):
+        return try_call(name, target, options)
+    if options:
+        raise InputError(f"{name} takes no env options: make it a function that returns an env")
+    return target
 
 
 def _make_registered(source: str, env_id: str, /, **options: Any) -> Any:

@@ -1,22 +1,15 @@
-"""A user's modules as text: where they are, which they import, and one digest of them all."""
+"""A user's modules as text: where they are, and one digest of them all."""
 
 from __future__ import annotations
 
-import ast
 import functools
 import hashlib
-import importlib.util
-import sys
-import sysconfig
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import NamedTuple
 
-OUR_PACKAGES = ("agents", "gym_taskexp")
-_IMPORTERS = ("import_module", "__import__")
+_DIGEST_LENGTH = 10
 
 
 class Source(NamedTuple):
@@ -26,17 +19,25 @@ class Source(NamedTuple):
     content: bytes
 
     @property
+    def is_file(self) -> bool:
+        return self.path.suffix == ".py"
+
+    @property
     def package_folder(self) -> Path | None:
+        """None for a module that is no package."""
         if self.path.name == "__init__.py":
             return self.path.parent
-        return None if self.path.suffix == ".py" else self.path
+        return None if self.is_file else self.path
 
 
 @dataclass(frozen=True)
 class Code:
-    """The module `entry` and its helpers, by name, as they stood at one moment.
+    """A module and the helper modules that it imports, as they stood at one moment.
 
-    `folders` are searched for helpers. An installed module has none, and Python imports it.
+    Attributes:
+        entry: The name of the module that the user referred to.
+        sources: That module and its helpers, by name.
+        folders: Where helpers are looked for. An installed module has none, and Python imports it.
     """
 
     entry: str
@@ -46,24 +47,34 @@ class Code:
     @functools.cached_property
     def digest(self) -> str:
         """Of the contents and not the paths, so that a project can move."""
-        helpers = sorted((n, digest(s.content)) for n, s in self.sources.items() if n != self.entry)
-        return digest(
-            self.sources[self.entry].content + (repr(helpers).encode() if helpers else b"")
-        )
+        content = self.sources[self.entry].content
+        helpers = sorted((name, digest(source.content)) for name, source in self._helpers.items())
+        if helpers:
+            content += repr(helpers).encode()
+        return digest(content)
 
     def matches_legacy(self, recorded: str | None, run_time: float) -> bool:
         """Whether this is the code of runs made at `run_time` by release 0.1.
 
-        That release recorded a digest of a named file alone. The rest goes by its time of change.
+        That release `recorded` a digest of a named file alone, and none of a named module. Whatever
+        it did not record must be older than the runs.
         """
-        if recorded not in (None, digest(self.sources[self.entry].content)):
+        if recorded is None:
+            unrecorded = self.sources
+        elif recorded == digest(self.sources[self.entry].content):
+            unrecorded = self._helpers
+        else:
             return False
-        unrecorded = [s.path for n, s in self.sources.items() if not recorded or n != self.entry]
-        return all(path.stat().st_mtime < run_time for path in unrecorded if path.is_file())
+        paths = [source.path for source in unrecorded.values() if source.path.is_file()]
+        return all(path.stat().st_mtime < run_time for path in paths)
+
+    @property
+    def _helpers(self) -> dict[str, Source]:
+        return {name: source for name, source in self.sources.items() if name != self.entry}
 
 
 def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:10]
+    return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
 
 
 def source_of(reference: str) -> str:
@@ -72,8 +83,13 @@ def source_of(reference: str) -> str:
 
 
 def source_file(reference: str) -> Path | None:
+    """The file in `file.py:name`; None for any other reference."""
     source = source_of(reference)
     return Path(source) if source.endswith(".py") else None
+
+
+def top_package(module_name: str) -> str:
+    return module_name.partition(".")[0]
 
 
 def read_source(name: str, folders: Iterable[Path]) -> Source | None:
@@ -83,80 +99,7 @@ def read_source(name: str, folders: Iterable[Path]) -> Source | None:
         for path in (place / "__init__.py", place.with_name(f"{name}.py")):
             if path.is_file():
                 return Source(path, path.read_bytes())
-    return next((Source(place, b"") for place in places if place.is_dir()), None)
-
-
-@functools.cache
-def holds_libraries(entry: str) -> bool:
-    """Whether this entry of `sys.path` is for installed packages, and not for a user's files."""
-    folder = Path(entry).resolve()
-    return bool(
-        {"site-packages", "dist-packages"} & set(folder.parts)
-        or folder.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
-        or any(folder.glob("*.dist-info"))
-    )
-
-
-@functools.cache
-def is_library(top: str) -> bool:
-    """A library goes before a user's file of its name, so that `tclab.py` can import tclab."""
-    if top in (*OUR_PACKAGES, "__main__") or top in sys.stdlib_module_names:
-        return True
-    return PathFinder.find_spec(top, [e for e in sys.path if holds_libraries(e)]) is not None
-
-
-def with_helpers(
-    entry: str, find: Callable[[str], Source | None], folder: Path
-) -> dict[str, Source]:
-    """`entry` and all that it may import, inside functions too, of the modules that `find` has."""
-    found: dict[str, Source] = {}
-    waiting, seen = [entry], {""}
-    while waiting:
-        name = waiting.pop()
-        if name not in seen:
-            seen.add(name)
-            waiting.append(name.rpartition(".")[0])
-            if source := find(name):
-                found[name] = source
-                waiting += _imports(name, source, folder)
-    return found
-
-
-def _imports(name: str, source: Source, folder: Path) -> Iterator[str]:
-    package = name if source.package_folder else name.rpartition(".")[0]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(source.content)
-    except (SyntaxError, ValueError):  # it will say so if it is ever imported
-        return
-    for node in ast.walk(tree):
-        match node:
-            case ast.Import(names):
-                yield from (alias.name for alias in names)
-            case ast.ImportFrom(module, names, level) if level <= package.count(".") + bool(
-                package
-            ):
-                base = importlib.util.resolve_name("." * level + (module or ""), package)
-                yield from (f"{base}.{alias.name}" for alias in names)
-            case ast.Call(ast.Name(called) | ast.Attribute(_, called), args) if (
-                called in _IMPORTERS
-            ):
-                match args:
-                    case [ast.Constant(str(target)), *_] if not target.startswith("."):
-                        yield target
-                    case _:  # a computed name may be any module nearby
-                        yield from _modules_in(folder, "")
-                        yield from _modules_in(source.path.parent, f"{package}.") if package else ()
-            case ast.Assign([ast.Name("__all__")], ast.List(items) | ast.Tuple(items)):
-                yield from (f"{name}.{i.value!s}" for i in items if isinstance(i, ast.Constant))
-            case ast.Constant(str(text)) if text.endswith(".py"):  # for runpy or exec
-                yield text.removesuffix(".py").lstrip("./").replace("/", ".")
-            case ast.keyword("entry_point", ast.Constant(str(text))):  # for gymnasium.register
-                yield source_of(text)
-
-
-def _modules_in(folder: Path, prefix: str) -> Iterator[str]:
-    for path in (*folder.glob("*.py"), *folder.glob("*/*.py")):
-        yield prefix + ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(
-            ".__init__"
-        )
+    for place in places:
+        if place.is_dir():
+            return Source(place, b"")
+    return None

@@ -1,6 +1,7 @@
 """Each rig gets its own helpers, and its digest covers them."""
 
 import importlib
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -104,3 +105,26 @@ def test_two_rigs_may_register_one_id():
     tasks = [make_env(f"{folder}/rig.py:Twin-v0", {}).unwrapped.task for folder in "aba"]
     assert [(task.power, task.horizon) for task in tasks] == [(1, 1), (2, 2), (1, 1)]
     assert "plant" in code_of("a/rig.py:Twin-v0").sources
+
+
+def test_libraries_are_told_from_helpers_wherever_they_are_installed(tmp_path, monkeypatch):
+    record = "listed_lib/__init__.py,,\nspace_lib/part.py,,\n"
+    files = {
+        "rig.py": "import listed_lib, space_lib.part, linked_lib, bare_lib, mixed_knobs",
+        # As `pip install --target` leaves a folder, with a helper of the user's in it too.
+        "mixed/listed_lib/__init__.py": "",
+        "mixed/space_lib/part.py": "",
+        "mixed/some_name-1.0.dist-info/RECORD": record,
+        "mixed/mixed_knobs.py": "V = 1",
+        "elsewhere/site-packages/linked_lib/__init__.py": "",
+        "plain/bare_lib/__init__.py": "",
+        "plain/bare_lib-1.0.egg-info/PKG-INFO": "",
+    }
+    write(files)
+    Path("plain/linked_lib").symlink_to(tmp_path / "elsewhere/site-packages/linked_lib")
+    folders = [str(tmp_path / "mixed"), str(tmp_path / "plain")]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(folders))
+    monkeypatch.setattr(sys, "path", [*folders, *sys.path])
+    code = code_of("rig.py:anything")
+    assert code.sources.keys() - {code.entry} == {"mixed_knobs"}
+    assert load_module("rig.py").linked_lib is importlib.import_module("linked_lib")
