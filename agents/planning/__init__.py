@@ -1,4 +1,8 @@
-"""Planners: from a model and a reward to an exploring policy."""
+"""Planners: from a model and a reward to an exploring policy.
+
+`ascent` and `shooting` replan as an episode goes, and `open_loop` designs a whole run in advance.
+Each is an optimiser that knows the model only through a plan objective, from `objectives/`.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,20 @@ from typing import Any
 
 from agents.planning.ascent import AscentPlanner
 from agents.planning.base import Planner
+from agents.planning.objectives.goal import Goal, Weights
 from agents.planning.shooting import ShootingPlanner
 from gym_taskexp.checks import InputError, brief, unknown
+
+__all__ = [
+    "AscentPlanner",
+    "Goal",
+    "Planner",
+    "PlannerChoice",
+    "ShootingPlanner",
+    "Weights",
+    "describe_planner",
+    "make_planner",
+]
 
 PLANNERS: dict[str, Any] = {"ascent": AscentPlanner, "shooting": ShootingPlanner}
 PlannerChoice = Planner | str | dict[str, Any]

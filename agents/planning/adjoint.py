@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.planning.climbing import climb
 from agents.planning.rollouts import make_trace, roll_out
+from gym_taskexp.budget import InputLimits
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import Handle, call, exists, kernel, routine
+from gym_taskexp.trajopt.input_projection import project_inputs
+from gym_taskexp.trajopt.projected_gradient import BUDGET_STEP_RULE, free_length, maximise_in_kernel
 
 
 @kernel
@@ -30,14 +32,36 @@ def ascend(
     iterations: int,
     stride: float,
 ) -> tuple[float, float]:
-    """`climb` on a `Problem`, which the first eight arguments are."""
+    """`maximise` on a `Problem`, which the first eight arguments are."""
     setting = _setting(features, cost, stacked, offsets, is_affine, state, step, plan)
-    spare = np.empty_like(plan), np.empty_like(plan)
-    allowed = low, high, rest, energy
-    found: tuple[float, float] = climb(
-        _value, _slope, setting, plan, spare, allowed, not exists(cost), iterations, stride
+    limits = InputLimits(low, high, rest)
+    project_inputs(plan, limits, energy, not exists(cost))
+    found: tuple[float, float] = maximise_in_kernel(
+        _projected_value,
+        _gradient,
+        (setting, limits, energy),
+        plan,
+        _value(setting, plan),
+        np.sqrt(energy),
+        iterations,
+        stride,
+        BUDGET_STEP_RULE,
     )
     return found
+
+
+@partial(routine, allocates=True)
+def _projected_value(context: Any, plan: Array) -> float:
+    setting, limits, energy = context
+    project_inputs(plan, limits, energy, np.bool_(False))
+    return _value(setting, plan)
+
+
+@routine
+def _gradient(context: Any, plan: Array, out: Array) -> float:
+    setting, limits, _ = context
+    _slope(setting, plan, out)
+    return float(free_length(out, plan, limits))
 
 
 @kernel

@@ -1,64 +1,52 @@
-"""The interface of planners, and what they are asked to do."""
+"""The interface of planners."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from agents.planning.objectives.goal import (  # noqa: F401  # FOLLOW-UP: use agents.planning.Goal, Weights
+    Goal,
+    Weights,
+)
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task
 
-
-class Criterion(Protocol):
-    """What a planner needs of an `Objective`."""
-
-    def value(self, covariates: Array) -> float: ...
-
-    def gradient(self, covariates: Array) -> Array: ...
-
-
-class Goal(NamedTuple):
-    """The least `objective` of `covariates` plus the next run's own.
-
-    draw: gives a θ that may be true, if the model is too unsure to plan on it alone.
-    is_slight: whether one run adds so little that the objective's gradient tells all.
-    """
-
-    objective: Criterion
-    covariates: Array
-    draw: Callable[[np.random.Generator], Array] | None = None
-    is_slight: bool = False
-
-
-class Weights(np.ndarray):
-    """M = −∇Φ, which knows the goal that it linearises for as long as nobody changes it."""
-
-    _origin: tuple[Goal, bytes] | None = None
-
-    @classmethod
-    def towards(cls, goal: Goal, matrix: Array) -> Array:
-        weights = matrix.view(cls)
-        weights._origin = goal, matrix.tobytes()
-        return weights
-
-
-def goal_behind(weights: Array) -> Goal | None:
-    origin = weights._origin if isinstance(weights, Weights) else None
-    return origin[0] if origin is not None and origin[1] == weights.tobytes() else None
+MAX_CANDIDATES = 100_000
 
 
 class Planner(ABC):
-    """Settings only. All plans live in the policy, so none outlasts its episode."""
+    """Turns a model and a reward into the policy of one episode.
+
+    A planner holds settings only. Plans live in the policy, so none outlasts its episode. Write
+    `policy` in a subclass, and give an instance to an agent as `planner=`.
+
+    Example:
+        >>> from agents import Planner
+        >>> class Resting(Planner):
+        ...     def policy(self, task, model, weights, rng):
+        ...         return lambda outputs, step, energy: task.limits.rest
+        >>> isinstance(Resting(), Planner)
+        True
+    """
 
     @abstractmethod
     def policy(
         self, task: Task, model: Model, weights: Array | None, rng: np.random.Generator
     ) -> Policy:
-        """A policy that maximises tr(weights · the episode's covariates) on `model`.
+        """Make a policy that maximises tr(`weights` · the episode's covariates) on `model`.
 
-        With regressors, that is Σ φᵀ weights φ. With no weights, it minimises the task's cost.
+        Args:
+            task: The task, whose limits the inputs must keep.
+            model: The parameters and noise variances to plan on.
+            weights: A square matrix M. For a task with features and exact sensors it has a row for
+                each feature, and a step earns φᵀ M φ. Otherwise it has a row for each parameter,
+                and weighs the Fisher information. None asks for the least cost instead.
+            rng: The source of all the policy's randomness.
+
+        Returns:
+            A function `policy(outputs, step, energy_left)` that gives the input. Call it once for
+            each step of one episode, in turn.
         """

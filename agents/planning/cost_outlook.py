@@ -15,7 +15,7 @@ from gym_taskexp.task import Model, Task
 class CostOutlook(FilterOutlook):
     """The task's cost along the mean path from the filter's estimate, negated."""
 
-    spends_all = searches_first = False
+    spends_all = opens_with_search = False
 
     def __init__(self, task: Task, model: Model) -> None:
         super().__init__(task, model, 1)
@@ -25,12 +25,12 @@ class CostOutlook(FilterOutlook):
             np.zeros((model.parameters.size, 0)),
         )
         self.forecasts = [Forecast(task, model, sizes, no_lanes, self._offsets)]
-        self._shifts = np.append(1e-5 * sizes.scales.states, 1e-6 * sizes.scales.inputs)
+        self._shifts = np.append(1e-5 * sizes.signals.states, 1e-6 * sizes.signals.inputs)
 
     def _values(self, plans: Array) -> Array:
         return np.asarray(-self._costs(self._points(plans)).sum(axis=0))
 
-    def slope(self, plan: Array) -> Array:
+    def gradient(self, plan: Array) -> Array:
         dx, count, forecast = self.task.state_dim, len(self._shifts), self.forecasts[0]
         moves = self._shifts[:, None] * np.eye(count, count + 1)
         costs = self._costs(self._points(plan) + moves)
@@ -39,7 +39,7 @@ class CostOutlook(FilterOutlook):
         pushes = np.vstack([slopes[1:, :dx], np.zeros(dx)])
         return forecast.slope(np.zeros((0, 0)), pushes) + slopes[: len(plan), dx:, None]
 
-    def is_on_course(self) -> bool:
+    def is_plan_current(self) -> bool:
         return False
 
     def _points(self, plans: Array) -> Array:

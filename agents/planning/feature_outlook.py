@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from agents.planning.adjoint import ascend, plan_slope
-from agents.planning.base import Goal
 from agents.planning.dead_time import DeadTime
-from agents.planning.noise import noise_offsets
-from agents.planning.outlook import Outlook
+from agents.planning.objectives.base import PlanObjective
+from agents.planning.objectives.goal import Goal
+from agents.planning.objectives.noise import noise_offsets
 from agents.planning.rollouts import make_problem, plan_values
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import raise_pending
+from gym_taskexp.control.structure import affine_features
 from gym_taskexp.models.rollout import replay
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
@@ -20,8 +21,13 @@ _SHARP_CANDIDATES = 64
 _ROLLOUTS = 32
 
 
-class FeatureOutlook(Outlook):
+class FeatureOutlook(PlanObjective):
     """Σ φᵀ weights φ or, with no weights and no dead time, the task's cost negated."""
+
+    needs_every_reading = False
+
+    def needs_little_feedback(self) -> bool:
+        return self.spends_all and affine_features(self.task) is not None
 
     def __init__(self, task: Task, model: Model, weights: Array | None, samples: int) -> None:
         self.task, self.spends_all = task, weights is not None
@@ -40,19 +46,19 @@ class FeatureOutlook(Outlook):
         acting = self._dead_time.acting(plans) if self._is_delayed else plans
         return plan_values(self._problem, self._state, self._step, acting)
 
-    def slope(self, plan: Array) -> Array:
+    def gradient(self, plan: Array) -> Array:
         acting = self._dead_time.acting(plan)
         slopes = plan_slope(*self._problem[:4], self._state, self._step, acting)
         raise_pending()
         return self._dead_time.planned_slope(slopes, len(plan))
 
     def ascend(
-        self, plan: Array, energy: float, iterations: int, stride: float = 1.0
+        self, plan: Array, energy: float, iterations: int, step_size: float = 1.0
     ) -> tuple[float, float]:
         if self._is_delayed:
-            return super().ascend(plan, energy, iterations, stride)
+            return super().ascend(plan, energy, iterations, step_size)
         found: tuple[float, float] = ascend(
-            *self._problem, self._state, self._step, plan, energy, iterations, stride
+            *self._problem, self._state, self._step, plan, energy, iterations, step_size
         )
         raise_pending()
         return found
@@ -75,12 +81,12 @@ class FeatureGoalOutlook(FeatureOutlook):
         with np.errstate(all="ignore"):
             return np.array([self._value(plans[:, :, [k]]) for k in range(plans.shape[2])])
 
-    def slope(self, plan: Array) -> Array:
+    def gradient(self, plan: Array) -> Array:
         weights = -self._goal.objective.gradient(self._total)
         self._problem = make_problem(self.task, self._model, weights, self._problem.offsets)
-        return super().slope(plan)
+        return super().gradient(plan)
 
-    ascend = Outlook.ascend
+    ascend = PlanObjective.ascend
 
     def _value(self, plan: Array) -> float:
         task, count = self.task, self._starts.shape[1]

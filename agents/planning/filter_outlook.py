@@ -6,10 +6,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from agents.planning.base import Goal
-from agents.planning.forecast import Forecast, sizes_of
-from agents.planning.noise import noise_offsets
-from agents.planning.outlook import Outlook
+from agents.planning.forecast import Forecast
+from agents.planning.objectives.base import PlanObjective
+from agents.planning.objectives.goal import Goal
+from agents.planning.objectives.model_scales import model_scales
+from agents.planning.objectives.noise import noise_offsets
 from gym_taskexp.checks import Array
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
@@ -25,15 +26,15 @@ _SLIGHT, _NOTHING = 3e-3, 1e-9
 _ASTRAY = 0.02
 
 
-class FilterOutlook(Outlook):
+class FilterOutlook(PlanObjective):
     """Keeps a `Forecast` for each θ that it plans for. The first says where the rig is."""
 
-    searches_first = True
+    opens_with_search = True
     forecasts: list[Forecast]
     _expected: Array | None = None
 
     def __init__(self, task: Task, model: Model, samples: int) -> None:
-        self.task, self._sizes = task, sizes_of(task, model)
+        self.task, self._sizes = task, model_scales(task, model)
         self._offsets = noise_offsets(task, model, samples)
         if samples > 1:
             self.is_rough, self.candidates = True, _SHARP_CANDIDATES
@@ -57,16 +58,16 @@ class FilterOutlook(Outlook):
     def _values(self, plans: Array) -> Array: ...
 
     def ascend(
-        self, plan: Array, energy: float, iterations: int, stride: float = 1.0
+        self, plan: Array, energy: float, iterations: int, step_size: float = 1.0
     ) -> tuple[float, float]:
-        value, stride = super().ascend(plan, energy, iterations, stride)
+        value, step_size = super().ascend(plan, energy, iterations, step_size)
         self._expected, self._planned_at = None, self._step
         if value > -np.inf and self._step + len(plan) == self.task.horizon:
             self._expected = self.forecasts[0].path_of(plan).copy()
             self._leeway = _ASTRAY * np.ptp(self._expected, axis=0)
-        return value, stride
+        return value, step_size
 
-    def is_on_course(self) -> bool:
+    def is_plan_current(self) -> bool:
         if self._expected is None:
             return False
         gaps = self.forecasts[0].state - self._expected[self._step - self._planned_at]
@@ -95,7 +96,7 @@ class RewardOutlook(FilterOutlook):
         self._weights, directions = values[kept], directions @ axes @ vectors[:, kept]
         self.forecasts = [Forecast(task, model, self._sizes, directions, self._offsets)]
 
-    def slope(self, plan: Array) -> Array:
+    def gradient(self, plan: Array) -> Array:
         return self.forecasts[0].slope(np.diag(self._weights))
 
     def _values(self, plans: Array) -> Array:
@@ -119,10 +120,10 @@ class GoalOutlook(FilterOutlook):
         ]
         self._shares = np.ones(1)
 
-    def settle(self) -> None:
+    def drop_draws(self) -> None:
         self.forecasts, self._shares = self.forecasts[:1], np.ones(1)
 
-    def slope(self, plan: Array) -> Array:
+    def gradient(self, plan: Array) -> Array:
         slope = np.zeros_like(plan)
         for share, forecast, total in zip(self._shares, self.forecasts, self._totals, strict=True):
             slope -= share * forecast.slope(self._objective.gradient(total[-1])[self._block])

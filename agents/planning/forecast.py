@@ -2,47 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from agents.planning.dead_time import DeadTime
 from agents.planning.lanes import Columns, Course, Setting, follow
 from agents.planning.lanes_adjoint import pull_back
+from agents.planning.objectives.model_scales import ModelScales
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.compile import raise_pending
-from gym_taskexp.filtering.likelihood import Likelihood
-from gym_taskexp.models.scales import Scales, first_states
-from gym_taskexp.models.simulation import excited_runs
+from gym_taskexp.models.scales import first_states
 from gym_taskexp.task import Model, Task
-from gym_taskexp.trajectory import Trajectory, part
+from gym_taskexp.trajectory import Trajectory
 
 # How far a lane moves its value, in that value's unit. Slopes are differences of such differences.
 _MOVE = 1e-4
 _NUISANCE_RIDGE = 1e-9
 _MOST_NUMBERS = 40_000_000
-_GAUGED_STEPS = 24  # few enough for an unstable system to stay near its start
-
-
-class Sizes(NamedTuple):
-    """How large a model's signals and parameters are, and the least noise of its sensors."""
-
-    scales: Scales
-    parameters: Array
-    sensor_floor: Array
-
-
-def sizes_of(task: Task, model: Model) -> Sizes:
-    dynamics, steps = task.dynamics, _GAUGED_STEPS + task.dynamics.delays.longest
-    with np.errstate(all="ignore"):
-        runs = excited_runs(dynamics, model, np.random.default_rng(0))
-    still = Trajectory(np.zeros((2, task.output_dim)), task.limits.rest[None])
-    runs = [part(run, 0, steps) for run in runs] or [still]
-    likelihood = Likelihood(dynamics, runs, model.parameters)
-    values = np.zeros((1, likelihood.earlier.stop))
-    values[0, likelihood.theta] = model.parameters.ravel()
-    units = likelihood.units(values)[0, likelihood.theta]
-    return Sizes(likelihood.scales, np.where(units > 0, units, 1.0), likelihood.sensor_floor)
 
 
 def _check_size(task: Task, columns: int) -> None:
@@ -62,7 +37,7 @@ class Forecast:
     """
 
     def __init__(
-        self, task: Task, model: Model, sizes: Sizes, directions: Array, offsets: Array
+        self, task: Task, model: Model, sizes: ModelScales, directions: Array, offsets: Array
     ) -> None:
         self._task, self._sizes, self._wanted = task, sizes, directions.shape[1]
         dynamics, dx, dy = task.dynamics, task.state_dim, task.output_dim
@@ -79,10 +54,10 @@ class Forecast:
         blurred = np.tile(self._theta, blur)
         self._ahead = self._columns(np.hstack([blurred, blurred[:, [0] * dx * (not is_certain)]]))
         self._back = self._columns(np.tile(blurred, 1 + dx + du))
-        shifts = 1e-4 * sizes.scales.states + 1e-6 * np.abs(dynamics.start_moments[0])
+        shifts = 1e-4 * sizes.signals.states + 1e-6 * np.abs(dynamics.start_moments[0])
         # Wide enough to step over the ripple between offsets.
         shifts = np.append(
-            np.maximum(shifts, 0.05 * np.ptp(offsets, axis=1)), 1e-5 * sizes.scales.inputs
+            np.maximum(shifts, 0.05 * np.ptp(offsets, axis=1)), 1e-5 * sizes.signals.inputs
         )
         sensor_var = np.maximum(model.sensor_var, sizes.sensor_floor)
         scratch = np.zeros((3, dx + du, max(dx + du, lanes)))
@@ -163,7 +138,7 @@ class Forecast:
     def _lay_lanes(self, model: Model, directions: Array, moves_start: bool) -> None:
         dynamics, units, dx = self._task.dynamics, self._sizes.parameters, self._task.state_dim
         own = np.flatnonzero(dynamics.per_run & bool(self._wanted))
-        starts = np.diag(100 * _MOVE * self._sizes.scales.states)
+        starts = np.diag(100 * _MOVE * self._sizes.signals.states)
         starts = starts[:, : dx * (moves_start and bool(self._wanted))]
         moves = np.hstack([directions, np.arange(dynamics.size)[:, None] == own])
         per_move = np.abs(moves / units[:, None]).max(axis=0) / _MOVE
@@ -182,7 +157,7 @@ class Forecast:
         start = dynamics.start_moments[0][:, None]
         if outputs is not None and (dynamics.start_std is None or dynamics.is_state_measured):
             run = Trajectory(outputs[None], np.zeros((0, self._task.input_dim)))
-            start = first_states(dynamics, self._theta[:, 0], [run], self._sizes.scales)
+            start = first_states(dynamics, self._theta[:, 0], [run], self._sizes.signals)
         self._course.states[0] = start + self._start_moves
         self._course.covariances[0] = np.diag(self._start_var)
         self._seen = np.zeros((self._theta.shape[1] - 1,) * 2)

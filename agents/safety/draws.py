@@ -12,10 +12,10 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, stdtrit
 
 from agents.estimation import Posterior
-from agents.planning.corridor import Corridor
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.trajopt.feasible_set import FeasibleSet
 
 _REDRAWS = 16
 # Without a prior, the first run has this share of the inputs' range, and each may grow so much.
@@ -108,7 +108,9 @@ def noise_of(posterior: Posterior) -> Model:
     return posterior.model._replace(noise_var=np.zeros(posterior.task.state_dim))
 
 
-def start_small(corridor: Corridor, posterior: Posterior, runs: Sequence[Trajectory]) -> None:
+def start_small(
+    feasible_set: FeasibleSet, posterior: Posterior, runs: Sequence[Trajectory]
+) -> None:
     """Without a prior, hold inputs to twice what has been tried, or what the guess needs."""
     task = posterior.task
     if not task.has_state_bounds or (has_prior(task) and is_noise_known(posterior)):
@@ -118,9 +120,11 @@ def start_small(corridor: Corridor, posterior: Posterior, runs: Sequence[Traject
     first = _FIRST_SHARE * np.minimum(np.maximum(high - rest, rest - low), 3 * usual)
     tried = [rest, *(run.inputs for run in (*task.prior.data, *runs))]
     if has_model(posterior) and not posterior.count:
-        resting = corridor.resting(task.horizon)
-        tried.append(corridor.nearest(resting.inputs, task.budget, resting)[0].inputs)
-    corridor.hold_within(np.maximum(first, _GROWTH * np.abs(np.vstack(tried) - rest).max(axis=0)))
+        resting = feasible_set.at_rest(task.horizon)
+        tried.append(feasible_set.project(resting.inputs, task.budget, resting)[0].inputs)
+    feasible_set.restrict_inputs(
+        np.maximum(first, _GROWTH * np.abs(np.vstack(tried) - rest).max(axis=0))
+    )
 
 
 def mirrored_normals(rng: np.random.Generator, rows: int, pairs: int) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from agents.estimation import Posterior
-from agents.planning.forecast import Sizes
+from agents.planning.objectives.model_scales import ModelScales
 from agents.safety.draws import (
     has_prior,
     is_noise_known,
@@ -37,10 +37,10 @@ class Ensemble:
     noise_std: of the process, dx × 1. It grows if surprises last, to stand for the model's error.
     """
 
-    def __init__(self, posterior: Posterior, sizes: Sizes, rng: np.random.Generator) -> None:
+    def __init__(self, posterior: Posterior, sizes: ModelScales, rng: np.random.Generator) -> None:
         self.task = task = posterior.task
         dynamics, dx, model = task.dynamics, task.state_dim, noise_of(posterior)
-        self._scales, self.noise_std = sizes.scales, np.sqrt(model.noise_var)[:, None]
+        self._scales, self.noise_std = sizes.signals, np.sqrt(model.noise_var)[:, None]
         self._sensor_var = np.maximum(model.sensor_var, sizes.sensor_floor)
         is_spread = bool(posterior.count) or has_prior(task)
         self._varied = np.flatnonzero(task.belief.free.ravel() & is_spread)
@@ -54,7 +54,7 @@ class Ensemble:
         self._fixed = np.zeros((1, normals.shape[1]))
         start, variance = dynamics.start_moments
         if dynamics.start_std is None:
-            variance = variance + sizes.scales.states**2
+            variance = variance + sizes.signals.states**2
         self._mean = np.append(self._theta[self._varied], start)
         covariance = np.diag(np.append(np.zeros(learned), variance))
         if learned:

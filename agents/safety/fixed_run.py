@@ -10,13 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from agents.estimation import Posterior
-from agents.planning.base import Goal
-from agents.planning.corridor import Corridor
-from agents.planning.forecast import sizes_of
-from agents.planning.limited_outlook import LimitedOutlook
-from agents.planning.open_loop import QUICK, search
-from agents.planning.outlooks import run_outlook
+from agents.planning import Goal
+from agents.planning.objectives.choice import open_loop_objective
+from agents.planning.objectives.constrained import ConstrainedObjective
+from agents.planning.objectives.model_scales import model_scales
 from agents.planning.plans import usable_energy
+from agents.planning.successive_halving import QUICK, successive_halving
 from agents.safety.backups import CLEARANCES
 from agents.safety.draws import has_model, has_prior, noise_of, parameter_draws, start_small
 from gym_taskexp.budget import admit_after
@@ -24,6 +23,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.models.rollout import replay
 from gym_taskexp.sizes import affordable
 from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.trajopt.feasible_set import FeasibleSet
 
 _TRIED, _JUDGED = 2000, 4000
 # The least share of draws that can be counted. For a smaller risk, the draws are widened.
@@ -84,11 +84,13 @@ class FixedRuns:
     ) -> None:
         task, self._model = posterior.task, posterior.model
         self._task, self._rng = task, rng
-        self._corridor = Corridor(task, posterior.mean, sizes_of(task, self._model).scales)
-        start_small(self._corridor, posterior, runs)
+        self._feasible_set = FeasibleSet(
+            task, posterior.mean, model_scales(task, self._model).signals
+        )
+        start_small(self._feasible_set, posterior, runs)
         self._energy, rest = (
             usable_energy(task, 0, task.budget),
-            self._corridor.resting(task.horizon),
+            self._feasible_set.at_rest(task.horizon),
         )
         self.calm, self._allowed = rest.inputs, max(_AIM * task.risk, _COUNTABLE)
         if not (task.has_state_bounds and has_model(posterior)):
@@ -98,8 +100,8 @@ class FixedRuns:
         self._rehearsal = self._fresh()
         least = self._rehearsal.chance(self.calm)
         for clearance in CLEARANCES:
-            self._corridor.margins[:] = clearance * self._corridor.room
-            inputs = self._corridor.nearest(rest.inputs, self._energy, rest)[0].inputs
+            self._feasible_set.margins[:] = clearance * self._feasible_set.half_widths
+            inputs = self._feasible_set.project(rest.inputs, self._energy, rest)[0].inputs
             if least and (chance := self._rehearsal.chance(inputs)) < least:
                 self.calm, least = inputs, chance
         # It may add half the risk that the calm run leaves or, if that is none, half of all.
@@ -108,17 +110,17 @@ class FixedRuns:
 
     def best(self, goal: Goal) -> Array:
         """The margins depend on the inputs, so the two are improved in turn."""
-        task, corridor = self._task, self._corridor
-        outlook = self._outlook(goal)
-        corridor.margins[:], corridor.theta = 0.0, self._model.parameters.ravel()
-        plan = search(outlook, task.horizon, self._energy, QUICK, self._rng)
+        task, feasible_set = self._task, self._feasible_set
+        objective = self._objective(goal)
+        feasible_set.margins[:], feasible_set.theta = 0.0, self._model.parameters.ravel()
+        plan = successive_halving(objective, task.horizon, self._energy, QUICK, self._rng)
         for index in range(_ROUNDS):
             if task.has_state_bounds and index:
                 self._narrow(plan[:, :, 0], 1 / 2)
             elif task.has_state_bounds:
                 self._narrow(self._safe_share_of(plan[:, :, 0], self._rehearsal), 1.0)
-                plan = search(outlook, task.horizon, self._energy, QUICK, self._rng)
-            outlook.ascend(plan, self._energy, _ITERATIONS)
+                plan = successive_halving(objective, task.horizon, self._energy, QUICK, self._rng)
+            objective.ascend(plan, self._energy, _ITERATIONS)
         inputs = self.admitted(plan[:, :, 0])
         # Also on draws that the margins have not seen.
         for rehearsal in (self._rehearsal, self._fresh()) if task.has_state_bounds else ():
@@ -127,22 +129,21 @@ class FixedRuns:
 
     def rough(self, goal: Goal) -> Array:
         """A later run, for a forecast: within the last one's margins, and not rehearsed."""
-        return search(self._outlook(goal), self._task.horizon, self._energy, QUICK, self._rng)[
-            :, :, 0
-        ]
+        return successive_halving(
+            self._objective(goal), self._task.horizon, self._energy, QUICK, self._rng
+        )[:, :, 0]
 
     def admitted(self, inputs: Array) -> Array:
         """As a rig with the inputs' limits would take them."""
-        inputs, last, limits = inputs.copy(), self._task.limits.rest, self._corridor.limits
+        inputs, last, limits = inputs.copy(), self._task.limits.rest, self._feasible_set.limit_table
         energy = self._task.budget * (1 - 1e-9)  # so that rounding cannot tip the sum over
         for step, row in enumerate(inputs):
             energy, last = admit_after(row, last, limits, energy, len(inputs) - step - 1), row
         return inputs
 
-    def _outlook(self, goal: Goal) -> LimitedOutlook:
-        outlook = LimitedOutlook(run_outlook(self._task, self._model, goal, self._rng))
-        outlook.corridor = self._corridor
-        return outlook
+    def _objective(self, goal: Goal) -> ConstrainedObjective:
+        inner = open_loop_objective(self._task, self._model, goal, self._rng)
+        return ConstrainedObjective(inner, self._feasible_set)
 
     def _safe_share_of(self, inputs: Array, rehearsal: Rehearsal) -> Array:
         """Bisects on the draws that get furthest out, and then checks on all."""
@@ -161,28 +162,32 @@ class FixedRuns:
         return self.calm
 
     def _beyond(self, states: Array) -> Array:
-        return np.asarray(self._corridor.beyond(states[1:]).max(axis=0))
+        return np.asarray(self._feasible_set.constraint_values(states[1:]).max(axis=0))
 
     def _narrow(self, inputs: Array, pace: float) -> None:
         """Move the margins by `pace` to where the draws get to, but for the allowed share.
 
-        At full pace the corridor's model becomes the mean of the draws that come nearest to a
+        At full pace the feasible set's model becomes the mean of the draws that come nearest to a
         bound, so that margins hardly change with the size of the inputs.
         """
-        corridor, task, rehearsal = self._corridor, self._task, self._rehearsal
+        feasible_set, task, rehearsal = self._feasible_set, self._task, self._rehearsal
         states = rehearsal.states(inputs)
         if pace == 1:
             nearest = np.argsort(self._beyond(states))[-math.ceil(_NEAREST * rehearsal.count) :]
-            corridor.theta = rehearsal.theta[:, nearest].mean(axis=1)
-        start = task.dynamics.full_states(corridor.point[: task.state_dim, None])
+            feasible_set.theta = rehearsal.theta[:, nearest].mean(axis=1)
+        start = task.dynamics.full_states(feasible_set.state[:, None])
         with np.errstate(all="ignore"):
-            path = replay(task.dynamics, corridor.theta, start, inputs[:, :, None])[0]
-            gaps = np.sort((states - path)[1:, corridor.bounded])
+            path = replay(task.dynamics, feasible_set.theta, start, inputs[:, :, None])[0]
+            gaps = np.sort((states - path)[1:, feasible_set.bounded])
         # The draws that break a bound differ from time to time, and from state to state.
-        beyond = math.floor(min(self._allowed / len(corridor.bounded) / 1.5, 0.5) * gaps.shape[2])
+        beyond = math.floor(
+            min(self._allowed / len(feasible_set.bounded) / 1.5, 0.5) * gaps.shape[2]
+        )
         margins = np.array([-gaps[:, :, beyond], gaps[:, :, -1 - beyond]])
-        margins = np.fmin(margins, max(CLEARANCES) * corridor.room).clip(-corridor.room)
-        corridor.margins += pace * (margins - corridor.margins)
+        margins = np.fmin(margins, max(CLEARANCES) * feasible_set.half_widths).clip(
+            -feasible_set.half_widths
+        )
+        feasible_set.margins += pace * (margins - feasible_set.margins)
 
 
 def between(first: Array, last: Array, share: float) -> Array:

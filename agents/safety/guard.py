@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from agents.estimation import Posterior
-from agents.planning.corridor import Corridor
-from agents.planning.forecast import sizes_of
-from agents.planning.limited_outlook import LimitedOutlook, Planned
+from agents.planning.objectives.model_scales import model_scales
+from agents.planning.policy import RecedingHorizonPolicy
 from agents.running.episode import Foresighted, Policy, Watchful
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import Backups
@@ -21,6 +20,7 @@ from agents.safety.ensemble import Ensemble
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, finite_array
 from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.trajopt.feasible_set import FeasibleSet
 
 # Where even the backup takes some rigs outside, an input may add this share to their breach.
 _TOLERATED = 0.02
@@ -75,19 +75,20 @@ class Guard(Watchful, Foresighted):
         self.safety = Safety(not task.has_state_bounds or is_promised(posterior))
         if not task.has_state_bounds:
             posterior = posterior.rough
-        sizes = sizes_of(task, posterior.model)
-        self._corridor = Corridor(task, posterior.mean, sizes.scales)
-        start_small(self._corridor, posterior, runs)
+        sizes = model_scales(task, posterior.model)
+        self._feasible_set = FeasibleSet(task, posterior.mean, sizes.signals)
+        start_small(self._feasible_set, posterior, runs)
         self._backups: Backups | None = None
         if task.has_state_bounds and has_model(posterior):
             self._ensemble = Ensemble(posterior, sizes, rng)
             # Each step, and each state, has its own share of the risk.
-            chance = task.risk / (task.horizon * len(self._corridor.bounded))
+            chance = task.risk / (task.horizon * len(self._feasible_set.bounded))
             factor = inflation(posterior, self._ensemble.pairs, chance)
-            self._backups = Backups(self._corridor, self._ensemble, factor, rng)
-        outlook = policy.outlook if isinstance(policy, Planned) else None
-        if isinstance(outlook, LimitedOutlook) and (self._backups or not task.has_state_bounds):
-            outlook.corridor = self._corridor
+            self._backups = Backups(self._feasible_set, self._ensemble, factor, rng)
+        if isinstance(policy, RecedingHorizonPolicy) and (
+            self._backups or not task.has_state_bounds
+        ):
+            policy.constrain_to(self._feasible_set)
         self._foreseen: Array | None = None
 
     def prepare(self, outputs: Array, energy: float) -> None:
@@ -101,8 +102,8 @@ class Guard(Watchful, Foresighted):
     def see(self, readings: Array, played: Sequence[Array]) -> None:
         task = self._task
         self._last = played[-1] if played else task.limits.rest
-        if played and isinstance(self._policy, Planned):
-            self._policy.plan[len(played) - 1] = self._last
+        if played and isinstance(self._policy, RecedingHorizonPolicy):
+            self._policy.record_applied(len(played) - 1, self._last)
         if self._backups is not None:
             self._ensemble.see(readings, self._last if played else None)
             if self._ensemble.surprises >= _SURPRISES and self.safety.is_promised:
@@ -112,7 +113,7 @@ class Guard(Watchful, Foresighted):
                 )
 
     def __call__(self, outputs: Array, step: int, energy: float) -> Array:
-        task, backups, corridor = self._task, self._backups, self._corridor
+        task, backups, feasible_set = self._task, self._backups, self._feasible_set
         self._look(outputs, step, energy)
         action = self._policy(outputs, step, energy)
         wish = self._admitted(finite_array("the policy's input", action, (task.input_dim,)))
@@ -121,7 +122,7 @@ class Guard(Watchful, Foresighted):
         if backups is None:  # with no model at all, the readings are the state
             is_outside = (task.state_limits.broken_by(outputs) & ~np.isnan(outputs)).any()
             chosen = self._steering_back(self._admitted(task.limits.rest)) if is_outside else wish
-        elif task.state_limits.broken_by(corridor.point[: task.state_dim]).any():
+        elif task.state_limits.broken_by(feasible_set.state).any():
             backups.improve()
             chosen = self._steering_back(self._admitted(backups.input()))
         else:
@@ -131,10 +132,11 @@ class Guard(Watchful, Foresighted):
         return chosen
 
     def _look(self, outputs: Array, step: int, energy: float) -> None:
-        task, backups, corridor = self._task, self._backups, self._corridor
+        backups, feasible_set = self._backups, self._feasible_set
         self._step, self._energy = step, energy
         if backups is None:
-            corridor.step, corridor.point[task.state_dim :][: task.input_dim] = step, self._last
+            feasible_set.step = step
+            feasible_set.last_input[:] = self._last
             return
         backups.look(step, energy)
         foreseen, self._foreseen = self._foreseen, None
@@ -150,7 +152,7 @@ class Guard(Watchful, Foresighted):
         if not backups.breaches(path).any():
             backups.note_margins(path)
             return wish
-        gaps = self._corridor.beyond(path)
+        gaps = self._feasible_set.constraint_values(path)
         sides = np.flatnonzero(gaps.max(axis=1) > 0)
         rigs = np.unique([0, *gaps[sides].argmax(axis=1)])
         if self._switch(backups, wish, rigs):
@@ -186,7 +188,11 @@ class Guard(Watchful, Foresighted):
         du = len(wish)
         tried = np.where(np.eye(du, du + 2, 2) + np.eye(1, du + 2, 1), calm[:, None], wish[:, None])
         path = backups.path(tried.repeat(len(rigs), axis=1), backups.chosen, np.tile(rigs, du + 2))
-        gaps = self._corridor.beyond(path)[sides].reshape(len(sides), du + 2, -1).max(axis=2)
+        gaps = (
+            self._feasible_set.constraint_values(path)[sides]
+            .reshape(len(sides), du + 2, -1)
+            .max(axis=2)
+        )
         needed, gains = gaps[:, :1], gaps[:, :1] - gaps[:, 2:]
         is_blamed = (gains > 0) & (gains >= _BLAME * gains.max(axis=1, keepdims=True))
         # No more than all of them together gain, and a little more than the secant asks.
@@ -206,7 +212,7 @@ class Guard(Watchful, Foresighted):
     def _admitted(self, action: Array) -> Array:
         task, admitted = self._task, np.where(np.isfinite(action), action, self._task.limits.rest)
         after = task.horizon - self._step - 1
-        admit_after(admitted, self._last, self._corridor.limits, self._energy, after)
+        admit_after(admitted, self._last, self._feasible_set.limit_table, self._energy, after)
         return admitted
 
 

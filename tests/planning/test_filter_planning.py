@@ -9,11 +9,11 @@ from small_rigs import TRUTH, true_model, warmer
 from agents import AscentPlanner, ShootingPlanner, make_agent
 from agents.design import WeightedTrace
 from agents.design.objectives import SmallestEigenvalue
-from agents.planning.base import Goal, Weights, goal_behind
 from agents.planning.cost_outlook import CostOutlook
 from agents.planning.filter_outlook import RewardOutlook
+from agents.planning.objectives.choice import episode_objective
+from agents.planning.objectives.goal import Goal, Weights, goal_behind
 from agents.planning.open_loop import best_experiment
-from agents.planning.outlooks import episode_outlook
 from agents.running.episode import play
 from gym_taskexp import TaskEnv, Trajectory
 from gym_taskexp.filtering.likelihood import Likelihood
@@ -70,7 +70,7 @@ def test_slopes_match_differences_of_the_values(rig, reward):
     if reward == "goal":
         objective = WeightedTrace(weights, uncertainty_at(task, model))
         weights = Weights.towards(Goal(objective, np.eye(5)), weights)
-    outlook = episode_outlook(task, model, None if reward == "cost" else weights, 1, rng())
+    outlook = episode_objective(task, model, None if reward == "cost" else weights, 1, rng())
     run = mean_run(task, model, plan)
     for step in range(5):
         outlook.see(run.states[step] + 0.05, run.inputs[:step])
@@ -78,7 +78,7 @@ def test_slopes_match_differences_of_the_values(rig, reward):
     expected = differences(outlook, ahead)
     outlook.values(ahead)
     share = 0.1 if rig == "noisy" else 0.01  # the gains are held, and there they matter
-    assert np.linalg.norm(outlook.slope(ahead).ravel() - expected) < share * np.linalg.norm(
+    assert np.linalg.norm(outlook.gradient(ahead).ravel() - expected) < share * np.linalg.norm(
         expected
     )
 
@@ -88,13 +88,13 @@ def test_on_regressors_the_filter_agrees_with_the_fast_kernels(delay):
     task, plan = cart_task(delay=delay, noise_var=1.0), rng().standard_normal((12, 1, 3))
     model, weights = Model(CART_MATRIX, np.ones(2)), some_weights(4)
     weights /= np.abs(weights).max()
-    fast = episode_outlook(task, model, weights, 1, rng())
+    fast = episode_objective(task, model, weights, 1, rng())
     slow = RewardOutlook(task, model, np.kron(np.diag([1.0, 0.0]), weights), 1)
     slopes = []
     for outlook in (fast, slow):
         outlook.see(np.array([0.3, -0.2]), NOTHING)
         outlook.values(plan[:, :, :1].copy())
-        slopes.append(outlook.slope(plan[:, :, :1].copy()))
+        slopes.append(outlook.gradient(plan[:, :, :1].copy()))
     np.testing.assert_allclose(fast.values(plan), slow.values(plan), rtol=1e-6)
     np.testing.assert_allclose(*slopes, atol=2e-3 * np.abs(slopes[0]).max())
 
@@ -153,8 +153,8 @@ def test_planners_earn_more_than_noise_within_the_limits(planner, rig):
 
 
 def test_a_plan_stands_while_the_readings_agree_with_it(monkeypatch):
-    calls, slope = [], RewardOutlook.slope
-    monkeypatch.setattr(RewardOutlook, "slope", lambda *given: calls.append(0) or slope(*given))
+    calls, slope = [], RewardOutlook.gradient
+    monkeypatch.setattr(RewardOutlook, "gradient", lambda *given: calls.append(0) or slope(*given))
     for noise_var, replans in ((0.0, False), (0.003, True)):
         task = warmer(noise_var, 0.1 * replans)
         policy = AscentPlanner().policy(task, true_model(task), np.eye(5), rng())

@@ -1,13 +1,10 @@
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, cart_task, make, rng
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.optimize import minimize
 
 from agents import AscentPlanner, ShootingPlanner
-from agents.planning.noise import default_samples, noise_offsets
-from agents.planning.plans import best_plans, project
+from agents.planning.objectives.noise import default_samples, noise_offsets
+from agents.planning.plans import best_plans
 from agents.planning.rollouts import make_problem, plan_values
 from agents.running.episode import play
 from gym_taskexp import TaskEnv
@@ -54,21 +51,6 @@ def test_planners_ask_only_for_what_the_limits_allow(planner, bounds):
         assert energy > -1e-9
         energy = max(energy, 0.0)
     assert energy < 0.2 * task.budget
-
-
-@given(st.integers(0, 2**32), st.floats(0.1, 20))
-def test_projection_is_the_nearest_point_within_bounds_and_budget(seed, energy):
-    task, plan = cart_task(bounds=(-0.5, 2.0)), rng(seed).normal(0, 2, 6)
-    nearest = minimize(
-        lambda u: np.sum((u - plan) ** 2),
-        np.zeros(6),
-        bounds=[(-0.5, 2.0)] * 6,
-        constraints={"type": "ineq", "fun": lambda u: energy - u @ u},
-        tol=1e-12,
-    ).x
-    projected = plan.reshape(6, 1, 1).copy()
-    project(projected, *task.limits, energy, False)
-    np.testing.assert_allclose(projected.ravel(), nearest, atol=1e-3)
 
 
 def test_an_overflow_loses_to_every_finite_rollout():

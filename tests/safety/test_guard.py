@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 from conftest import explored, make, rng
 from limited_rig import TRUTH, UNSTABLE, drawn_env, peaks
-from scipy.optimize import minimize
 
 from agents import Agent, SafetyWarning, check_agent
 from agents.design import LC3
 from agents.estimation import prior_posterior
-from agents.planning.corridor import Corridor
-from agents.planning.forecast import sizes_of
+from agents.planning.objectives.model_scales import model_scales
 from agents.safety.ensemble import Ensemble
 from gym_taskexp import Prior, TaskEnv
 
@@ -105,26 +103,9 @@ def test_readings_that_contradict_the_model_withdraw_the_promise():
 def test_the_ensemble_learns_in_an_episode_what_least_squares_does_after_it():
     task = limited_rig.task()
     (run,), prior = explored("gaussian", drawn_env(task, 0), 1).runs, prior_posterior(task)
-    ensemble = Ensemble(prior, sizes_of(task, prior.model), rng())
+    ensemble = Ensemble(prior, model_scales(task, prior.model), rng())
     for readings, applied in zip(run.states, [None, *run.inputs], strict=True):
         ensemble.see(readings, applied)
     theta, exact = ensemble.members()[0], prior.updated(run)
     assert (np.abs(theta[:, 0] - exact.mean) < 0.2 * exact.errors).all()
     np.testing.assert_allclose(theta.std(axis=1), exact.errors[0], rtol=0.1)
-
-
-def test_the_nearest_plan_is_that_of_a_general_solver():
-    task = limited_rig.task(max_change=0.6)
-    corridor = Corridor(task, TRUTH, sizes_of(task, prior_posterior(task).model).scales)
-    wish, steps = np.where(np.arange(20) < 11, 2.0, -2.0), np.arange(20)
-    states = np.tril(0.5 * 0.9 ** (steps[:, None] - steps))
-    changes = np.eye(20) - np.eye(20, k=-1)
-
-    def slack(u):
-        return np.r_[4 - (states @ u) ** 2, 0.36 - (changes @ u) ** 2, task.budget - u @ u]
-
-    limits = {"type": "ineq", "fun": slack}
-    best = minimize(lambda u: np.sum((u - wish) ** 2), 0 * wish, constraints=limits)
-    course, out = corridor.nearest(wish[:, None], task.budget, corridor.resting(20))
-    assert out < 0.02
-    assert np.sum((course.inputs[:, 0] - wish) ** 2) == pytest.approx(best.fun, rel=0.03)
