@@ -1,14 +1,14 @@
-"""From runs to their covariates, and from those to the estimate's covariance and its cost.
+"""The information that runs hold about a model's parameters, for either kind of model.
 
-The covariates are `Λ = Σ φ φᵀ` for a model with regressors, and else the Fisher information in θ.
+That information is called the *covariates*. They are `Λ = Σ φ φᵀ` for a regression, and the
+filter's Fisher information in θ for any other model.
 """
 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -20,149 +20,100 @@ from gym_taskexp.models.simulation import excited_runs
 from gym_taskexp.prior import Belief
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.uncertainty import FILTER_RIDGE, Uncertainty, open_directions
+from gym_taskexp.uncertainty import row_blocks as row_blocks  # FOLLOW-UP: use uncertainty's
 
-# Singular covariates get a trace of information: this share of each feature's own, and a fixed
-# amount for a feature that has always been zero. Beside a constant feature, a large offset says
-# nothing new, so the share is of the variation about the mean, and only rounding's of the whole.
-_RIDGE = 1e-10
-_UNSEEN = 1e-4
-_ROUNDING = 1e-14
-_FILTER_RIDGE = 1e-8  # the filter's information comes from differences, and has their error
-# A Hessian ignores a direction if its terms along it cancel to this share of their size.
-_INDIFFERENT = 0.02
+_LEAST_NOISE = 1e-30  # without noise every design is perfect, and none could be compared
+_PROBES = 8
 
 
 def covariates_of(task: ControlProblem, model: Model, runs: Sequence[Trajectory]) -> Array:
     """The information in `runs`, if `model` is the truth."""
-    dynamics, runs = task.dynamics, [run for run in runs if len(run)]
+    runs = [run for run in runs if len(run)]
     if not runs:
-        return np.zeros((dynamics.blocks[1],) * 2)
-    if dynamics.is_regression:
-        features = np.vstack([dynamics.features_of(run) for run in runs])
-        features = features[~np.isnan(features[:, 0])]
-        return features.T @ features
-    likelihood = Likelihood(dynamics, runs, model.parameters)
-    return likelihood.covariates(likelihood.values(model))
+        width = task.dynamics.blocks[1]
+        return np.zeros((width, width))
+    return _method_for(task).covariates(task, model, runs)
 
 
-def uncertainty_at(task: ControlProblem, model: Model, seen: Array | float = 0.0) -> Uncertainty:
-    """How covariates turn into error near `model`, for which some data have given `seen`."""
-    dynamics = task.dynamics
-    if dynamics.is_regression:
-        # Without noise every design is perfect; a trace of it keeps designs comparable.
-        return Uncertainty(np.maximum(model.noise_var, 1e-30), task.belief, constant_feature(task))
-    mean, precision, free = (part.ravel() for part in task.belief)
-    free, known = free & ~dynamics.per_run, seen + np.diag(precision)
-    blind = open_directions(known, free)
-    if blind.size:
-        possible = covariates_of(
-            task, model, excited_runs(dynamics, model, np.random.default_rng(0))
-        )
-        # One that never shows may yet show elsewhere, as a hill that the rig has not met does.
-        blind = open_directions(known + possible, free & (np.diag(known + possible) > 0))
-        # Holding one parameter for each direction changes nothing that can be seen.
-        scale = np.sqrt(np.diag(known + possible))[:, None]
-        free[qr((blind * scale).T, pivoting=True)[2][: blind.shape[1]] if blind.size else []] = (
-            False
-        )
-    belief = Belief(mean[None], precision[None], free[None])
-    return Uncertainty(np.ones(1), belief, None, _FILTER_RIDGE, blind)
+def uncertainty_at(
+    task: ControlProblem, model: Model, covariates: Array | float = 0.0
+) -> Uncertainty:
+    """How covariates turn into error near `model`. Those of any data in hand spare a simulation."""
+    return _method_for(task).uncertainty(task, model, covariates)
 
 
-def open_directions(information: Array, among: Array) -> Array:
-    """The directions in θ, one a column, that the filter's `information` says nothing about."""
-    own = np.diag(information)[among]
-    scale = np.sqrt(np.where(own > 0, own, 1.0))
-    values, vectors = np.linalg.eigh(information[np.ix_(among, among)] / np.outer(scale, scale))
-    directions = np.zeros((len(among), int(np.sum(values < 2 * _FILTER_RIDGE))))
-    directions[among] = vectors[:, : directions.shape[1]] / scale[:, None]
-    return directions
+def probe_features(task: ControlProblem) -> tuple[Array, Array]:
+    """A few states near the start (dx × n), and the features there (dφ × n) under small inputs."""
+    rng = np.random.default_rng(0)
+    starts = task.draw_starts(rng, _PROBES)
+    states = starts + 0.01 * (1 + np.abs(starts)) * rng.random(starts.shape)
+    inputs = task.limits.clip(0.1 * rng.standard_normal((_PROBES, task.input_dim)))
+    return states, task.batch_features(task.dynamics.layout.function_arguments(states, inputs.T))
 
 
-def row_blocks(hessian: Array, state_dim: int) -> Array:
-    """The diagonal blocks (dx × dφ × dφ) of the model-task Hessian. Their sum is H̄."""
-    size = len(hessian) // state_dim
-    return np.einsum("iaib->iab", hessian.reshape(state_dim, size, state_dim, size)).copy()
+class _Method(NamedTuple):
+    covariates: Callable[[ControlProblem, Model, Sequence[Trajectory]], Array]
+    uncertainty: Callable[[ControlProblem, Model, Array | float], Uncertainty]
+
+
+def _method_for(task: ControlProblem) -> _Method:
+    if task.dynamics.is_regression:
+        return _Method(_regression_covariates, _regression_uncertainty)
+    return _Method(_filter_covariates, _filter_uncertainty)
+
+
+def _regression_covariates(task: ControlProblem, model: Model, runs: Sequence[Trajectory]) -> Array:
+    features = np.vstack([task.dynamics.features_of(run) for run in runs])
+    features = features[~np.isnan(features[:, 0])]
+    return features.T @ features
+
+
+def _regression_uncertainty(
+    task: ControlProblem, model: Model, covariates: Array | float
+) -> Uncertainty:
+    noise_var = np.maximum(model.noise_var, _LEAST_NOISE)
+    return Uncertainty(noise_var, task.belief, _constant_feature(task))
 
 
 @functools.lru_cache(maxsize=32)
-def constant_feature(task: ControlProblem) -> int | None:
-    """The first feature that is the same number, and not zero, wherever it is tried."""
-    rng = np.random.default_rng(0)
-    starts = task.draw_starts(rng, 8)
-    states = starts + 0.01 * (1 + np.abs(starts)) * rng.random(starts.shape)
-    inputs = task.limits.clip(0.1 * rng.standard_normal((8, task.input_dim)))
-    values = task.batch_features(np.vstack([states, inputs.T]))
-    found = np.flatnonzero((values == values[:, :1]).all(axis=1) & (values[:, 0] != 0))
-    return int(found[0]) if len(found) else None
+def _constant_feature(task: ControlProblem) -> int | None:
+    """The first feature that is the same number, and not zero, wherever it is probed.
 
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """How covariates turn into error, given the noise, the prior and `constant_feature`.
-
-    blind: directions in θ, one a column, that no experiment can see. `belief` holds them still.
+    It only shapes the ridge, which still does its job if that feature varies elsewhere.
     """
+    _, features = probe_features(task)
+    is_constant = (features == features[:, :1]).all(axis=1) & (features[:, 0] != 0)
+    return int(is_constant.argmax()) if is_constant.any() else None
 
-    noise_var: Array
-    belief: Belief | None = None
-    constant: int | None = None
-    ridge: float = _RIDGE
-    blind: Array | None = None
 
-    def inverse(self, covariates: Array, ridge: float = 1.0) -> Array:
-        """(Λ + σᵢ² · prior precision)⁻¹ for each row i of `A`, with zeros at known entries."""
-        size = len(covariates)
-        diagonal = np.arange(size)
-        belief = self.belief  # without which all rows have the same
-        is_plain = belief is None or (belief.free.all() and not belief.precision.any())
-        precision = np.repeat(covariates[None], 1 if is_plain else len(self.noise_var), axis=0)
-        free = np.ones((1, size, 1), dtype=bool)
-        if belief is not None and not is_plain:
-            free = belief.free[:, :, None]
-            precision[:, diagonal, diagonal] += self.noise_var[:, None] * belief.precision
-        own = precision[:, diagonal, diagonal]
-        trace = ridge * self.ridge * self._variation(own, covariates) + ridge**0.5 * _ROUNDING * own
-        own = np.where(own > 0, own + trace, ridge * _UNSEEN)
-        # At unit diagonal, the features' units do not affect the accuracy.
-        scale = free / np.sqrt(own)[:, :, None]
-        scale = scale * scale.transpose(0, 2, 1)
-        precision *= scale
-        precision[:, diagonal, diagonal] = 1.0
-        inverse: Array = np.linalg.inv(precision) * scale
-        return inverse.repeat(len(self.noise_var), axis=0) if is_plain else inverse
+def _filter_covariates(task: ControlProblem, model: Model, runs: Sequence[Trajectory]) -> Array:
+    likelihood = Likelihood(task.dynamics, runs, model.parameters)
+    return likelihood.covariates(likelihood.values(model))
 
-    def covariance(self, covariates: Array, ridge: float = 1.0) -> Array:
-        """The covariance of each row of the estimate: σᵢ² Λ⁻¹ when there is no prior."""
-        return self.noise_var[:, None, None] * self.inverse(covariates, ridge)
 
-    def predicted_excess(self, blocks: Array, covariates: Array) -> float:
-        """½ Σᵢ tr(𝓗ᵢ Cᵢ), which is (σ²/2) tr(H̄ Λ⁻¹); inf if a direction that matters is unseen."""
-        if self.blind is not None:
-            bend = np.einsum("ak,ab,bk->k", self.blind, blocks[0], self.blind)
-            if (bend > _INDIFFERENT * np.abs(np.diag(blocks[0])) @ self.blind**2).any():
-                return math.inf
-        coarse, fine = (
-            0.5 * float(np.sum(blocks * self.covariance(covariates, ridge))) for ridge in (1, 0.01)
-        )
-        # A value that depends on the ridge rests on the ridge, not on the data.
-        return fine if fine <= 1.5 * coarse else math.inf
+def _filter_uncertainty(
+    task: ControlProblem, model: Model, covariates: Array | float
+) -> Uncertainty:
+    """θ is a single row with σ² = 1, since the Fisher information has the noise in it."""
+    prior = task.belief
+    precision = prior.precision.ravel()
+    is_free = prior.free.ravel() & ~task.dynamics.per_run
+    information = covariates + np.diag(precision)
+    blind = open_directions(information, is_free)
+    if blind.size:  # it may be only these data that miss those directions
+        runs = excited_runs(task.dynamics, model, np.random.default_rng(0))
+        information = information + covariates_of(task, model, runs)
+        # A parameter with no effect here may have one elsewhere, as a hill far from the rig does.
+        blind = open_directions(information, is_free & (np.diag(information) > 0))
+    if blind.size:
+        is_free[_parameters_to_hold(blind, information)] = False
+    belief = Belief(prior.mean.reshape(1, -1), precision[None], is_free[None])
+    return Uncertainty(np.ones(1), belief, ridge=FILTER_RIDGE, blind=blind)
 
-    def errors(self, covariates: Array) -> Array:
-        """Standard errors, rows × width: 0 if known, and inf where the data do not determine θ."""
-        coarse, fine = (np.einsum("ijj->ij", self.covariance(covariates, r)) for r in (1.0, 0.01))
-        errors = np.where(fine <= 1.5 * coarse, np.sqrt(np.abs(fine)), np.inf)
-        if self.blind is not None and self.blind.size:
-            moves = np.abs(self.blind) * np.sqrt(np.abs(np.diag(covariates)))[:, None]
-            errors[0, (moves > 1e-3 * moves.max(axis=0)).any(axis=1)] = np.inf
-        return errors
 
-    def _variation(self, own: Array, covariates: Array) -> Array:
-        """Each feature's sum of squares about its mean, where that stands clear of rounding."""
-        j = self.constant
-        if j is None or not covariates[j, j] > 0:
-            return own
-        centred = own - (covariates[j] / math.sqrt(covariates[j, j])) ** 2
-        variation = np.where(centred > _ROUNDING * own, centred, own)
-        variation[:, j] = 0.0
-        return variation
+def _parameters_to_hold(blind: Array, information: Array) -> Array:
+    """One parameter for each blind direction. Holding those changes nothing that can be seen."""
+    scaled = blind * np.sqrt(np.diag(information))[:, None]
+    _, _, pivots = qr(scaled.T, pivoting=True)
+    return np.asarray(pivots[: blind.shape[1]])

@@ -1,9 +1,9 @@
 """From runs to a posterior."""
 
-from agents.estimation.adaptive import Adaptive
 from agents.estimation.least_squares import LeastSquares
-from agents.estimation.maximum_likelihood import MaximumLikelihood
+from agents.estimation.maximum_likelihood import MaximumLikelihood, NoisyRegression
 from agents.estimation.posterior import Posterior
+from agents.estimation.shrinkage.adaptive import Adaptive
 from gym_taskexp.checks import unknown
 from gym_taskexp.task import Task
 
@@ -20,6 +20,11 @@ def prior_posterior(task: Task, estimator: str = "least_squares") -> Posterior:
     """
     if not isinstance(estimator, str) or estimator not in ESTIMATORS:
         raise unknown("estimator", estimator, ESTIMATORS)
-    kind = MaximumLikelihood if not task.dynamics.is_regression else LeastSquares
-    plain = kind.from_prior(task)
+    plain: Posterior
+    if task.dynamics.is_regression:
+        plain = LeastSquares.from_prior(task)
+    elif task.features is not None:
+        plain = NoisyRegression.from_prior(task)
+    else:
+        plain = MaximumLikelihood.from_prior(task)
     return Adaptive(plain) if estimator == "adaptive" else plain

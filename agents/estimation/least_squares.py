@@ -1,4 +1,11 @@
-"""Least squares for `A`, and its posterior."""
+"""Least squares for the matrix of x' = A φ(x, u) + w, and its posterior.
+
+Each row aᵢ of `A`, whose noise has the variance σᵢ², solves
+
+    minimise   Σₜ (x'ₜᵢ − aᵢᵀ φₜ)²  +  σᵢ² Σⱼ (aᵢⱼ − guessᵢⱼ)² / stdᵢⱼ²
+
+over the entries that the prior leaves free.
+"""
 
 from __future__ import annotations
 
@@ -13,22 +20,33 @@ from agents.estimation.posterior import Posterior, Prediction
 from gym_taskexp.checks import Array
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.rollout import replay
+from gym_taskexp.numerics.linalg import covariance_root, diagonal
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
 
 # Singular values below this share of the largest, at unit column length, are rounding error.
-RANK_TOLERANCE = 1e-11
+_RANK_TOLERANCE = 1e-11
+_LARGEST_FEATURE = 1e150  # whose square is still finite
+# With no data to spare, the noise is supposed to have this share of the states' mean square.
+# A design needs only the ratios between the states' noises.
+_SUPPOSED_NOISE = 0.01
+_LEAST_NOISE = 1e-24  # of the supposed noise, so that exact data still give a covariance
 
 
 class LeastSquares(Posterior):
-    """For a model with regressors.
+    """The posterior of a model with features whose states are measured exactly.
 
-    It keeps R from the QR factorisation of [features | next states], never the normal equations,
-    which would square the condition number.
+    It keeps `factor`, the R of the QR factorisation of [features | next states]. The normal
+    equations would square the condition number.
     """
 
+    has_gaussian_likelihood = True
+    estimates_matrix = True
+
     def __init__(self, task: Task, factor: Array, count: int) -> None:
-        self.task, self.factor, self.count = task, factor, count
+        self.task = task
+        self.factor = factor
+        self.count = count
 
     @classmethod
     def from_prior(cls, task: Task) -> Self:
@@ -41,21 +59,23 @@ class LeastSquares(Posterior):
 
     @classmethod
     def from_rows(cls, task: Task, rows: Array, count: int) -> Self:
-        """From at least dφ + dx rows of [features | next states]."""
-        return cls(task, np.triu(dgeqrf(rows)[0][: rows.shape[1]]), count)
+        """The posterior of at least dφ + dx rows of [features | next states]."""
+        packed = dgeqrf(rows)[0]
+        return cls(task, np.triu(packed[: rows.shape[1]]), count)
 
     def updated(self, *runs: Trajectory) -> Self:
         if not runs:
             return self
-        rows = [regression_rows(self.task, run) for run in runs]
-        rows = [part[~np.isnan(part).any(axis=1)] for part in rows]
-        stacked = np.vstack([self.factor, *rows])
-        if not np.abs(stacked).max() < 1e150:
+        rows = np.vstack([regression_rows(self.task, run) for run in runs])
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        stacked = np.vstack([self.factor, rows])
+        largest = np.abs(stacked).max()
+        if not largest < _LARGEST_FEATURE:
             raise RuntimeError(
-                f"the data's features reach {np.abs(stacked).max():.3g}: "
+                f"the data's features reach {largest:.3g}: "
                 "the system diverges, so shorten the horizon or rescale the features"
             )
-        return self.from_rows(self.task, stacked, self.count + sum(map(len, rows)))
+        return self.from_rows(self.task, stacked, self.count + len(rows))
 
     def arrays(self) -> dict[str, Array]:
         return {"factor": self.factor}
@@ -66,8 +86,8 @@ class LeastSquares(Posterior):
     @cached_property
     def covariates(self) -> Array:
         """Λ = Σ φ φᵀ."""
-        root = self.factor[:, : self.task.feature_dim]
-        return root.T @ root
+        features = self._features
+        return features.T @ features
 
     @cached_property
     def mean(self) -> Array:
@@ -79,14 +99,14 @@ class LeastSquares(Posterior):
         task = self.task
         if task.known_noise is not None:
             return task.known_noise
-        root, targets = np.hsplit(self.factor, [task.feature_dim])
-        residuals = targets - root @ self._solve(np.zeros(task.shape)).T
-        spare = self.count - task.belief.free.sum(axis=1)
-        size = np.sum(targets**2, axis=0) / max(self.count, 1)
-        # With no spare data, suppose a tenth of the signal: only ratios matter for the design.
-        unseen = np.where(size > 0, 0.01 * size, 1.0)
-        measured = np.sum(residuals**2, axis=0) / np.maximum(spare, 1)
-        return np.where(spare > 0, np.maximum(measured, 1e-24 * unseen), unseen)
+        without_prior = self._solve(np.zeros(task.shape))
+        residuals = self._targets - self._features @ without_prior.T
+        degrees_of_freedom = self.count - task.belief.free.sum(axis=1)
+        measured = np.sum(residuals**2, axis=0) / np.maximum(degrees_of_freedom, 1)
+        mean_square = np.sum(self._targets**2, axis=0) / max(self.count, 1)
+        supposed = np.where(mean_square > 0, _SUPPOSED_NOISE * mean_square, 1.0)
+        measured = np.maximum(measured, _LEAST_NOISE * supposed)
+        return np.where(degrees_of_freedom > 0, measured, supposed)
 
     @property
     def model(self) -> Model:
@@ -95,77 +115,98 @@ class LeastSquares(Posterior):
     def sample(self, rng: np.random.Generator) -> Array:
         """A draw of `A`. Entries that the data leave open have unit variance, as in the paper."""
         padded = self.covariates + self.noise_var.max() * np.eye(self.task.feature_dim)
-        values, vectors = np.linalg.eigh(self.uncertainty.covariance(padded))
-        draws = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
-        return self.mean + np.einsum("iab,ib->ia", vectors, draws) * self.task.belief.free
+        roots = covariance_root(self.uncertainty.covariance(padded))
+        noise = rng.standard_normal(self.task.shape)
+        return self.mean + np.einsum("iab,ib->ia", roots, noise) * self.task.belief.free
 
     def pruned(self) -> Array:
         """The estimate, with entries that the data cannot tell from the guess set back to it.
 
-        Backward elimination by the Bayesian information criterion. It moves an entry by a few
-        standard errors at most, and removes the noise of features that the system does not use.
+        This is backward elimination by the Bayesian information criterion. It moves an entry by a
+        few standard errors at most, and removes the noise of features that the system does not use.
         """
-        guess, threshold = self.task.belief.mean, np.log(max(self.count, 1))
-        offsets, spreads = self.mean - guess, self.uncertainty.covariance(self.covariates)
-        kept, rows = self.task.belief.free.copy(), np.arange(len(guess))
+        guess = self.task.belief.mean
+        threshold = np.log(max(self.count, 1))
+        offsets = self.mean - guess
+        covariances = self.uncertainty.covariance(self.covariates)
+        is_active = self.task.belief.free.copy()
+        rows = np.arange(len(guess))
         while True:
-            variances = np.einsum("ijj->ij", spreads).clip(1e-300)
+            variances = diagonal(covariances).clip(1e-300)
             with np.errstate(over="ignore"):
-                evidence = np.where(kept, offsets**2 / variances, np.inf)
-            weakest = evidence.argmin(axis=1)
-            is_dropped = evidence[rows, weakest] < threshold
+                squared_scores = np.where(is_active, offsets**2 / variances, np.inf)
+            weakest = squared_scores.argmin(axis=1)
+            is_dropped = squared_scores[rows, weakest] < threshold
             if not is_dropped.any():
-                break
-            # Conditioning each row's Gaussian on one entry being zero.
-            kept[rows, weakest] &= ~is_dropped
-            shared = spreads[rows, weakest] * is_dropped[:, None]
-            gains = shared / variances[rows, weakest, None]
+                return guess + offsets
+            # Condition each row's Gaussian on its weakest offset being zero.
+            is_active[rows, weakest] &= ~is_dropped
+            cross_covariances = covariances[rows, weakest] * is_dropped[:, None]
+            gains = cross_covariances / variances[rows, weakest, None]
             offsets -= gains * offsets[rows, weakest, None]
-            spreads -= gains[:, :, None] * shared[:, None]
-        return guess + offsets
+            covariances -= gains[:, :, None] * cross_covariances[:, None]
 
     def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
         return [self._prediction(run) for run in runs]
 
-    def _prediction(self, run: Trajectory) -> Prediction:
-        dynamics, rows = self.task.dynamics, regression_rows(self.task, run)
-        one_step, free = np.full((2, *run.states.shape), np.nan)
-        one_step[1:] = rows[:, : self.task.feature_dim] @ self.mean.T
-        first = int(np.isnan(rows[:, 0]).argmin()) if len(rows) else 0
-        earlier = run.inputs[:first][::-1].ravel()[: dynamics.layout.memory_dim]
-        start = dynamics.full_states(run.states[first, :, None])
-        start[self.task.state_dim :][: len(earlier), 0] = earlier
-        free[first:] = replay(dynamics, self.mean, start, run.inputs[first:, :, None])[0][:, :, 0]
-        errors = wrapped(run.states - one_step, dynamics.periods)
-        return Prediction(
-            one_step, errors, np.sqrt(self.noise_var) + 0 * errors, free, run.states, free
-        )
+    @property
+    def _features(self) -> Array:
+        """Stands for all the data's features: it has the same products with `_targets`."""
+        return self.factor[:, : self.task.feature_dim]
+
+    @property
+    def _targets(self) -> Array:
+        return self.factor[:, self.task.feature_dim :]
 
     def _solve(self, ridge: Array) -> Array:
-        """Minimises the residuals plus Σ ridge · (A − guess)² over the entries that are free."""
+        """Minimise the squared residuals plus Σ ridge · (A − guess)² over the free entries."""
         belief = self.task.belief
-        root, targets = self.factor[:, : ridge.shape[1]], self.factor[:, ridge.shape[1] :]
-        targets = targets - root @ belief.mean.T
+        features = self._features
+        unexplained = self._targets - features @ belief.mean.T
         if belief.free.all() and not ridge.any():
-            return belief.mean + _least_squares(root, targets).T
+            return belief.mean + _shortest_solution(features, unexplained).T
         estimate = belief.mean.copy()
         for row, free in enumerate(belief.free):
-            design = np.vstack([root[:, free], np.diag(np.sqrt(ridge[row, free]))])
-            wanted = np.append(targets[:, row], np.zeros(free.sum()))
-            estimate[row, free] += _least_squares(design, wanted[:, None])[:, 0]
+            design = np.vstack([features[:, free], np.diag(np.sqrt(ridge[row, free]))])
+            targets = np.append(unexplained[:, row], np.zeros(free.sum()))
+            estimate[row, free] += _shortest_solution(design, targets[:, None])[:, 0]
         return estimate
+
+    def _prediction(self, run: Trajectory) -> Prediction:
+        features = self.task.features_of(run)
+        one_step = np.full(run.states.shape, np.nan)
+        one_step[1:] = features @ self.mean.T
+        errors = wrapped(run.states - one_step, self.task.dynamics.periods)
+        error_std = np.where(np.isnan(errors), np.nan, np.sqrt(self.noise_var))
+        first_complete = int(np.isnan(features[:, 0]).argmin()) if len(run) else 0
+        free_run = self._free_run(run, first_complete)
+        return Prediction(one_step, errors, error_std, free_run, run.states, free_run)
+
+    def _free_run(self, run: Trajectory, first: int) -> Array:
+        """The states from the inputs alone, from step `first` on."""
+        dynamics = self.task.dynamics
+        start = dynamics.full_states(run.states[first, :, None])
+        memory = start[self.task.state_dim :, 0]
+        latest_inputs_first = run.inputs[:first][::-1].ravel()[: len(memory)]
+        memory[: len(latest_inputs_first)] = latest_inputs_first
+        replayed = replay(dynamics, self.mean, start, run.inputs[first:, :, None])[0]
+        states = np.full(run.states.shape, np.nan)
+        states[first:] = replayed[:, :, 0]
+        return states
 
 
 def regression_rows(task: Task, run: Trajectory) -> Array:
     """[features | next states] at each transition, with NaN where something is missing."""
-    before, after, periods = run.states[:-1], run.states[1:], task.dynamics.periods
+    before, after = run.states[:-1], run.states[1:]
+    periods = task.dynamics.periods
     if periods.any():
         after = np.where(periods > 0, before + wrapped(after - before, periods), after)
     return np.hstack([task.features_of(run), after])
 
 
-def _least_squares(design: Array, targets: Array) -> Array:
-    """The shortest solution at unit column length, so that the features' units do not matter."""
+def _shortest_solution(design: Array, targets: Array) -> Array:
+    """Least squares at unit column length, so that the features' units do not matter."""
     lengths = np.linalg.norm(design, axis=0)
     lengths[lengths == 0] = np.inf
-    return np.linalg.lstsq(design / lengths, targets, rcond=RANK_TOLERANCE)[0] / lengths[:, None]
+    solution = np.linalg.lstsq(design / lengths, targets, rcond=_RANK_TOLERANCE)[0]
+    return solution / lengths[:, None]

@@ -93,7 +93,7 @@ class MaximumLikelihood(Posterior):
             if found.best.cost < np.inf:
                 return found
         first, count = dynamics.belief.mean, STARTS
-        if self.task.features is not None:  # least squares is biased, but in the right basin
+        if self.estimates_matrix:  # least squares is biased, but in the right basin
             first, count = LeastSquares.from_runs(self.task, self.runs).mean, 1
         timings = (False, True) if dynamics.layout.holds_input else (False,)
         likelihoods = [Likelihood(dynamics, self.runs, first, timing) for timing in timings]
@@ -134,7 +134,7 @@ class MaximumLikelihood(Posterior):
         return 2 * self._searched.search.agreeing < self._searched.search.starts
 
     def _without_hops(self) -> MaximumLikelihood:
-        twin = MaximumLikelihood(self.task, self.runs, self._searched)
+        twin = type(self)(self.task, self.runs, self._searched)
         twin._may_hop = False
         return twin
 
@@ -182,7 +182,7 @@ class MaximumLikelihood(Posterior):
         return remarks(self.search, self.errors.ravel()) if self.count else []
 
     @cached_property
-    def troubles(self) -> list[str]:
+    def fit_warnings(self) -> list[str]:
         return troubles(self.search, self.errors.ravel(), self.covariates) if self.count else []
 
     def _guess(self) -> Model:
@@ -196,3 +196,9 @@ class MaximumLikelihood(Posterior):
         if noise is None:
             noise = 1e-4 * (1 + start**2) * (not sensor.all())
         return Model(guess, noise, sensor)
+
+
+class NoisyRegression(MaximumLikelihood):
+    """The posterior of a model with features whose sensors are noisy."""
+
+    estimates_matrix = True

@@ -10,22 +10,26 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtr
 
+from agents.estimation.normal_mixture import NormalMixture
 from gym_taskexp.checks import Array, InputError, real_number
-from gym_taskexp.information import Uncertainty, uncertainty_at
+from gym_taskexp.information import uncertainty_at
 from gym_taskexp.models.base import Model
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.uncertainty import SMALL_RIDGE, Uncertainty
 
 
 class Prediction(NamedTuple):
     """What a model makes of one run, row by row. NaN marks what it cannot say.
 
-    one_step: each output, from the readings before it.
-    errors, error_std: each reading's innovation, which a right model leaves white, and its size.
-    free_run: each output from the inputs alone, once the first readings have placed the model.
-    states, free_states: the filtered state, and that of the free run.
+    Attributes:
+        one_step: Each output, predicted from the readings before it.
+        errors: Each reading's innovation, which a right model leaves white.
+        error_std: The standard deviation that the model expects of each innovation.
+        free_run: Each output from the inputs alone, once the first readings have placed the model.
+        states: The filtered states.
+        free_states: The states of the free run.
     """
 
     one_step: Array
@@ -37,15 +41,28 @@ class Prediction(NamedTuple):
 
 
 class Posterior(ABC):
-    """What `count` transitions and the prior say about θ. It never changes."""
+    """What the data and the prior say about the parameters θ. It never changes.
+
+    Attributes:
+        task: The task whose model is estimated.
+        count: The number of transitions in the data.
+        shrinks: Whether it learns a prior from the data. The certified information limit binds
+            only the estimators that do not.
+        has_gaussian_likelihood: Whether the likelihood is exactly Gaussian in θ, rather than only
+            near its peak.
+        estimates_matrix: Whether θ is the matrix `A` of some features, rather than the parameters
+            of physical equations.
+    """
 
     task: Task
     count: int
-    # Whether it learns a prior from the data. The certified limit binds only those that do not.
     shrinks = False
+    has_gaussian_likelihood = False
+    estimates_matrix = False
 
     @abstractmethod
-    def updated(self, *runs: Trajectory) -> Self: ...
+    def updated(self, *runs: Trajectory) -> Self:
+        """The posterior once `runs` have been seen too."""
 
     @property
     @abstractmethod
@@ -63,7 +80,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
-        """`runs` are those that were fitted, or else `held_out`."""
+        """The estimate's predictions of `runs`, which are those fitted unless `held_out`."""
 
     @abstractmethod
     def arrays(self) -> dict[str, Array]:
@@ -75,14 +92,17 @@ class Posterior(ABC):
 
     @property
     def mean(self) -> Array:
+        """The estimate of θ."""
         return self.model.parameters
 
     @property
     def noise_var(self) -> Array:
+        """The variance of each state's process noise, as given or as estimated."""
         return self.model.noise_var
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
+        """How these covariates, and any further ones, turn into the estimate's covariance."""
         return uncertainty_at(self.task, self.model, self.covariates)
 
     @property
@@ -91,43 +111,48 @@ class Posterior(ABC):
         return self.uncertainty.errors(self.covariates).reshape(self.task.shape)
 
     def covariance(self) -> Array:
-        """Of the flat estimate, with inf on the diagonal for what the data do not determine."""
-        whole: Array = block_diag(*self.uncertainty.covariance(self.covariates, 0.01))
-        np.fill_diagonal(whole, self.errors.ravel() ** 2)
-        return whole
+        """The flat estimate's covariance, with inf on the diagonal for what is not determined."""
+        rows = self.uncertainty.covariance(self.covariates, SMALL_RIDGE)
+        covariance: Array = block_diag(*rows)
+        np.fill_diagonal(covariance, self.errors.ravel() ** 2)
+        return covariance
 
-    def marginals(self) -> tuple[Array, Array]:
-        """Each entry as an even mixture of normals: their means and deviations, on a first axis."""
-        return self.mean[None], self.errors[None]
+    def marginals(self) -> NormalMixture:
+        """The distribution of each entry of θ on its own."""
+        return NormalMixture(self.mean[None], self.errors[None])
 
     def intervals(self, level: float = 0.95) -> tuple[Array, Array]:
         """Each entry's central interval, which is unbounded where the data do not determine it."""
         if not real_number("level", level) < 1:
             raise InputError(f"level is {level}: give a share between 0 and 1, such as 0.95")
-        is_open, (means, deviations) = np.isinf(self.errors), self.marginals()
-        deviations, share = np.where(is_open, 0.0, deviations), (1 + level) / 2
-        low, high = -_quantile(-means, deviations, share), _quantile(means, deviations, share)
-        return np.where(is_open, -np.inf, low), np.where(is_open, np.inf, high)
+        is_undetermined = np.isinf(self.errors)
+        means, deviations = self.marginals()
+        finite = NormalMixture(means, np.where(is_undetermined, 0.0, deviations))
+        tail = (1 - level) / 2
+        low = -finite.negated().upper_quantile(tail)
+        high = finite.upper_quantile(tail)
+        return np.where(is_undetermined, -np.inf, low), np.where(is_undetermined, np.inf, high)
 
     @property
     def support(self) -> Array:
         """For each entry, the chance that it is not zero and has its likelier sign."""
-        means, deviations = self.marginals()
-        return np.maximum(*(_above(sign * means, deviations, 0.0) for sign in (1, -1)))
+        marginals = self.marginals()
+        return np.maximum(marginals.chance_above(0.0), marginals.negated().chance_above(0.0))
 
     def moved_to(self, parameters: Array) -> Self:
-        """This posterior with another estimate, to predict with."""
-        twin = copy.copy(self)
-        vars(twin).update(mean=parameters, model=self.model._replace(parameters=parameters))
-        return twin
+        """A copy with another estimate of θ, to predict with."""
+        moved = copy.copy(self)
+        # An estimator caches these two, so the copy's cache is overwritten.
+        vars(moved).update(mean=parameters, model=self.model._replace(parameters=parameters))
+        return moved
 
     def pruned(self) -> Array:
-        """The estimate at which to take a Hessian."""
+        """The θ at which a design takes its Hessian. It is never reported as the estimate."""
         return self.mean
 
     @property
     def rough(self) -> Posterior:
-        """One to plan the next episode with, which may lag a little behind to spare a fit."""
+        """A posterior to plan the next episode with, which may lag a little to spare a fit."""
         return self
 
     @property
@@ -137,27 +162,12 @@ class Posterior(ABC):
 
     @property
     def remarks(self) -> list[str]:
-        """How the estimate was found, where that is worth a line and no cause for doubt."""
+        """One line for each choice that the fit made, and that is no cause for concern."""
         return []
 
     @property
-    def troubles(self) -> list[str]:
+    def fit_warnings(self) -> list[str]:
         """One line for each way in which the fit itself may have gone wrong."""
         return []
 
-
-def _above(means: Array, deviations: Array, value: Array | float) -> Array:
-    """The share of a mixture that lies above `value`. A deviation of 0 is a point."""
-    with np.errstate(all="ignore"):
-        shares = np.where(deviations > 0, ndtr((means - value) / deviations), means > value)
-    return np.asarray(shares.mean(axis=0))
-
-
-def _quantile(means: Array, deviations: Array, share: float) -> Array:
-    """By bisection from above, so that it never falls short of a point that holds it."""
-    low, high = (means - 9 * deviations).min(axis=0), (means + 9 * deviations).max(axis=0)
-    for _ in range(40):
-        middle = (low + high) / 2
-        is_short = _above(means, deviations, middle) > 1 - share
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    return np.asarray(high)
+    troubles = property(lambda self: self.fit_warnings)  # FOLLOW-UP: use Posterior.fit_warnings

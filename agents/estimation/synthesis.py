@@ -23,7 +23,8 @@ def check_synthesis(task: Task, synthesis: str) -> None:
 
 def controller_for(posterior: Posterior, synthesis: str, rng: np.random.Generator) -> Controller:
     """The best for the estimate, the best on average over draws, or the paper's softmin."""
-    task, model = posterior.task, posterior.model
+    task = posterior.task
+    model = posterior.model
     if synthesis == "softmin":
         return softmin_controller(law_class(task.controller), task, model, rng)
     if synthesis == "averaged":
@@ -33,7 +34,10 @@ def controller_for(posterior: Posterior, synthesis: str, rng: np.random.Generato
 
 
 def _centred_draws(posterior: Posterior, rng: np.random.Generator) -> Array:
-    """Shifted to the estimate where the bounds allow: their mean's own error would cost too."""
+    """Draws of θ, shifted so that their mean is the estimate wherever the bounds allow.
+
+    Otherwise the sampling error of their mean would add to the controller's cost.
+    """
     dynamics = posterior.task.dynamics
     draws = np.array([posterior.sample(rng).ravel() for _ in range(_DRAWS)])
     offsets = draws - posterior.mean.ravel()

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from agents.design.objectives import WeightedTrace
 from agents.estimation import prior_posterior
-from agents.estimation.nulls import nulls
+from agents.estimation.shrinkage.spike_and_slab import persistence_matrix
 from gym_taskexp import InputError, Prior, Trajectory
 
 DRONE = make("drone").unwrapped
@@ -17,8 +17,8 @@ TASK, SPARSE = DRONE.task, DRONE.scorer.model.matrix
 def points_and_targets(matrix, seed=0, count=200, noise=0.1**0.5):
     source = rng(seed)
     points = source.normal(size=(count, 9)) + 0.7 * source.normal(size=(count, 1))
-    luck = noise * source.normal(size=(count, 6))
-    return points, np.c_[points, np.ones(count)] @ matrix.T + luck
+    draws = noise * source.normal(size=(count, 6))
+    return points, np.c_[points, np.ones(count)] @ matrix.T + draws
 
 
 def fitted(points, targets, task=TASK):
@@ -78,7 +78,7 @@ def test_the_features_units_change_nothing():
     own, other = (
         fitted(points, targets, cart_task(**c)) for c in ({}, {"features": rescaled_features})
     )
-    assert nulls(other.task) == pytest.approx(np.eye(2, 4) / units)
+    assert persistence_matrix(other.task) == pytest.approx(np.eye(2, 4) / units)
     np.testing.assert_allclose(other.mean * units, own.mean, atol=1e-9)
     np.testing.assert_allclose(other.errors * abs(units), own.errors, rtol=1e-6)
     np.testing.assert_allclose(other.support, own.support, atol=1e-6)
@@ -113,6 +113,7 @@ def test_the_plain_posteriors_intervals_are_the_normal_ones():
 def test_the_data_support_the_true_terms_alone():
     posterior = fitted(*points_and_targets(SPARSE, count=2000))
     assert ((posterior.support > 0.95) == (SPARSE != 0)).all()
+    assert posterior.remarks == ["adaptive shrinkage acted on 60 of 60 unknowns"]
 
 
 @pytest.mark.parametrize("noise_var", [None, 0.0])
@@ -155,6 +156,7 @@ def test_an_offset_beyond_the_samplers_accuracy_is_left_to_least_squares():
     )
     np.testing.assert_array_equal(posterior.mean, posterior.plain.mean)
     np.testing.assert_array_equal(posterior.errors, posterior.plain.errors)
+    assert "acted on 0 of 60 unknowns. It left 60 as the plain fit" in posterior.remarks[-1]
 
 
 def test_a_design_values_a_settled_zero_at_little_and_an_effect_in_full():
@@ -193,12 +195,12 @@ def test_predictions_are_those_of_the_shrunk_estimate():
 def test_unknown_estimators_and_too_many_features_are_refused(monkeypatch):
     with pytest.raises(InputError, match="adaptive"):
         prior_posterior(TASK, "adaptiv")
-    monkeypatch.setattr("agents.estimation.adaptive.MAX_FEATURES", 9)
+    monkeypatch.setattr("agents.estimation.shrinkage.adaptive.MAX_FEATURES", 9)
     with pytest.raises(InputError, match="10 features: use at most 9"):
         prior_posterior(TASK, "adaptive")
 
 
-def test_a_design_suspects_the_zeros_while_the_effects_are_faint():
+def test_a_design_allows_for_missed_effects_while_the_effects_are_faint():
     def share_feared(gain):
         matrix = np.eye(6, 10) + gain * np.eye(6, 10, 3)
         rough = fitted(*points_and_targets(matrix, count=2000)).rough

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from agents.estimation import prior_posterior
 from gym_taskexp import Prior, Trajectory
-from gym_taskexp.information import Uncertainty
+from gym_taskexp.uncertainty import Uncertainty
 
 TASK = cart_task()
 
@@ -83,7 +83,9 @@ def test_each_states_noise_is_estimated_when_not_given():
 def test_pruning_equals_a_refit_without_the_idle_features():
     points = rng().normal(size=(400, 3))
     runs = transitions(points, noise=rng(1).normal(0, 0.1, (400, 2)))
-    pruned = fitted(runs).pruned()
+    posterior = fitted(runs)
+    pruned = posterior.pruned()
+    np.testing.assert_array_equal(posterior.mean, fitted(runs).mean)  # the estimate is untouched
     np.testing.assert_array_equal(np.abs(pruned) > 1e-12, CART_MATRIX != 0)
     refit = np.linalg.lstsq(points[:, :2], [run.states[1, 0] for run in runs])[0]
     np.testing.assert_allclose(pruned[0, :2], refit)
