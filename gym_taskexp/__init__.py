@@ -4,7 +4,7 @@ The method is from Wagenmaker, Shi and Jamieson, "Optimal Exploration for Model-
 Nonlinear Systems", arXiv:2306.09210.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import gymnasium
 
@@ -22,6 +22,9 @@ from gym_taskexp.prior import Prior
 from gym_taskexp.systems import ENV_IDS
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from gym_taskexp.control.neural.torch_module import TorchModule
 
 __all__ = [
     "LQR",
@@ -50,9 +53,13 @@ for _name, _id in ENV_IDS.items():
     )
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "TorchModule":  # on first use, since it imports torch
         from gym_taskexp.control.neural.torch_module import TorchModule
 
         return TorchModule
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,4 +1,11 @@
-"""DynamicOED: Frank-Wolfe over the covariates that a system's policies can produce."""
+"""DynamicOED: Frank-Wolfe over the covariates that a system's policies can produce.
+
+    minimise  Φ(Λ)  over the expected covariates Λ of one episode, under any mixture of policies
+
+Frank-Wolfe needs the feasible point with the most tr(M Λ), for M = −∇Φ. That is a control problem
+with an unknown model, which a regret minimiser solves by playing episodes. With the paper's step
+size 1/(n + 1), the iterate is the mean of all covariates so far.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.design.objectives import Objective
-from agents.design.regret import RegretMinimiser, Strategy
+from agents.design.regret import RegretMinimiser, Strategy, covariate_identity
 from gym_taskexp.checks import Array, whole_number
 
 
@@ -21,21 +28,35 @@ class Design(NamedTuple):
 def dynamic_oed(
     objective: Objective, learner: RegretMinimiser, iterations: int, episodes: int = 1
 ) -> Design:
-    """Minimise `objective` of the mean covariates, in (iterations + 1) · episodes episodes.
+    """Minimise an objective of the mean covariates, in (iterations + 1) · episodes episodes.
 
-    Each iteration has `learner` play `episodes` episodes for the weights M = −∇Φ. With the paper's
-    step size 1/(n+1), the iterate is just the mean of all covariates so far.
+    Args:
+        objective: Φ.
+        learner: Plays the episodes, each for the reward tr(M Λ) with M = −∇Φ.
+        iterations: Frank-Wolfe steps, after a first round with M = I.
+        episodes: The episodes of each round.
+
+    Returns:
+        The `strategies`, one an episode, and the sum of their `covariates`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents.design import LC3, LogDeterminant
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0", horizon=10)
+        >>> learner = LC3(env, env.unwrapped.task, seed=0)
+        >>> len(dynamic_oed(LogDeterminant(), learner, iterations=3, episodes=2).strategies)
+        8
     """
     whole_number("iterations", iterations)
     whole_number("episodes", episodes, 1)
-    weights = np.eye(learner.task.dynamics.blocks[1])  # the first round may play anything
+    weights = covariate_identity(learner.task)
     strategies: list[Strategy] = []
-    total = np.zeros_like(weights)
-    for _ in range(iterations + 1):
-        if strategies:
-            weights = -objective.gradient(total / len(strategies))
+    total_covariates = np.zeros_like(weights)
+    for iteration in range(iterations + 1):
+        if iteration > 0:
+            weights = -objective.gradient(total_covariates / len(strategies))
         for _ in range(episodes):
             strategy, covariates = learner.play(weights)
             strategies.append(strategy)
-            total = total + covariates
-    return Design(strategies, total)
+            total_covariates += covariates
+    return Design(strategies, total_covariates)

@@ -1,81 +1,86 @@
-"""The limit when features are affine: a semidefinite program over each step's second moments."""
+"""The information limit when features are affine: a semidefinite program.
+
+With s = [x, 1] and z = [s, u], the features are φ = T z and the dynamics s' = D z + w. Every policy
+has second moments Zₕ = E[zₕ zₕᵀ], and any that satisfy the constraints belong to some policy:
+
+    minimise    Φ(T (Σₕ Zₕ) Tᵀ)
+    subject to  Zₕ ⪰ 0,   (Z₀)ₛₛ = E[s₀ s₀ᵀ],   (Zₕ₊₁)ₛₛ = D Zₕ Dᵀ + W,   Σₕ tr (Zₕ)ᵤᵤ ≤ budget
+
+The certificate needs the most reward within the budget. With a price on energy, that is a
+linear-quadratic problem, which the Riccati recursion solves.
+"""
 
 from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.design.objectives import WeightedTrace
+from agents.running.progress import counted
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr.riccati import riccati, second_moments, transition
+from gym_taskexp.control.lqr.riccati import second_moments, transition
 from gym_taskexp.control.structure import affine_features, recentred, resting_point, start_moment
+from gym_taskexp.numerics.linalg import covariance_root
+from gym_taskexp.numerics.riccati import solve_accurately
 from gym_taskexp.task import Model, Task
 
 _MAX_VARIABLES = 50_000
+_LEAST_UNIT = 1e-9
+_LEAST_START_SHARE = 1e-12  # directions of the start's moment below this share are rounding
+_LEAST_FEATURE_SHARE = 1e-14  # and so are those of the features' moment
+_PRICE_TOLERANCE = 1e-7
+_MAX_PRICE = 1e300
+
+
+class _AffineSystem(NamedTuple):
+    """The true system, with x and u measured from the task's resting point."""
+
+    task: Task
+    features: Array  # T
+    dynamics: Array  # D
+    noise_var: Array  # of x
+    start: Array  # E[s₀ s₀ᵀ]
+
+    def next_state_moment(self, moment: Any) -> Any:
+        """D Z Dᵀ + W, for an array or an expression of CVXPY."""
+        noise = np.diag(np.append(self.noise_var, 0.0))
+        return self.dynamics @ moment @ self.dynamics.T + noise
 
 
 def affine_design(task: Task, model: Model, objective: WeightedTrace) -> tuple[Array, float] | None:
     """The optimal covariates and a lower bound, or None if the program is too large or fails."""
-    lift = affine_features(task)
-    if lift is None or task.horizon * lift.shape[1] ** 2 > _MAX_VARIABLES:
+    features = affine_features(task)
+    if features is None or task.horizon * features.shape[1] ** 2 > _MAX_VARIABLES:
         return None
     centre = resting_point(task)
-    lift = recentred(lift, centre, task.state_dim)
-    dynamics = transition(model.matrix, lift, centre)
-    covariates = _solve(task, model, objective, lift, dynamics)
+    features = recentred(features, centre, task.state_dim)
+    dynamics = transition(model.matrix, features, centre)
+    system = _AffineSystem(task, features, dynamics, model.noise_var, start_moment(task, centre))
+    covariates = _solve_program(system, objective)
     if covariates is None:
         return None
-    reward = lift.T @ -objective.gradient(covariates) @ lift
-    bound = objective.value(covariates) ** 2 / _most_reward(task, model, dynamics, reward)
-    return covariates, bound
+    reward = features.T @ -objective.gradient(covariates) @ features
+    return covariates, objective.value(covariates) ** 2 / _reward_bound(system, reward)
 
 
-def _solve(
-    task: Task, model: Model, objective: WeightedTrace, lift: Array, dynamics: Array
-) -> Array | None:
-    import cvxpy as cp
+def _solve_program(system: _AffineSystem, objective: WeightedTrace) -> Array | None:
+    """The program is scaled by the moments under white noise, so that its variables are near 1."""
+    import cvxpy as cp  # slow to import, and only this method needs it
 
-    size, noise = len(dynamics), np.diag(np.append(model.noise_var, 0.0))
-    # The solver works in units of a plain design's moments, which keeps the program well scaled.
-    plain = _white_noise_moments(task, dynamics, noise)
-    units = [np.diag(np.sqrt(np.diag(moment)) + 1e-9) for moment in plain]
-    constraints: list[Any] = []
-    moments: list[Any] = []
-    start = start_moment(task, resting_point(task))
-    values, vectors = np.linalg.eigh(start)
-    # The first state's moment is singular if the start is fixed: parametrise its range alone.
-    root = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-12 * values.max()]
-    rank = root.shape[1]
-    units[0] = np.block(
-        [
-            [root, np.zeros((size, task.input_dim))],
-            [np.zeros((task.input_dim, rank)), units[0][size:, size:]],
-        ]
-    )
-    for step, unit in enumerate(units):
-        scaled = cp.Variable((unit.shape[1],) * 2, PSD=True)
-        if step == 0:
-            gap = scaled[:rank, :rank] - np.eye(rank)
-        else:
-            inverse = np.linalg.inv(unit[:size, :size])
-            ahead = dynamics @ moments[-1] @ dynamics.T + noise
-            gap = scaled[:size, :size] - inverse @ ahead @ inverse
-        constraints.append(gap[np.triu_indices(gap.shape[0])] == 0)
-        moments.append(unit @ scaled @ unit.T)
-    total = cp.sum(moments)
-    constraints.append(cp.trace(total[size:, size:]) / task.budget <= 1)
-    reference = lift @ plain.sum(axis=0) @ lift.T
+    white_moments = _white_noise_moments(system)
+    total_moment, constraints = _feasible_moments(system, white_moments)
+    white_covariates = system.features @ white_moments.sum(axis=0) @ system.features.T
+    white_value = objective.value(white_covariates)
     terms = []
-    for free, weight in _row_groups(task, objective):
-        values, vectors = np.linalg.eigh(reference[np.ix_(free, free)])
-        spanned = values > 1e-14 * values.max()
-        whiten = (vectors[:, spanned] / np.sqrt(values[spanned])).T
-        values, vectors = np.linalg.eigh(whiten @ weight @ whiten.T / objective.value(reference))
-        mapped = whiten @ lift[free]
-        terms.append(cp.matrix_frac(vectors * np.sqrt(values.clip(0)), mapped @ total @ mapped.T))
+    for free, hessian in _row_groups(system.task, objective):
+        whitening = _whitening(white_covariates[np.ix_(free, free)])
+        whitened_features = whitening @ system.features[free]
+        hessian_root = whitening @ covariance_root(hessian / white_value)
+        covariates = whitened_features @ total_moment @ whitened_features.T
+        terms.append(cp.matrix_frac(hessian_root, covariates))  # tr(Rᵀ Λ⁻¹ R)
     program = cp.Problem(cp.Minimize(cp.sum(terms)), constraints)
     try:
         with warnings.catch_warnings():
@@ -83,7 +88,50 @@ def _solve(
             program.solve(solver=cp.CLARABEL)
     except cp.SolverError:
         return None
-    return None if total.value is None else lift @ total.value @ lift.T
+    if total_moment.value is None:
+        return None
+    return np.asarray(system.features @ total_moment.value @ system.features.T)
+
+
+def _feasible_moments(system: _AffineSystem, white_moments: Array) -> tuple[Any, list[Any]]:
+    """Σₕ Zₕ as an expression, and its constraints. The variables are Yₕ, with Zₕ = Uₕ Yₕ Uₕᵀ."""
+    import cvxpy as cp
+    from scipy.linalg import block_diag
+
+    size = len(system.dynamics)
+    moments: list[Any] = []
+    constraints = []
+    for white_moment in counted(list(white_moments), "steps of the semidefinite program"):
+        units = np.diag(np.sqrt(np.diag(white_moment)) + _LEAST_UNIT)
+        if moments:
+            inverse = np.linalg.inv(units[:size, :size])
+            required = inverse @ system.next_state_moment(moments[-1]) @ inverse
+        else:
+            # A fixed start has a singular moment, so Y₀ spans only its range.
+            start_root = _range_root(system.start)
+            units = block_diag(start_root, units[size:, size:])
+            required = np.eye(start_root.shape[1])
+        variable = cp.Variable((units.shape[1], units.shape[1]), PSD=True)
+        rank = required.shape[0]
+        mismatch = variable[:rank, :rank] - required
+        constraints.append(mismatch[np.triu_indices(rank)] == 0)
+        moments.append(units @ variable @ units.T)
+    total = cp.sum(moments)
+    constraints.append(cp.trace(total[size:, size:]) / system.task.budget <= 1)
+    return total, constraints
+
+
+def _white_noise_moments(system: _AffineSystem) -> Array:
+    """Zₕ at each step, when the budget is spread evenly over independent random inputs."""
+    task = system.task
+    size, width = system.dynamics.shape
+    input_var = task.budget / (task.horizon * task.input_dim)
+    moments = np.tile(input_var * np.eye(width), (task.horizon, 1, 1))
+    state_moment = system.start
+    for moment in moments:
+        moment[:size, :size] = state_moment
+        state_moment = system.next_state_moment(moment)
+    return moments
 
 
 def _row_groups(task: Task, objective: WeightedTrace) -> list[tuple[Array, Array]]:
@@ -91,44 +139,61 @@ def _row_groups(task: Task, objective: WeightedTrace) -> list[tuple[Array, Array
     weighted = objective.uncertainty.noise_var[:, None, None] * objective.hessian
     groups = []
     for pattern in np.unique(task.belief.free, axis=0):
-        rows, free = (task.belief.free == pattern).all(axis=1), np.flatnonzero(pattern)
+        rows = (task.belief.free == pattern).all(axis=1)
+        free = np.flatnonzero(pattern)
         if free.size:
             groups.append((free, weighted[rows].sum(axis=0)[np.ix_(free, free)]))
     return groups
 
 
-def _white_noise_moments(task: Task, dynamics: Array, noise: Array) -> Array:
-    size = len(dynamics)
-    moments = np.tile(np.eye(dynamics.shape[1]), (task.horizon, 1, 1))
-    moments *= task.budget / (task.horizon * task.input_dim)
-    state = start_moment(task, resting_point(task))
-    for moment in moments:
-        moment[:size, :size] = state
-        state = dynamics @ moment @ dynamics.T + noise
-    return moments
+def _range_root(moment: Array) -> Array:
+    """R with R Rᵀ = moment, and as many columns as its rank."""
+    root = covariance_root(moment)
+    squared_norms = np.sum(root**2, axis=0)
+    return root[:, squared_norms > _LEAST_START_SHARE * squared_norms.max()]
 
 
-def _most_reward(task: Task, model: Model, dynamics: Array, reward: Array) -> float:
-    """An upper bound on E Σ zᵀ reward z within the budget: Riccati, at the best price of energy."""
-    energy = np.diag((np.arange(len(reward)) >= len(dynamics)).astype(float))
-    start = start_moment(task, resting_point(task))
+def _whitening(moment: Array) -> Array:
+    """V with V moment Vᵀ = I, and as many rows as its rank."""
+    eigenvalues, eigenvectors = np.linalg.eigh(moment)
+    in_range = eigenvalues > _LEAST_FEATURE_SHARE * eigenvalues.max()
+    return (eigenvectors[:, in_range] / np.sqrt(eigenvalues[in_range])).T
 
-    def dual(price: float) -> tuple[float, float]:
-        """The bound at this price, and the energy that the maximiser spends."""
-        weights = np.broadcast_to(price * energy - reward, (task.horizon, *reward.shape))
-        solution = riccati(dynamics, weights)
-        if solution is None:
-            return math.inf, math.inf
-        with np.errstate(all="ignore"):
-            total = sum(second_moments(dynamics, solution.gains, start, model.noise_var))
-        spent = float(np.sum(energy * total))
-        return float(np.sum(reward * total)) + price * (task.budget - spent), spent
 
-    low, high = 0.0, float(np.abs(reward).max()) + 1e-300
-    while dual(high)[1] > task.budget and high < 1e300:
+def _reward_bound(system: _AffineSystem, reward: Array) -> float:
+    """An upper bound on E Σₕ zₕᵀ reward zₕ within the budget, by Lagrangian duality.
+
+    Any price p of energy gives the bound  max E[reward + p · (budget − energy)]. The least is at
+    the price where the maximiser just keeps the budget.
+    """
+    from scipy.optimize import bisect
+
+    budget = system.task.budget
+
+    def overspending(price: float) -> float:
+        _, energy = _priced_optimum(system, reward, price)
+        return 1.0 if energy > budget else -1.0
+
+    low = 0.0
+    high = float(np.abs(reward).max()) + 1e-300
+    while overspending(high) > 0:
+        if high > _MAX_PRICE:
+            return math.inf
         low, high = high, 4 * high
-    # Not to the last digit: at the lowest price with a maximum, the recursion is singular.
-    while high - low > 1e-7 * high:
-        middle = (low + high) / 2
-        low, high = (middle, high) if dual(middle)[1] > task.budget else (low, middle)
-    return dual(high)[0]
+    price = bisect(overspending, low, high, xtol=1e-300, rtol=_PRICE_TOLERANCE / 2, disp=False)
+    price *= 1 + _PRICE_TOLERANCE  # just below the best price, there may be no maximum
+    most_reward, energy = _priced_optimum(system, reward, price)
+    return most_reward + price * (budget - energy) if math.isfinite(energy) else math.inf
+
+
+def _priced_optimum(system: _AffineSystem, reward: Array, price: float) -> tuple[float, float]:
+    """The reward and energy of the policy with the most reward − price · energy; inf if none."""
+    size, width = system.dynamics.shape
+    input_part = np.diag((np.arange(width) >= size).astype(float))
+    weights = np.broadcast_to(price * input_part - reward, (system.task.horizon, width, width))
+    solution = solve_accurately(system.dynamics, weights)
+    if solution is None:
+        return math.inf, math.inf
+    with np.errstate(all="ignore"):
+        total = sum(second_moments(system.dynamics, solution.gains, system.start, system.noise_var))
+    return float(np.sum(reward * total)), float(np.sum(input_part * total))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -23,33 +24,85 @@ from gym_taskexp.trajectory import Trajectory
 Strategy = Callable[[np.random.Generator], Policy]
 
 
-class RegretMinimiser(ABC):
-    """Plays episodes on `env` that earn nearly the most reward tr(M Λ). A subclass has `choose`.
+def covariate_identity(task: Task) -> Array:
+    """The identity matrix in the shape of the task's covariates."""
+    _, size = task.dynamics.blocks
+    return np.eye(size)
 
-    `posterior`, `runs` and `episodes` cover all that it has played.
+
+class RegretMinimiser(ABC):
+    """Plays episodes that earn nearly the most reward tr(M Λ), while it learns the model.
+
+    A subclass writes `choose`.
+
+    Args:
+        env: The system to play on.
+        task: What is known of it.
+        seed: Fixes the learner's choices and the env's noise.
+
+    Attributes:
+        posterior: The estimate from all that it has played.
+        runs: The trajectories of those episodes.
+        episodes: How many it has played.
+
+    Example:
+        >>> import numpy as np
+        >>> import gymnasium as gym
+        >>> class Constant(RegretMinimiser):
+        ...     def choose(self, weights, rng):
+        ...         return lambda rng: lambda state, step, energy: np.ones(self.task.input_dim)
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0", horizon=10)
+        >>> learner = Constant(env, env.unwrapped.task, seed=0)
+        >>> strategy, covariates = learner.play(np.eye(learner.task.feature_dim))
+        >>> learner.episodes
+        1
     """
 
     def __init__(self, env: Any, task: Task, *, seed: int | None = None) -> None:
-        self.env, self.task, self.seed = env, task, resolve_seed(seed)
+        self.env = env
+        self.task = task
+        self.seed = resolve_seed(seed)
         self.posterior = prior_posterior(task)
         self.runs: list[Trajectory] = []
         self.episodes = 0
 
     @abstractmethod
     def choose(self, weights: Array, rng: np.random.Generator) -> Strategy:
-        """The strategy for the next episode, when the reward has M = `weights`."""
+        """Choose the strategy for the next episode.
+
+        Args:
+            weights: The reward's M.
+            rng: The only randomness to draw on.
+
+        Returns:
+            A function from an episode's generator to its `policy(state, step, energy_left)`.
+        """
 
     def play(self, weights: Array) -> tuple[Strategy, Array]:
-        """Play one episode for this reward. Returns its strategy and its covariates."""
+        """Choose a strategy for a reward, and play one episode of it.
+
+        Args:
+            weights: The reward's M.
+
+        Returns:
+            The strategy, and the episode's covariates.
+        """
         strategy = self.choose(weights, generator(self.seed, Stream.LEARNING, self.episodes))
         return strategy, self.rerun(strategy)
 
     def rerun(self, strategy: Strategy) -> Array:
-        """Play one episode of `strategy`, and return its covariates."""
+        """Play one episode of a strategy, and learn from it.
+
+        Args:
+            strategy: One that `choose` or `play` has returned.
+
+        Returns:
+            The episode's covariates.
+        """
         policy = strategy(generator(self.seed, Stream.POLICY, self.episodes))
         policy = guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
-        seed = child_seed(self.seed, Stream.ENV, self.episodes)
-        runs = play(self.env, self.task, policy, seed).runs(f"episode {self.episodes}")
+        env_seed = child_seed(self.seed, Stream.ENV, self.episodes)
+        runs = play(self.env, self.task, policy, env_seed).runs(f"episode {self.episodes}")
         self.posterior = self.posterior.updated(*runs)
         self.runs += runs
         self.episodes += 1
@@ -57,7 +110,23 @@ class RegretMinimiser(ABC):
 
 
 class LC3(RegretMinimiser):
-    """LC³ in the paper's posterior-sampling form: plan each episode on a fresh draw of θ."""
+    """LC³ in the paper's posterior-sampling form: it plans each episode on a fresh draw of θ.
+
+    Args:
+        env: The system to play on.
+        task: What is known of it.
+        seed: Fixes the learner's choices and the env's noise.
+        planner: "ascent", "shooting", a table of settings, or a `Planner`.
+
+    Example:
+        >>> import numpy as np
+        >>> import gymnasium as gym
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0", horizon=10)
+        >>> learner = LC3(env, env.unwrapped.task, seed=0)
+        >>> strategy, covariates = learner.play(np.eye(learner.task.feature_dim))
+        >>> covariates.shape
+        (10, 10)
+    """
 
     def __init__(
         self, env: Any, task: Task, *, seed: int | None = None, planner: PlannerChoice = "ascent"
@@ -69,6 +138,12 @@ class LC3(RegretMinimiser):
             self._planner = dataclasses.replace(self._planner, interval=1)
 
     def choose(self, weights: Array, rng: np.random.Generator) -> Strategy:
+        """Draw θ from the posterior, and return the planner's strategy for that model.
+
+        Args:
+            weights: The reward's M.
+            rng: The randomness of the draw.
+        """
         posterior = self.posterior.rough
         model = posterior.model._replace(parameters=posterior.sample(rng))
-        return lambda episode_rng: self._planner.policy(self.task, model, weights, episode_rng)
+        return functools.partial(self._planner.policy, self.task, model, weights)

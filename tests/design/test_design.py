@@ -1,5 +1,8 @@
 """Each of the paper's algorithms, tested for the property that the paper claims."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, cart_env, cart_task, make, rng
@@ -8,6 +11,7 @@ from hypothesis import strategies as st
 
 from agents.design import (
     LC3,
+    LearnedOracle,
     LogDeterminant,
     RegretMinimiser,
     SmallestEigenvalue,
@@ -175,3 +179,13 @@ def test_without_structure_the_limit_is_a_design_and_says_so():
     found = information_limit(TaskEnv(cart_task(bounds=(-100, 100)), CART_MATRIX))
     assert found.lower_bound is None
     assert 0.98 < found.constant / certified.lower_bound < 1.1
+
+
+@pytest.mark.parametrize("make_learner", [LC3, lambda *a, **k: LearnedOracle(*a, **k, steps=1)])
+def test_a_learner_and_its_design_pickle_and_go_on_alike(make_learner):
+    env = cart_env()
+    learner = make_learner(env, env.task, seed=0)
+    design = dynamic_oed(LogDeterminant(), learner, iterations=1)
+    twin, twins_design = copy.deepcopy(pickle.loads(pickle.dumps((learner, design))))
+    expected = rerun(learner, design.strategies, 2).covariates
+    np.testing.assert_array_equal(rerun(twin, twins_design.strategies, 2).covariates, expected)
