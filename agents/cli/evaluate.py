@@ -1,11 +1,12 @@
-"""`taskexp evaluate`."""
+"""`taskexp evaluate`: from saved runs to tables and figures."""
 
 from __future__ import annotations
 
 import argparse
 from pathlib import Path
 
-from agents.cli.progress import progress_bar
+from agents.cli.flags import target
+from agents.cli.progress import InLog, slow_work
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -13,18 +14,20 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("runs", nargs="?", default="runs", help="the folder of runs (default: runs)")
     add("--out", metavar="FOLDER", help="for tables and figures (default: RUNS/report)")
     add("--baseline", metavar="AGENT", help="for paired ratios (default: gaussian)")
-    add("--target", type=float, help="excess cost to reach (default: the baseline's last)")
+    add(
+        "--target", type=target, help="excess cost to reach, above 0 (default: the baseline's last)"
+    )
     add("--format", choices=("png", "pdf"), default="png", help="of figures (default: png)")
     add("--recorded", action="store_true", help="use recorded scores; load no env, find no limit")
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Rescore saved runs, and report them as tables and figures."""
-    from agents.reports.report import write_report
+    from agents.reports.report import write_report  # loads Matplotlib, which `--help` should not
 
     root = Path(arguments.runs)
     out = Path(arguments.out or root / "report")
-    with progress_bar(" trials", desc="rescoring", leave=False, delay=2) as progress:
+    with slow_work(InLog.LONG_LOOPS):
         tables = write_report(
             root,
             out,
@@ -32,7 +35,6 @@ def run(arguments: argparse.Namespace) -> int:
             target=arguments.target,
             file_format=arguments.format,
             rescore=not arguments.recorded,
-            progress=progress,
         )
     for table in tables:
         print(f"\n{table}")

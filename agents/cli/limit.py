@@ -1,24 +1,31 @@
-"""`taskexp limit`."""
+"""`taskexp limit`: the information limit of each system."""
 
 from __future__ import annotations
 
 import argparse
 
-from agents.cli.flags import ENVS, add_option
-from agents.design.limit import information_limit
+from agents.cli.flags import ENV_HELP, add_option_flag
+from agents.cli.progress import InLog, slow_work
+from agents.design.limit import MAX_LIMIT_HORIZON, check_has_limit, information_limit
 from agents.lookup.environments import make_env
-from agents.reports.tables import describe_limit
+from agents.reports.cells import describe_limit
 from gym_taskexp.systems import DEFAULT
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--env", nargs="+", default=[DEFAULT], help=f"{ENVS} (default: {DEFAULT})")
-    add_option(parser, "--env-option", "such as power=5")
+    env_help = f"{ENV_HELP} (default: {DEFAULT})"
+    parser.add_argument("--env", nargs="+", default=[DEFAULT], help=env_help)
+    option_help = f"such as power=5; the horizon may be at most {MAX_LIMIT_HORIZON:,}"
+    add_option_flag(parser, "--env-option", option_help)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Compute the constant c: after T episodes, no explorer's predicted excess is below c / T."""
     envs = {name: make_env(name, dict(arguments.env_option)) for name in arguments.env}
+    for env in envs.values():  # refuse any before the slow work on the first
+        check_has_limit(env.unwrapped.scorer.task)
     for name, env in envs.items():
-        print(f"{name}: {describe_limit(information_limit(env))}", flush=True)
+        with slow_work(InLog.HEARTBEAT):
+            limit = information_limit(env)
+        print(f"{name}: {describe_limit(limit)}", flush=True)
     return 0

@@ -1,4 +1,4 @@
-"""`taskexp train`."""
+"""`taskexp train`: a sweep of trials."""
 
 from __future__ import annotations
 
@@ -6,73 +6,105 @@ import argparse
 import dataclasses
 import os
 import shlex
-import sys
 
-from agents.cli.flags import ENVS, add_option
-from agents.cli.progress import progress_bar
+from agents.base import MAX_EPISODES
+from agents.cli.flags import ENV_HELP, add_option_flag, add_trial_flags, given
+from agents.cli.output import show_failures
+from agents.cli.progress import sweep_progress
 from agents.registry import AGENTS
+from agents.sweeps.limits import MAX_CHECKPOINTS, MAX_SETTINGS
 from agents.sweeps.presets import PRESETS
-from agents.sweeps.sweep import BACKENDS, Sweep
-from agents.sweeps.sweep_file import read_sweep
-from gym_taskexp.systems import DEFAULT
+from agents.sweeps.runner import SweepOutcome, run_sweep
+from agents.sweeps.sweep import Sweep
+from agents.sweeps.sweep_file import MAX_FILE_BYTES, read_sweep
+from gym_taskexp.sizes import MAX_HORIZON
 
-_SHOWN_FAILURES = 5
+# The flags that replace the sweep file's key of the same name.
+_OVERRIDES = (
+    "env",
+    "agent",
+    "episodes",
+    "trials",
+    "seed",
+    "checkpoints",
+    "preset",
+    "out",
+    "jobs",
+    "backend",
+    "address",
+)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--config", metavar="FILE", help="a sweep in TOML, which flags override")
-    add("--env", nargs="+", action="extend", help=f"{ENVS} (default: {DEFAULT})")
+    add(
+        "--config",
+        metavar="FILE",
+        help=f"a sweep in TOML, which flags override; at most {MAX_FILE_BYTES:,} bytes",
+    )
+    add("--env", nargs="+", action="extend", help=f"{ENV_HELP} (default: {Sweep.env})")
     add(
         "--agent",
         nargs="+",
         action="extend",
-        help=f"{', '.join(AGENTS)}, module:Class or file.py:Class (default: task_driven)",
+        help=f"{', '.join(AGENTS)}, module:Class or file.py:Class (default: {Sweep.agent})",
     )
-    add("--episodes", type=int, nargs="+", help="episodes a trial (default: the system's own)")
-    add("--trials", type=int, help="trials of each agent on each env (default: 1)")
-    add("--seed", type=int, help="(default: 0)")
-    add("--checkpoints", type=int, help="times that a trial is scored (default: 10)")
+    add(
+        "--episodes",
+        type=int,
+        nargs="+",
+        help=f"episodes a trial, 1 to {MAX_EPISODES:,} (default: the system's own)",
+    )
+    add(
+        "--checkpoints",
+        type=int,
+        help=f"times that a trial is scored, 1 to {MAX_CHECKPOINTS:,} "
+        f"(default: {Sweep.checkpoints})",
+    )
     add("--preset", nargs="+", choices=PRESETS, help="paper: the authors' settings")
-    add_option(parser, "--env-option", "such as power=5, or power=[5,10] to cross")
-    add_option(parser, "--agent-option", "such as planner=shooting, for the agents that have it")
-    add("--out", metavar="FOLDER", help="(default: runs)")
-    add_worker_flags(parser)
-
-
-def add_worker_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--jobs", type=int, help="parallel workers (default: 1)")
-    add("--backend", choices=BACKENDS, help="(default: joblib)")
-    add("--address", help="a Ray cluster to join, in place of a local one")
+    add_option_flag(
+        parser,
+        "--env-option",
+        f"such as power=5, or power=[5,10] to cross, up to {MAX_SETTINGS:,} settings; "
+        f"the horizon may be at most {MAX_HORIZON:,}",
+    )
+    add_option_flag(
+        parser,
+        "--agent-option",
+        "such as planner=shooting, for the agents that have it; "
+        f"lists are crossed, up to {MAX_SETTINGS:,} settings",
+    )
+    add("--out", metavar="FOLDER", help=f"(default: {Sweep.out})")
+    add_trial_flags(parser, default_trials=Sweep.trials)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Explore, fit and score agents, and log their excess cost."""
-    from agents.sweeps.runner import run_sweep
+    sweep = _make_sweep(arguments)
+    with sweep_progress() as progress:
+        outcome = run_sweep(sweep, progress)
+    show_failures(outcome.failures)
+    print(_summary(outcome))
+    return 1 if outcome.failures else 0
 
-    flags = {f.name: getattr(arguments, f.name, None) for f in dataclasses.fields(Sweep)}
-    settings = read_sweep(arguments.config) if arguments.config else {}
-    sweep = Sweep(**settings | {name: value for name, value in flags.items() if value is not None})
-    sweep = dataclasses.replace(
+
+def _make_sweep(arguments: argparse.Namespace) -> Sweep:
+    from_file = read_sweep(arguments.config) if arguments.config else {}
+    sweep = Sweep(**from_file | given(arguments, _OVERRIDES))
+    return dataclasses.replace(
         sweep,
         env_options=sweep.env_options | dict(arguments.env_option),
         shared_options=dict(arguments.agent_option),
     )
-    with progress_bar(" episodes") as progress:
-        trials, skipped, failures, store = tally = run_sweep(sweep, progress)
-    show_failures(tally.describe_failures())
-    ran = len(trials) - skipped - len(failures)
-    counts = [f"{ran} trial{'s' * (ran != 1)} run"]
-    counts += [
-        f"{n} {word}" for n, word in ((skipped, "already done"), (len(failures), "failed")) if n
-    ]
-    place = os.path.commonpath([store.path(trial) for trial in trials])
-    viewer = f"tensorboard --logdir {shlex.quote(str(store.dashboard))}"
-    print(f"{', '.join(counts)}, in {place}. To view: {viewer}")
-    return 1 if failures else 0
 
 
-def show_failures(lines: list[str]) -> None:
-    for line in lines[:_SHOWN_FAILURES]:
-        print(f"failed: {line}", file=sys.stderr)
+def _summary(outcome: SweepOutcome) -> str:
+    succeeded = len(outcome.trials) - outcome.skipped - len(outcome.failures)
+    counts = ["1 trial run" if succeeded == 1 else f"{succeeded} trials run"]
+    if outcome.skipped:
+        counts.append(f"{outcome.skipped} already done")
+    if outcome.failures:
+        counts.append(f"{len(outcome.failures)} failed")
+    folder = os.path.commonpath([outcome.store.path(trial) for trial in outcome.trials])
+    viewer = f"tensorboard --logdir {shlex.quote(str(outcome.store.dashboard))}"
+    return f"{', '.join(counts)}, in {folder}. To view: {viewer}"

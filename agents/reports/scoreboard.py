@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,25 +12,55 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.registry import AGENTS
-from agents.reports.comparison import Comparison, Row
+from agents.reports.cells import mishaps, with_interval, with_share
+from agents.reports.comparison import Comparison, censored_columns, last_mean, paired_curves
 from agents.reports.figures import to_bytes
+from agents.reports.ratios import episode_ratio
 from agents.reports.scoreboard_figure import scoreboard_figure
-from agents.reports.statistics import episodes_to_reach, mean_interval
-from agents.reports.tables import casualties, csv_table, markdown, number, with_interval
+from agents.reports.statistics import FEW_TRIALS, mean_interval
+from agents.reports.tables import Row, csv_table, markdown, number
 from agents.storage.loading import Group, load_groups
 from agents.storage.outputs import Output
 from gym_taskexp.checks import InputError
 from gym_taskexp.systems import ENV_IDS
 
-FILES = ("table.md", "table.csv", "figure.png")
-# Resampling fewer trials says nothing of the tails.
-_LEAST_FOR_INTERVAL = 5
-_COUNTS = ("trials", "diverged", "failed", "unfinished", "damaged")
-_FIGURES = (
-    *("excess_cost", "excess_cost_low", "excess_cost_high", "median", "predicted_excess"),
-    *("episode_ratio", "episode_ratio_low", "episode_ratio_high", "episode_ratio_is_bound"),
-    *("pairs", "predicted_episode_ratio", "predicted_episode_ratio_is_bound"),
-    *("violations", "violations_share", "seconds"),
+# The columns of table.csv, as they are for an agent that has no trials.
+_EMPTY_ROW: Row = {
+    "system": "",
+    "agent": "",
+    "episodes": math.nan,
+    "trials": 0,
+    "diverged": 0,
+    "failed": 0,
+    "unfinished": 0,
+    "damaged": 0,
+    "excess_cost": math.nan,
+    "excess_cost_low": math.nan,
+    "excess_cost_high": math.nan,
+    "median": math.nan,
+    "predicted_excess": math.nan,
+    "episode_ratio": math.nan,
+    "episode_ratio_low": math.nan,
+    "episode_ratio_high": math.nan,
+    "episode_ratio_is_bound": math.nan,
+    "pairs": math.nan,
+    "predicted_episode_ratio": math.nan,
+    "predicted_episode_ratio_is_bound": math.nan,
+    "violations": math.nan,
+    "violations_share": math.nan,
+    "seconds": math.nan,
+    "refusal": "",
+    "episode_ratio_bound": "",
+    "episode_ratio_low_is_bound": math.nan,
+    "episode_ratio_high_is_bound": math.nan,
+    "predicted_episode_ratio_bound": "",
+    "target_met_in_warmup": math.nan,
+}
+_EPISODE_RATIO_INTERVAL = (
+    "episode_ratio_low",
+    "episode_ratio_high",
+    "episode_ratio_low_is_bound",
+    "episode_ratio_high_is_bound",
 )
 
 
@@ -37,8 +68,10 @@ _FIGURES = (
 class Scoreboard:
     """The benchmark's results. As text, it is table.md.
 
-    rows: those of table.csv, with NaN for an empty cell.
-    failures: a line for each trial that failed just now.
+    Attributes:
+        rows: Those of table.csv, with NaN for a missing number.
+        baseline: The agent that the ratios are to.
+        failures: A line for each trial that failed just now.
     """
 
     rows: list[Row]
@@ -49,11 +82,13 @@ class Scoreboard:
         return markdown([_cells(row) for row in self.rows], left=("system", "agent", "notes"))
 
     def figure(self) -> Figure:
+        """The plot that figure.png holds."""
         return scoreboard_figure(self.rows, self.baseline)
 
 
 def check_folder(root: Path) -> None:
-    Output(root, "benchmark").check(*FILES)
+    """Refuse, before the slow work, a folder where the results would replace a user's files."""
+    Output(root, "benchmark").check("table.md", "table.csv", "figure.png")
 
 
 def write_scoreboard(root: Path, baseline: str, failures: list[str]) -> Scoreboard:
@@ -63,29 +98,58 @@ def write_scoreboard(root: Path, baseline: str, failures: list[str]) -> Scoreboa
     groups, problems = load_groups(root)
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
-    board = Scoreboard(_rows(groups, baseline), baseline, failures)
-    contents = f"{board}\n".encode(), csv_table(board.rows), to_bytes(board.figure(), "png")
-    Output(root, "benchmark").write(dict(zip(FILES, contents, strict=True)))
-    return board
+    scoreboard = Scoreboard(_rows(groups, baseline), baseline, failures)
+    files = {
+        "table.md": f"{scoreboard}\n".encode(),
+        "table.csv": csv_table(scoreboard.rows),
+        "figure.png": to_bytes(scoreboard.figure(), "png"),
+    }
+    Output(root, "benchmark").write(files)
+    return scoreboard
 
 
 def _rows(groups: list[Group], baseline: str) -> list[Row]:
     _name_versions(groups)
     by_agent = sorted(groups, key=lambda g: (_rank(g.setup.agent, list(AGENTS)), g.name))
-    systems = sorted({g.setup.system for g in groups}, key=lambda s: (_rank(s, list(ENV_IDS)), s))
+    agents = dict.fromkeys(group.name for group in by_agent)
+    systems = {group.setup.system for group in groups}
     rows = []
-    for system in systems:
-        own = {group.name: group for group in groups if group.setup.system == system}
-        found = Comparison(system, list(own.values())).rows(baseline, None)
-        compared = dict(zip(own, found, strict=True))
-        for agent in dict.fromkeys(group.name for group in by_agent):
-            row: Row = {"system": system, "agent": agent, "episodes": math.nan}
-            row |= dict.fromkeys(_COUNTS, 0) | dict.fromkeys(_FIGURES, math.nan) | {"refusal": ""}
-            if agent in own:
-                known = compared[agent] | _figures(own[agent], own.get(baseline), compared[agent])
-                row |= {key: known[key] for key in row if key in known}
-            rows.append(row)
+    for system in sorted(systems, key=lambda name: (_rank(name, list(ENV_IDS)), name)):
+        comparison = Comparison(system, [group for group in groups if group.setup.system == system])
+        filled = _filled_rows(comparison, baseline)
+        for agent in agents:
+            figures = filled.get(agent, {"system": system, "agent": agent})
+            rows.append({key: figures.get(key, empty) for key, empty in _EMPTY_ROW.items()})
     return rows
+
+
+def _filled_rows(comparison: Comparison, baseline_name: str) -> dict[str, Row]:
+    """The comparison's rows by agent, with what the benchmark adds to them."""
+    baseline = comparison.find(baseline_name)
+    rows = comparison.rows(baseline_name, target=None)
+    for group, row in zip(comparison.groups, rows, strict=True):
+        if not group.records:
+            row["refusal"] = group.refusal
+            continue
+        row["seconds"] = np.median([record.agent_seconds for record in group.records])
+        if row["trials"] >= FEW_TRIALS:
+            interval = mean_interval(group.metric("excess_cost")[:, -1])
+            row["excess_cost_low"], row["excess_cost_high"] = interval
+        if row.get("pairs", 0) < FEW_TRIALS:
+            row |= dict.fromkeys(_EPISODE_RATIO_INTERVAL, math.nan)
+        if baseline is not None and row.get("pairs"):
+            row |= _predicted_ratio(group, baseline)
+    return {row["agent"]: row for row in rows}
+
+
+def _predicted_ratio(group: Group, baseline: Group) -> Row:
+    """The episode ratio again, by predicted excess in place of the realised."""
+    curves, baseline_curves = paired_curves(group, baseline, "predicted_excess")
+    target = last_mean(baseline_curves)
+    if target is None:
+        return {}
+    ratio = episode_ratio(curves, baseline_curves, target)
+    return censored_columns("predicted_episode_ratio", ratio)
 
 
 def _rank(name: str, built_in: list[str]) -> int:
@@ -95,44 +159,24 @@ def _rank(name: str, built_in: list[str]) -> int:
 
 def _name_versions(groups: list[Group]) -> None:
     """An agent whose code was edited has a row for each version, of one name on all systems."""
-    versions: dict[str, set[str]] = {}
+    versions = defaultdict(set)
     for group in groups:
-        versions.setdefault(group.setup.label, set()).add(group.setup.code.get("agent", ""))
-    renamed = [
-        f"{g.setup.label} #{g.setup.code.get('agent', '')[:4]}"
-        if len(versions[g.setup.label]) > 1
-        else g.name
-        for g in groups
-    ]
-    if len({(g.setup.system, n) for g, n in zip(groups, renamed, strict=True)}) == len(groups):
-        for group, name in zip(groups, renamed, strict=True):
+        versions[group.setup.label].add(_version(group))
+    names = {}
+    for group in groups:
+        has_versions = len(versions[group.setup.label]) > 1
+        names[group] = f"{group.setup.label} #{_version(group)[:4]}" if has_versions else group.name
+    distinct_rows = {(group.setup.system, name) for group, name in names.items()}
+    if len(distinct_rows) == len(groups):
+        for group, name in names.items():
             group.name = name
 
 
-def _figures(group: Group, base: Group | None, compared: Row) -> Row:
-    """What the benchmark adds to a comparison's row."""
-    if not group.records:
-        return {"refusal": group.refusal}
-    costs, marks = group.metric("excess_cost"), group.setup.checkpoints
-    row: Row = {"seconds": np.median([record.agent_seconds for record in group.records])}
-    if len(costs) >= _LEAST_FOR_INTERVAL:
-        row["excess_cost_low"], row["excess_cost_high"] = mean_interval(costs[:, -1])
-    if compared.get("pairs", 0) < _LEAST_FOR_INTERVAL:
-        row["episode_ratio_low"] = row["episode_ratio_high"] = math.nan
-    if compared.get("episode_ratio_is_bound"):
-        row["episode_ratio_low"] = math.nan
-    if base is not None and base is not group and base.records:
-        target = base.metric("predicted_excess")[:, -1].mean()
-        if 0 < target < math.inf:
-            needed = episodes_to_reach(marks, group.metric("predicted_excess").mean(axis=0), target)
-            row["predicted_episode_ratio"] = needed / base.setup.episodes
-            row["predicted_episode_ratio_is_bound"] = needed == marks[0]
-    return row
+def _version(group: Group) -> str:
+    return group.setup.code.get("agent", "")
 
 
 def _cells(row: Row) -> dict[str, str]:
-    broken, share = row["violations"], row["violations_share"]
-    notes = [casualties(row), row["refusal"] and f"cannot run: {row['refusal']}"]
     return {
         "system": row["system"],
         "agent": row["agent"],
@@ -140,17 +184,24 @@ def _cells(row: Row) -> dict[str, str]:
         "excess cost [95%]": with_interval(row, "excess_cost"),
         "median": number(row["median"]),
         "predicted": number(row["predicted_excess"]),
-        "episodes needed [95%]": _needed(row, "episode_ratio"),
-        "by prediction": _needed(row, "predicted_episode_ratio"),
-        "violations": "-" if math.isnan(broken) else f"{broken} ({share:.1%})",
+        "episodes needed [95%]": with_interval(row, "episode_ratio", digits=2),
+        "by prediction": with_interval(row, "predicted_episode_ratio", digits=2),
+        "violations": with_share(row, "violations"),
         "seconds": number(row["seconds"], digits=2),
-        "notes": "; ".join(filter(None, notes)) or ("" if row["trials"] else "no trials"),
+        "notes": "; ".join(_notes(row)),
     }
 
 
-def _needed(row: Row, name: str) -> str:
-    """Nothing is known of the episodes before the first checkpoint, or after the last."""
-    if row[name] == math.inf:
-        return ">1"
-    text = with_interval(row, name, digits=2).replace("inf", ">1")
-    return f"<={text}" if row[f"{name}_is_bound"] is True else text
+def _notes(row: Row) -> list[str]:
+    notes = []
+    if mishaps(row):
+        notes.append(mishaps(row))
+    if row["refusal"]:
+        notes.append(f"cannot run: {row['refusal']}")
+    if row["target_met_in_warmup"] is True:
+        notes.append("target met during warm-up")
+    if row["pairs"] < row["trials"]:
+        notes.append(f"{row['pairs']} paired")
+    if not notes and row["trials"] == 0:
+        notes.append("no trials")
+    return notes

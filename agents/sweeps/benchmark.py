@@ -8,18 +8,22 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from agents.lookup.environments import make_env, try_call
-from agents.registry import AGENTS, agent_class, make_agent, option_names
+from agents.lookup.environments import make_env
+from agents.registry import AGENTS
 from agents.running.progress import Progress, unwatched
 from agents.storage.settings import Setup
-from agents.sweeps.sweep import Sweep, label_of
+from agents.sweeps.entrants import Entrant
+from agents.sweeps.runner import run_sweep
+from agents.sweeps.sweep import Sweep, check_agent_builds, default_episodes
 from gym_taskexp.checks import InputError, unknown
 from gym_taskexp.systems import ENV_IDS
+from gym_taskexp.task import Task
 
 if TYPE_CHECKING:
     from agents.reports.scoreboard import Scoreboard
 
-FOLDER, TRIALS = "benchmark", 20
+FOLDER = "benchmark"
+TRIALS = 20
 _CHECKPOINTS = 5
 _BASELINE = "gaussian"
 _VARIANTS = {
@@ -38,49 +42,61 @@ class Benchmark(Sweep):
 
     @classmethod
     def of(
-        cls, agents: Names = (), only: Names | None = None, envs: Names | None = None, **how: Any
+        cls,
+        agents: Names = (),
+        only: Names | None = None,
+        envs: Names | None = None,
+        **sweep_settings: Any,
     ) -> Benchmark:
-        own, built_in = _listed(agents), _listed(ENTRANTS if only is None else only)
-        for name in (name for name in built_in if name not in ENTRANTS):
-            raise unknown("built-in agent", name, ENTRANTS)
-        for name in (name for name in own if name in ENTRANTS):
-            raise InputError(
-                f"{name} is built in, and --agent adds your own: to run fewer, use --only {name}"
-            )
+        """The first three arguments are those of `run_benchmark`."""
+        built_in = _as_list(ENTRANTS if only is None else only)
+        for name in built_in:
+            if name not in ENTRANTS:
+                raise unknown("built-in agent", name, ENTRANTS)
+        users_agents = _as_list(agents)
+        for name in users_agents:
+            if name in ENTRANTS:
+                raise InputError(
+                    f"{name} is built in, and --agent adds your own: "
+                    f"to run fewer, use --only {name}"
+                )
         return cls(
-            env=_listed(ENV_IDS if envs is None else envs),
-            agent=[_BASELINE, *own, *built_in],
+            env=_as_list(ENV_IDS if envs is None else envs),
+            agent=[_BASELINE, *users_agents, *built_in],
             agent_options=_VARIANTS,
             checkpoints=_CHECKPOINTS,
-            **how,
+            **sweep_settings,
         )
 
     def refusals(self) -> dict[Setup, str]:
-        return {setup: reason for setup, reason in self._cells.items() if reason is not None}
+        return {setup: refusal for setup, refusal in self._cells.items() if refusal is not None}
 
     def _setups(self) -> Iterator[Setup]:
-        return (setup for setup, reason in self._cells.items() if reason is None)
+        return (setup for setup, refusal in self._cells.items() if refusal is None)
 
     @functools.cached_property
     def _cells(self) -> dict[Setup, str | None]:
-        """Each setup, with the reason why it cannot run, if there is one."""
-        cells: dict[Setup, str | None] = {}
+        """Each agent on each system, with the reason why it cannot run there, if there is one."""
         tasks = {env: make_env(env, {}).unwrapped.scorer.task for env in self._envs()}
-        for name, agent, options in self._agents():
-            takes_total = "total_episodes" in option_names(agent_class(agent)[0])
-            reasons = []
-            for env, task in tasks.items():
-                given = options | ({"total_episodes": self._usual(env)} if takes_total else {})
-                (setup,) = self._of_each_length(env, {}, agent, given, label_of(name, "", {}))
-                try:
-                    try_call(name, functools.partial(make_agent, agent, task, 0), given)
-                    cells[setup] = None
-                except InputError as error:
-                    cells[setup] = str(error)
-                    reasons.append(str(error))
-            if len(reasons) == len(tasks) and name not in ENTRANTS:
-                raise InputError(f"{name} runs on none of {', '.join(tasks)}: {reasons[0]}")
+        cells: dict[Setup, str | None] = {}
+        for entrant in self._entrants():
+            row = dict(self._cell(entrant, env, task) for env, task in tasks.items())
+            refusals = list(row.values())
+            if None not in refusals and entrant.name not in ENTRANTS:
+                systems = ", ".join(tasks)
+                raise InputError(f"{entrant.name} runs on none of {systems}: {refusals[0]}")
+            cells |= row
         return cells
+
+    def _cell(self, entrant: Entrant, env: str, task: Task) -> tuple[Setup, str | None]:
+        [(label, options)] = entrant.labelled_settings()
+        options |= entrant.accepted({"total_episodes": default_episodes(env)})
+        [setup] = self._setups_by_length(env, {}, entrant.agent, options, label)
+        try:
+            check_agent_builds(entrant.name, entrant.agent, task, options)
+        except InputError as error:
+            return setup, str(error)
+        return setup, None
 
 
 def run_benchmark(
@@ -99,20 +115,50 @@ def run_benchmark(
 ) -> Scoreboard:
     """Run the trials that `out` lacks, and write the table and the figure of all that it holds.
 
-    agents: your own, as "file.py:Class" or "module:Class", beside the built-in ones.
-    only, envs: fewer built-in agents, and other systems. `gaussian`, the baseline, always runs.
-    run: False to run nothing, and report what is finished.
-    """
-    # Matplotlib loads only now, so that `import agents` stays quick.
-    from agents.reports.scoreboard import check_folder, write_scoreboard
-    from agents.sweeps.runner import run_sweep
+    Args:
+        agents: Your own agents, as "file.py:Class" or "module:Class".
+        only: The built-in agents to run; by default all. The baseline `gaussian` always runs.
+        envs: The systems, by name, id or "file.py:name"; by default all that are built in.
+        trials: Trials of each agent on each system.
+        seed: The seed that all trials derive theirs from.
+        out: The folder of runs. It also gets table.md, table.csv and figure.png.
+        jobs: The most workers to run trials on, up to 1,024.
+        backend: "joblib" or "ray".
+        address: A Ray cluster to join, in place of a local one.
+        run: False to run nothing, and report what is finished.
+        progress: Called with the episodes played so far, their total, and a note.
 
-    how = {"trials": trials, "seed": seed, "jobs": jobs, "backend": backend, "address": address}
-    benchmark = Benchmark.of(agents, only, envs, out=os.fspath(out), **how)
+    Returns:
+        The results. They print as table.md, and have the `rows` of table.csv as dicts,
+        `figure()`, and `failures`, with a line for each trial that has just failed.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     board = run_benchmark(only="gaussian", envs="drone", trials=2, out=folder)
+        >>> [(row["system"], row["agent"], row["trials"]) for row in board.rows]
+        [('drone', 'gaussian', 2)]
+    """
+    # This loads Matplotlib, which `taskexp --help` should not.
+    from agents.reports.scoreboard import check_folder, write_scoreboard
+
+    benchmark = Benchmark.of(
+        agents,
+        only,
+        envs,
+        trials=trials,
+        seed=seed,
+        out=os.fspath(out),
+        jobs=jobs,
+        backend=backend,
+        address=address,
+    )
     check_folder(Path(out))
-    failures = run_sweep(benchmark, progress).describe_failures() if run else []
+    failures = run_sweep(benchmark, progress).failures if run else []
     return write_scoreboard(Path(out), _BASELINE, failures)
 
 
-def _listed(names: Names) -> list[str]:
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+def _as_list(names: Names) -> list[str]:
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return list(names)
+    return [names]

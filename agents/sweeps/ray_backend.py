@@ -9,6 +9,7 @@ import os
 import socket
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,12 @@ from urllib.parse import urlsplit
 from agents.lookup.references import Codes
 from agents.storage.records import Result
 from agents.storage.settings import Trial
-from agents.sweeps.backends import WORKER_DIED
-from agents.sweeps.trial import run_trial
+from agents.sweeps.trial import WORKER_DIED, run_trial
 from gym_taskexp.checks import InputError
 
 _RETRIES = 2
-_IN_FLIGHT = 4096
+_MAX_SUBMITTED = 4096  # trials that Ray holds at once
+_CONNECT_SECONDS = 10
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 _NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0"}
 # Despite its name, this keeps Ray on loopback on every platform. It is read on import.
@@ -37,20 +38,25 @@ def require_ray() -> None:
         )
 
 
-def on_ray(trials: list[Trial], codes: Codes, jobs: int, address: str | None) -> Generator[Result]:
-    with local_cluster(jobs) if address is None else _joined(address) as ray:
+def run_on_ray(
+    trials: list[Trial], codes: Codes, workers: int, address: str | None
+) -> Generator[Result]:
+    """Each trial's result as it ends. `workers` sizes a local cluster; a joined one has its own."""
+    cluster = local_cluster(workers) if address is None else _joined_cluster(address)
+    with cluster as ray:
         # Ray reruns a task whose worker died. A trial that raises returns its traceback instead.
-        remote = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_trial)
-        shared, waiting = ray.put(codes), trials[::-1]
+        remote_trial = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_trial)
+        shared_codes = ray.put(codes)
+        waiting = deque(trials)
         running: dict[Any, Trial] = {}
         while waiting or running:
-            while waiting and len(running) < _IN_FLIGHT:
-                trial = waiting.pop()
-                running[remote.remote(trial, shared)] = trial
-            (ready,), _ = ray.wait(list(running))
-            trial = running.pop(ready)
+            while waiting and len(running) < _MAX_SUBMITTED:
+                trial = waiting.popleft()
+                running[remote_trial.remote(trial, shared_codes)] = trial
+            (ended,), _ = ray.wait(list(running))
+            trial = running.pop(ended)
             try:
-                yield ray.get(ready)
+                yield ray.get(ended)
             except ray.exceptions.WorkerCrashedError:
                 yield Result(trial, {}, WORKER_DIED)
             except ray.exceptions.RayError as error:
@@ -58,7 +64,7 @@ def on_ray(trials: list[Trial], codes: Codes, jobs: int, address: str | None) ->
 
 
 @contextlib.contextmanager
-def local_cluster(jobs: int) -> Iterator[Any]:
+def local_cluster(workers: int) -> Iterator[Any]:
     """Ray, started so that it binds and contacts nothing but loopback."""
     with tempfile.TemporaryDirectory() as home:
         # Without this file, Ray asks cloud metadata servers where it runs, even with reports off.
@@ -79,19 +85,25 @@ def local_cluster(jobs: int) -> Iterator[Any]:
                     "set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 first, or give --address"
                 )
             try:
-                # Looking for TPUs would ask a metadata server too.
-                devices: dict[str, Any] = {"num_cpus": jobs, "num_gpus": 0, "resources": {"TPU": 0}}
-                ray.init("local", include_dashboard=False, **devices, **_QUIET)
+                ray.init(
+                    "local",
+                    include_dashboard=False,
+                    num_cpus=workers,
+                    num_gpus=0,
+                    resources={"TPU": 0},  # looking for TPUs would ask a metadata server too
+                    **_QUIET,
+                )
                 yield ray
             finally:
                 ray.shutdown()
 
 
 @contextlib.contextmanager
-def _joined(address: str) -> Iterator[Any]:
+def _joined_cluster(address: str) -> Iterator[Any]:
     host = None if address == "auto" else _reachable_host(address)
     is_local = host in ("127.0.0.1", "localhost", "::1")
-    with _environment(_NO_REPORTS | (_LOOPBACK if is_local else {})):
+    settings = _NO_REPORTS | _LOOPBACK if is_local else _NO_REPORTS
+    with _environment(settings):
         import ray
 
         try:
@@ -110,7 +122,7 @@ def _reachable_host(address: str) -> str | None:
         parts = urlsplit(address if "://" in address else f"//{address}")
         if parts.hostname is None or parts.port is None:
             raise ValueError("no host and port")
-        socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+        socket.create_connection((parts.hostname, parts.port), timeout=_CONNECT_SECONDS).close()
     except (OSError, ValueError) as error:
         raise InputError(
             f"no Ray answers at {address} ({error}): give a running cluster's host:port, or auto"

@@ -8,6 +8,7 @@ import functools
 import io
 import json
 import platform
+from dataclasses import dataclass, field
 from importlib import metadata
 
 import numpy as np
@@ -17,21 +18,49 @@ from agents.reports.tensorboard import event_file
 from agents.storage import saving
 from agents.storage.records import FORMAT_VERSION
 from agents.storage.settings import Trial
+from agents.sweeps.metrics import Checkpoint
 from gym_taskexp.checks import Array
-from gym_taskexp.control.base import Controller
 
 _LIBRARIES = ("gym-taskexp", "numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
 
 
-def trial_files(
-    trial: Trial,
-    agent: Agent,
-    rows: list[dict[str, float]],
-    estimates: list[Array],
-    controllers: list[Controller],
-    covariates: Array,
-    seconds: dict[str, float],
-) -> dict[str, bytes]:
+@dataclass
+class TrialHistory:
+    """What is stored of a trial. The lists have one entry a checkpoint.
+
+    seconds: the wall time of the whole trial.
+    agent_seconds: the CPU time of exploring, and of the last fit and proposal.
+    """
+
+    metrics: list[dict[str, float]] = field(default_factory=list)
+    estimates: list[Array] = field(default_factory=list)
+    controller_parameters: list[Array] = field(default_factory=list)
+    last_covariates: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    seconds: float = 0.0
+    agent_seconds: float = 0.0
+
+    def add(self, checkpoint: Checkpoint) -> None:
+        self.metrics.append(checkpoint.metrics)
+        self.estimates.append(checkpoint.estimate)
+        self.controller_parameters.append(checkpoint.controller.parameters)
+        self.last_covariates = checkpoint.covariates
+
+
+def trial_files(trial: Trial, agent: Agent, history: TrialHistory) -> dict[str, bytes]:
+    """The content of each file, by name."""
+    rows = history.metrics
+    curves = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    events_name, events = event_file(curves)
+    return {
+        "config.json": _config_json(trial, agent, history),
+        "metrics.csv": _metrics_csv(rows),
+        "results.npz": _results_npz(trial, history),
+        "agent.npz": saving.to_bytes(agent),
+        events_name: events,
+    }
+
+
+def _config_json(trial: Trial, agent: Agent, history: TrialHistory) -> bytes:
     config = {
         "format_version": FORMAT_VERSION,
         **dataclasses.asdict(trial.setup),
@@ -39,37 +68,39 @@ def trial_files(
         "trial": trial.number,
         "agent_seed": agent.seed,
         "task": saving.task_summary(agent.task),
-        **{name: round(value, 4) for name, value in seconds.items()},
+        "seconds": round(history.seconds, 4),
+        "agent_seconds": round(history.agent_seconds, 4),
         "versions": _versions(),
     }
-    table = io.StringIO()
-    writer = csv.DictWriter(table, list(rows[0]), lineterminator="\n")
+    return json.dumps(config, indent=2).encode()
+
+
+def _metrics_csv(rows: list[dict[str, float]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
-    arrays = io.BytesIO()
+    return text.getvalue().encode()
+
+
+def _results_npz(trial: Trial, history: TrialHistory) -> bytes:
+    archive = io.BytesIO()
     np.savez(
-        arrays,
+        archive,
         episodes=np.array(trial.setup.checkpoints),
-        estimates=np.array(estimates),
-        controllers=np.array([controller.parameters for controller in controllers]),
-        covariates=covariates,
+        estimates=np.array(history.estimates),
+        controllers=np.array(history.controller_parameters),
+        covariates=history.last_covariates,
     )
-    events_name, events = event_file({key: np.array([row[key] for row in rows]) for key in rows[0]})
-    return {
-        "config.json": json.dumps(config, indent=2).encode(),
-        "metrics.csv": table.getvalue().encode(),
-        "results.npz": arrays.getvalue(),
-        "agent.npz": saving.to_bytes(agent),
-        events_name: events,
-    }
+    return archive.getvalue()
 
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    def version(name: str) -> str:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
         try:
-            return metadata.version(name)
+            versions[library] = metadata.version(library)
         except metadata.PackageNotFoundError:
-            return "not installed"
-
-    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+            versions[library] = "not installed"
+    return versions

@@ -124,3 +124,20 @@ def test_the_limit_is_not_held_against_the_adaptive_estimator(cli):
     assert "may pass it" in out
     assert float(rows["gaussian estimator=least_squares"]["predicted_over_limit"]) > 1
     assert rows["gaussian estimator=adaptive"]["predicted_over_limit"] == ""
+
+
+def test_a_real_warm_up_is_recorded_and_a_target_met_in_it_is_flagged(cli):
+    cli(*SWEEP)
+    # Two transitions for each of the drone's ten features take three episodes of eight steps.
+    assert finals("task_driven")["warmup_episodes"] == [3]
+    target = 1e9 + finals("task_driven")["excess_cost"][0]
+    assert "during warm-up" in cli("evaluate", "--recorded", "--target", target)[1]
+
+
+def test_a_system_too_long_for_a_limit_is_still_rescored(cli, monkeypatch):
+    cli(*SWEEP, "--agent", "gaussian")
+    monkeypatch.setattr("agents.design.limit.MAX_LIMIT_HORIZON", 7)
+    status, _, err = cli("evaluate")
+    assert status == 0
+    assert "shown without its limit: horizon is 8" in err
+    assert "keeps its recorded scores" not in err

@@ -159,6 +159,23 @@ def test_a_trial_that_raises_or_kills_its_worker_is_recorded_and_the_rest_finish
     assert "Raises: 1 failed" in cli("evaluate", "--recorded")[1]
 
 
+@pytest.mark.parametrize("backend", ["joblib", "ray"])
+def test_no_more_workers_start_than_there_are_trials_left_or_cores(cli, monkeypatch, backend):
+    started = []
+
+    def run_here(trials, codes, workers, address=None):
+        started.append(workers)
+        return (run_trial(trial, codes) for trial in trials)
+
+    monkeypatch.setattr("agents.sweeps.joblib_backend.run_on_joblib", run_here)
+    monkeypatch.setattr("agents.sweeps.runner.run_on_ray", run_here)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
+    for trials in (4, 6, 6):
+        flags = "--agent", "gaussian", "--jobs", 8, "--backend", backend
+        assert cli("train", *SHORT, *flags, "--trials", trials)[0] == 0
+    assert started == [3, 2]
+
+
 def test_a_worker_needs_none_of_the_drivers_files(tmp_path, monkeypatch):
     file = tmp_path / "mine.py"
     file.write_text("from helper import Mine\n")
