@@ -14,8 +14,9 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,12 +53,20 @@ class Header:
     transitions: int
 
 
+class _RunEntry(NamedTuple):
+    """What the header says of a run."""
+
+    length: int
+    sample_time: float | None
+    source: str
+
+
 @dataclass(frozen=True)
 class AgentFile:
     """A file that has passed every check that needs no task."""
 
     header: Header
-    runs: list[Trajectory]
+    run_entries: list[_RunEntry]
     arrays: Fields
 
     @property
@@ -71,6 +80,26 @@ class AgentFile:
             for name, array in self.arrays.values.items()
             if name.startswith(MEMORY_PREFIX)
         }
+
+    @cached_property
+    def runs(self) -> list[Trajectory]:
+        states = self.arrays.value("states")
+        inputs = self.arrays.value("inputs")
+        first_steps = self.arrays.values.get("first_steps", [0] * len(self.run_entries))
+        runs = []
+        input_row = 0
+        for index, entry in enumerate(self.run_entries):
+            state_row = input_row + index  # each run has one more reading than inputs
+            run = Trajectory(
+                states[state_row : state_row + entry.length + 1],
+                inputs[input_row : input_row + entry.length],
+                entry.sample_time,
+                entry.source,
+                first_step=int(first_steps[index]),
+            )
+            runs.append(run)
+            input_row += entry.length
+        return runs
 
 
 def task_summary(task: Task) -> dict[str, Any]:
@@ -121,14 +150,16 @@ def decode(path: Path, content: bytes) -> AgentFile:
         episodes=table.whole_number("episodes"),
         transitions=table.whole_number("transitions"),
     )
-    runs = _read_runs(table.sequence("runs"), arrays, header.task)
+    runs = table.sequence("runs")
+    run_entries = [_read_run_entry(runs.sequence(index)) for index in runs]
+    _check_run_arrays(arrays, run_entries, header.task)
     if CHECKSUMS in arrays:
         checksums = json_member(arrays, CHECKSUMS)
         table.verify(checksums.table("header"))
         arrays.verify(checksums.table("arrays"))
     elif "updates" not in arrays:  # a fit by the filter has these, and least squares a factor
         arrays.finite_array("factor")
-    return AgentFile(header, runs, arrays)
+    return AgentFile(header, run_entries, arrays)
 
 
 def _read_task_summary(summary: Fields) -> dict[str, Any]:
@@ -144,38 +175,21 @@ def _read_task_summary(summary: Fields) -> dict[str, Any]:
     return summary.values
 
 
-def _read_runs(entries: Fields, arrays: Fields, task: dict[str, Any]) -> list[Trajectory]:
-    descriptions = [_read_run_entry(entries.sequence(index)) for index in entries]
-    run_count = len(descriptions)
-    step_count = sum(length for length, _, _ in descriptions)
-    inputs = arrays.finite_array("inputs", (step_count, task["input_dim"]))
-    # A run has one more reading than inputs, and NaN is a missing reading.
-    states = arrays.array("states", (step_count + run_count, _output_dim(task)))
-    arrays.require("states", ~np.isinf(states), "finite or missing")
-    first_steps = np.zeros(run_count, dtype=int)
+def _read_run_entry(entry: Fields) -> _RunEntry:
+    return _RunEntry(
+        length=entry.whole_number("0"),
+        sample_time=None if entry.value("1") is None else entry.number("1"),
+        source=str(entry.value("2")),
+    )
+
+
+def _check_run_arrays(arrays: Fields, entries: list[_RunEntry], task: dict[str, Any]) -> None:
+    step_count = sum(entry.length for entry in entries)
+    arrays.finite_array("inputs", (step_count, task["input_dim"]))
+    states = arrays.array("states", (step_count + len(entries), _output_dim(task)))
+    arrays.require("states", ~np.isinf(states), "finite, or NaN for a missing reading")
     if "first_steps" in arrays:
-        first_steps = arrays.count_array("first_steps", (run_count,))
-
-    runs = []
-    input_row = 0
-    for index, (length, sample_time, source) in enumerate(descriptions):
-        state_row = input_row + index
-        run = Trajectory(
-            states[state_row : state_row + length + 1],
-            inputs[input_row : input_row + length],
-            sample_time,
-            source,
-            first_step=int(first_steps[index]),
-        )
-        runs.append(run)
-        input_row += length
-    return runs
-
-
-def _read_run_entry(entry: Fields) -> tuple[int, float | None, str]:
-    """A run's length, sample time and source."""
-    sample_time = None if entry.value("1") is None else entry.number("1")
-    return entry.whole_number("0"), sample_time, str(entry.value("2"))
+        arrays.count_array("first_steps", (len(entries),))
 
 
 def _output_dim(task: dict[str, Any]) -> int:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 import struct
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -70,8 +69,7 @@ def parse_archive(path: Path, content: bytes) -> Fields:
     for member in members:
         name = member.filename.removesuffix(".npy")
         try:
-            with warnings.catch_warnings(action="ignore"):
-                arrays.values[name] = np.lib.format.read_array(io.BytesIO(archive.read(member)))
+            arrays.values[name] = np.lib.format.read_array(io.BytesIO(archive.read(member)))
         except Exception:
             raise arrays.damaged(name, "is corrupt, or is no array of numbers") from None
     return arrays

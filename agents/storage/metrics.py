@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,21 @@ _SMALLEST_SINGLE = float(np.finfo(np.float32).tiny)
 _TOLERANCE = 1e-6
 
 
-def read_metrics(folder: Path, checkpoints: list[int]) -> dict[str, Array]:
-    """The columns by name, for the trial in `folder`. Raises `DamagedFileError`."""
-    columns = _read_columns(folder / METRICS)
+def joint_checksum(table: bytes, event_files: list[bytes]) -> str:
+    """Of a trial's `metrics.csv` and its event files."""
+    return f"{zlib.crc32(b''.join([table, *event_files])):08x}"
+
+
+def read_checked_metrics(
+    folder: Path, checkpoints: list[int], checksum: str | None
+) -> dict[str, Array]:
+    """The columns by name, for the trial in `folder`. Raises `DamagedFileError`.
+
+    `checksum` is the `joint_checksum` that was recorded with the trial, if any. While it holds,
+    the slow comparison with the event file is not needed.
+    """
+    content = read_bytes(folder / METRICS)
+    columns = _parse_columns(folder / METRICS, content)
     episodes = columns.array("episode")
     if episodes.tolist() != checkpoints:
         raise columns.unexpected("episode", brief(checkpoints, 40))
@@ -33,14 +46,16 @@ def read_metrics(folder: Path, checkpoints: list[int]) -> dict[str, Array]:
         if name in columns:
             counts = columns.array(name)
             columns.require(name, (counts >= 0) & (counts < np.inf), "a count of episodes")
-    for events in folder.glob(EVENTS):
-        _compare_with_events(columns, checkpoints, events)
+    event_files = list(folder.glob(EVENTS))
+    if checksum != joint_checksum(content, [read_bytes(path) for path in event_files]):
+        for path in event_files:
+            _compare_with_events(columns, checkpoints, path)
     return columns.values
 
 
-def _read_columns(path: Path) -> Fields:
+def _parse_columns(path: Path, content: bytes) -> Fields:
     # A spreadsheet may have saved the file again, with a byte order mark.
-    text = read_bytes(path).decode("utf-8-sig", errors="replace")
+    text = content.decode("utf-8-sig", errors="replace")
     try:
         lines = [cells for cells in csv.reader(text.splitlines()) if cells]
     except csv.Error:

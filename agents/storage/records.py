@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 import json
 import math
 from pathlib import Path
@@ -13,7 +14,7 @@ from agents.storage import agent_file
 from agents.storage.event_files import EVENTS, event_time  # noqa: F401 # FOLLOW-UP: use event_files
 from agents.storage.fields import DamagedFileError, Fields, with_checksums
 from agents.storage.formats import parse_archive, read_bytes, read_json
-from agents.storage.metrics import METRICS, read_metrics
+from agents.storage.metrics import METRICS, joint_checksum, read_checked_metrics
 from agents.storage.settings import Setup, Trial, read_setup, trial_name
 from gym_taskexp.checks import Array, brief
 
@@ -64,7 +65,15 @@ def with_integrity_fields(files: dict[str, bytes]) -> dict[str, bytes]:
     results = parse_archive(Path(RESULTS), files[RESULTS])
     config = json.loads(files[CONFIG])
     config["shapes"] = {name: array.shape for name, array in results.values.items()}
+    event_files = [files[name] for name in fnmatch.filter(files, EVENTS)]
+    config["metrics_checksum"] = joint_checksum(files[METRICS], event_files)
     return files | {CONFIG: json.dumps(with_checksums(config), indent=2).encode()}
+
+
+def read_metrics(folder: Path, checkpoints: list[int]) -> dict[str, Array]:
+    """A trial's metrics alone, by name. Raises `DamagedFileError`."""
+    checksum = read_json(folder / CONFIG).values.get("metrics_checksum")
+    return read_checked_metrics(folder, checkpoints, checksum)
 
 
 def read_record(folder: Path) -> tuple[Setup, TrialRecord]:
@@ -81,7 +90,7 @@ def read_record(folder: Path) -> tuple[Setup, TrialRecord]:
     if trial_name(seed, number) != folder.resolve().name:
         raise DamagedFileError(config.path, f"seed and trial are of {trial_name(seed, number)}")
 
-    metrics = read_metrics(folder, setup.checkpoints)
+    metrics = read_checked_metrics(folder, setup.checkpoints, config.values.get("metrics_checksum"))
     agent = agent_file.decode(folder / AGENT, read_bytes(folder / AGENT))
     if agent.header.seed != agent_seed:
         raise agent.arrays.damaged("header.seed", f"is not the agent_seed in {CONFIG}")

@@ -16,8 +16,8 @@ from agents.cli.main import main
 from agents.storage import files, store
 from agents.storage.fields import DamagedFileError
 from agents.storage.groups import load_groups
-from agents.storage.metrics import read_metrics
 from agents.storage.outputs import MANIFEST, Output
+from agents.storage.records import read_metrics
 from gym_taskexp import InputError
 
 TRAIN = ["train", "--agent", "gaussian", "--episodes", "2", "--env-option", "horizon=8"]
@@ -167,6 +167,16 @@ def test_a_flipped_bit_changes_no_metric_of_a_released_run(tmp_path):
             continue
         for name in right.keys() - {"excess_cost_se"}:  # which no report reads
             np.testing.assert_allclose(metrics[name], right[name], rtol=2e-6)
+
+
+def test_a_changed_digit_is_named_but_a_spreadsheets_spelling_is_no_damage(runs):
+    (path,) = runs.glob("*/*/*0/metrics.csv")
+    text = path.read_text()
+    path.write_text(text.replace("\n", "\r\n"), encoding="utf-8-sig")
+    assert load_groups(runs)[1] == []
+    header, first, *others = text.splitlines(keepends=True)
+    path.write_text("".join([header, first.replace(",", ",1", 1), *others]))
+    assert "in metrics.csv, column excess_cost is " in only_problem(runs)
 
 
 def test_a_changed_plan_of_a_release_is_blamed_and_its_trials_are_kept(tmp_path):
