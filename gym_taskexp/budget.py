@@ -12,6 +12,8 @@ from gym_taskexp.checks import Array, InputError, brief, float_array
 from gym_taskexp.compile import inner_kernel, routine
 
 _BISECTIONS = 40
+# The rows of a table of limits, which has a column for each input.
+LOW, HIGH, REST, CHANGE = range(4)
 
 
 class InputLimits(NamedTuple):
@@ -84,24 +86,31 @@ def admit_after(
 
     An input cannot drop to rest at once, so it must leave the energy that ramping down will take.
     """
-    low, high, rest, change = limits[0], limits[1], limits[2], limits[3]
-    is_free = True
+    low = limits[LOW]
+    high = limits[HIGH]
+    rest = limits[REST]
+    change = limits[CHANGE]
+    may_jump = True
     for i in range(len(action)):
-        is_free &= change[i] == np.inf
-    if is_free:
+        may_jump &= change[i] == np.inf
+    if may_jump:
         return float(admit(action, low, high, rest, energy))
-    reach = math.sqrt(energy)
+
+    affordable = math.sqrt(energy)
     for i in range(len(action)):
-        near = min(max(action[i], rest[i] - reach), rest[i] + reach)
-        near = min(max(near, last[i] - change[i]), last[i] + change[i])
-        action[i] = min(max(near, low[i]), high[i])
+        value = min(max(action[i], rest[i] - affordable), rest[i] + affordable)
+        value = min(max(value, last[i] - change[i]), last[i] + change[i])
+        action[i] = min(max(value, low[i]), high[i])
     if energy == np.inf:
         return energy
-    if _commitment(action, last, limits, 1.0, steps_after) > energy:
-        share, too_much = 0.0, 1.0
+
+    if _committed_energy(action, last, limits, 1.0, steps_after) > energy:
+        # Bisects by hand, since a kernel cannot call SciPy.
+        share = 0.0
+        too_much = 1.0
         for _ in range(_BISECTIONS):
             middle = (share + too_much) / 2
-            if _commitment(action, last, limits, middle, steps_after) > energy:
+            if _committed_energy(action, last, limits, middle, steps_after) > energy:
                 too_much = middle
             else:
                 share = middle
@@ -120,15 +129,21 @@ def _eased(wanted: float, last: float, rest: float, change: float, share: float)
 
 
 @routine
-def _commitment(action: Array, last: Array, limits: Array, share: float, steps_after: int) -> float:
-    """The energy of the eased input, and of the steepest ramp from it towards rest."""
+def _committed_energy(
+    action: Array, last: Array, limits: Array, share: float, steps_after: int
+) -> float:
+    """The energy of the eased input, and of the steepest ramp from it towards rest.
+
+    From a distance s, in n steps of c, the ramp takes Σₖ (s − k c)².
+    """
     total = 0.0
     for i in range(len(action)):
-        rest, change = limits[2, i], limits[3, i]
-        size = abs(_eased(action[i], last[i], rest, change, share) - rest)
-        total += size * size
-        if size > change:
-            n = min(np.floor(size / change), steps_after)
-            total += n * (size * size - size * change * (n + 1))
-            total += change * change * n * (n + 1) * (2 * n + 1) / 6
+        rest = limits[REST, i]
+        c = limits[CHANGE, i]
+        s = abs(_eased(action[i], last[i], rest, c, share) - rest)
+        total += s * s
+        if s > c:
+            n = min(np.floor(s / c), steps_after)
+            total += n * (s * s - s * c * (n + 1))
+            total += c * c * n * (n + 1) * (2 * n + 1) / 6
     return total

@@ -15,7 +15,18 @@ Array = NDArray[Any]
 
 
 class InputError(ValueError):
-    """Bad input. The command line prints its message without a traceback."""
+    """Bad input. Its message is one line that names the value and the fix.
+
+    The command line prints it without a traceback. It is a `ValueError`.
+
+    Example:
+        >>> from gym_taskexp import InputError, feature_library
+        >>> try:
+        ...     feature_library(2, 1, degree=0)
+        ... except InputError as error:
+        ...     print(error)
+        degree is 0: give a whole number from 1 to 20
+    """
 
 
 def brief(value: Any, width: int = 80) -> str:

@@ -23,13 +23,21 @@ class Belief(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prior:
-    """Prior knowledge of `A`. Every part is optional.
+    """Prior knowledge of `A`, and earlier runs. Every part is optional.
 
-    known: dx × dφ, with the entries known exactly and NaN elsewhere.
-    guess: dx × dφ, a rough first guess. It plans the first experiment, and stands wherever the
-        data say nothing.
-    std: how far each entry may be from `guess`. Without it, any data overrule the guess.
-    data: earlier trajectories.
+    Args:
+        known: A dx × dφ array with the entries that are known exactly, and NaN elsewhere.
+        guess: A rough first guess, dx × dφ. It plans the first experiment, and stands wherever the
+            data say nothing.
+        std: How far each entry may be from `guess`. Without it, any data overrule the guess.
+        data: Earlier trajectories.
+
+    Example:
+        >>> from math import nan
+        >>> from gym_taskexp import Prior
+        >>> prior = Prior(known=[[1.0, nan]], guess=[[1.0, 0.5]], std=0.2)
+        >>> prior.belief((1, 2)).free
+        array([[False,  True]])
     """
 
     known: ArrayLike | None = None
@@ -38,6 +46,11 @@ class Prior:
     data: Sequence[Trajectory] = ()
 
     def belief(self, shape: tuple[int, ...]) -> Belief:
+        """The prior entry by entry: its `mean`, its `precision`, and which entries are `free`.
+
+        Args:
+            shape: The shape of `A`.
+        """
         known = float_array("prior.known", np.nan if self.known is None else self.known, shape)
         guess = float_array("prior.guess", 0.0 if self.guess is None else self.guess, shape)
         std = float_array("prior.std", np.inf if self.std is None else self.std, shape)

@@ -51,6 +51,8 @@ def clouds(
     """
     rng = np.random.default_rng(0)
     low, high = (end[:, None] for end in parameters)
+    middle = centre[:, None]
+    widths = np.where(span > 0, span, np.abs(centre) + 1)[:, None]
 
     def probe(points: Array, steps: Array | None = None) -> Probe:
         count = points.shape[1]
@@ -60,14 +62,14 @@ def clouds(
     def noise(count: int = _POINTS) -> Array:
         return rng.standard_normal((len(centre), count))
 
-    centre, own = centre[:, None], np.where(span > 0, span, np.abs(centre) + 1)[:, None]
     for scale in _SCALES:
-        yield probe(centre + scale * noise())
-    for scale in (0.01, 0.3, 1.0):
-        yield probe(centre + scale * own * noise())
+        yield probe(middle + scale * noise())
+    for share in (0.01, 0.3, 1.0):
+        yield probe(middle + share * widths * noise())
     # Ties and exact zeros are where rounding, signs and comparisons part ways.
-    yield probe(np.hstack([centre, 0 * centre, np.round(3 * noise()) / 2]))
+    yield probe(np.hstack([middle, 0 * middle, np.round(3 * noise()) / 2]))
     if is_timed:
-        late = rng.integers(horizon, size=256 * (horizon > _EVERY_STEP_UP_TO))
-        steps = np.unique([*range(min(horizon, _EVERY_STEP_UP_TO)), *late, horizon - 1])
-        yield probe(centre + own * noise(len(steps)), steps)
+        steps = np.arange(min(horizon, _EVERY_STEP_UP_TO))
+        if horizon > _EVERY_STEP_UP_TO:
+            steps = np.unique([*steps, *rng.integers(horizon, size=256), horizon - 1])
+        yield probe(middle + widths * noise(len(steps)), steps)

@@ -7,17 +7,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.compile import PointFunction, freeze
-from gym_taskexp.models.base import Dynamics
+from gym_taskexp.models.base import Dynamics, ModelOptions
 from gym_taskexp.models.greybox import GreyBox
-from gym_taskexp.models.linear import LinearDynamics
-from gym_taskexp.models.physical import PhysicalDynamics
+from gym_taskexp.models.kinds import dynamics_of
 from gym_taskexp.prior import Belief, Prior
-from gym_taskexp.rig import Rig
+from gym_taskexp.rig import Rig, sample_of_starts
 from gym_taskexp.state_bounds import check_reachable
 from gym_taskexp.trajectory import Trajectory
 
@@ -51,11 +49,17 @@ class ControlProblem(Rig):
         self.probe("cost", self.cost, width=1)
         for run in self.prior.data:
             self.check_fits(run)
-        _ = self.dynamics.compiled, self.batch_cost
+        _ = self.dynamics.compiled, self.batch_cost  # so that what is wrong with them shows now
         if self.has_state_bounds:
-            starts = self.draw_starts(np.random.default_rng(0), 1024 if callable(self.start) else 1)
-            luck = starts, self.dynamics.start_std, self.known_noise
-            check_reachable(self.state_limits, self.state_names, *luck, self.horizon, self.risk)
+            check_reachable(
+                self.state_limits,
+                self.state_names,
+                sample_of_starts(self),
+                self.dynamics.start_std,
+                self.known_noise,
+                self.horizon,
+                self.risk,
+            )
 
     def _require(self, name: str, kind: type, example: str) -> None:
         if not isinstance(getattr(self, name), kind):
@@ -63,11 +67,9 @@ class ControlProblem(Rig):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        """The model, of either kind, behind the interface that all the library uses."""
-        shared = self.noise_var, self.sensor_var, self.delay, self.angles, self.prior
-        if self.model is not None:
-            return PhysicalDynamics(self, self.model, *shared)
-        return LinearDynamics(self, self.features, self.feature_names, *shared)
+        """The model, of either kind, behind the interface that the library itself uses."""
+        options = ModelOptions(self.noise_var, self.sensor_var, self.delay, self.angles, self.prior)
+        return dynamics_of(self, self.model, self.features, self.feature_names, options)
 
     @cached_property
     def output_names(self) -> tuple[str, ...]:
@@ -76,6 +78,7 @@ class ControlProblem(Rig):
 
     @cached_property
     def output_dim(self) -> int:
+        """How many outputs are measured."""
         return len(self.output_names)
 
     @property
@@ -85,29 +88,46 @@ class ControlProblem(Rig):
 
     @property
     def known_noise(self) -> Array | None:
+        """The variance of `w` for each state, or None if it is to be estimated."""
         return self.dynamics.known_noise
 
     @property
     def belief(self) -> Belief:
+        """The prior as arrays in `shape`: its `mean`, its `precision`, and which are `free`."""
         return self.dynamics.belief
 
     @cached_property
     def batch_cost(self) -> PointFunction:
+        """The compiled cost: `batch_cost(points, h)` takes columns [x, u], and gives 1 × n."""
         return self.compiled("cost", self.cost, 1)
 
     @cached_property
     def feature_dim(self) -> int:
+        """How many features there are."""
         return self.dynamics.features.width
 
     @cached_property
     def batch_features(self) -> PointFunction:
+        """The compiled features, which take n columns [x, u], and give dφ × n."""
         return self.dynamics.features
 
     def features_of(self, run: Trajectory) -> Array:
-        """φ at each transition of `run`, n × dφ."""
+        """φ at each transition of a run.
+
+        Args:
+            run: A trajectory of n steps.
+
+        Returns:
+            An n × dφ array, with NaN where a reading is missing.
+        """
         return self.dynamics.features_of(run)
 
     def check_fits(self, run: Trajectory) -> None:
+        """Raise `InputError` unless a run has this task's signals and sample time.
+
+        Args:
+            run: The trajectory to check.
+        """
         if not isinstance(run, Trajectory):
             raise InputError(f"{brief(run)} is no Trajectory: give a list, as read_logs returns")
         found = run.states.shape[1], run.inputs.shape[1]

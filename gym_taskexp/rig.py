@@ -34,7 +34,7 @@ _LEAST_RISK = 1e-12
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rig:
-    """`Task` describes the fields."""
+    """The part of a `Task` that needs no model. `Task` describes the fields."""
 
     states: int | Sequence[str]
     inputs: int | Sequence[str]
@@ -58,25 +58,29 @@ class Rig:
             )
         for name in ("state_bounds", "max_change"):
             self._set(name, copy.deepcopy(getattr(self, name)))
-        _ = self.state_limits, self.changes
+        _ = self.state_limits, self.changes  # so that what is wrong with them shows now
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
+        """The names of the states, which are x0, x1, … if only a count was given."""
         return names_of("states", self.states, "x")
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, which are u0, u1, … if only a count was given."""
         return names_of("inputs", self.inputs, "u")
 
     @cached_property
     def state_dim(self) -> int:
+        """How many states there are."""
         return len(self.state_names)
 
     @cached_property
     def input_dim(self) -> int:
+        """How many inputs there are."""
         return len(self.input_names)
 
     @property
@@ -86,6 +90,7 @@ class Rig:
 
     @cached_property
     def limits(self) -> InputLimits:
+        """The inputs' `low` and `high`, and `rest`, the allowed input nearest to zero."""
         return input_limits(self.bounds, self.input_dim)
 
     @cached_property
@@ -95,19 +100,22 @@ class Rig:
 
     @cached_property
     def limit_table(self) -> Array:
-        """`limits` and `changes` as rows, which is how `admit_after` takes them."""
+        """The rows low, high, rest and change, with a column for each input."""
         return np.array([*self.limits, self.changes])
 
     @cached_property
     def state_limits(self) -> StateLimits:
+        """The states' `low` and `high`, which are infinite where there is no bound."""
         return state_limits(self.state_bounds, self.state_names)
 
     @cached_property
     def has_max_change(self) -> bool:
+        """Whether any input has a `max_change`."""
         return bool(np.isfinite(self.changes).any())
 
     @cached_property
     def has_state_bounds(self) -> bool:
+        """Whether any state has a bound."""
         return bool(len(self.state_limits.bounded))
 
     @property
@@ -116,7 +124,15 @@ class Rig:
         return self.has_state_bounds or self.has_max_change
 
     def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
-        """First states, dx × count."""
+        """Draw first states.
+
+        Args:
+            rng: The generator to pass to `start`, if that is a function.
+            count: How many to draw.
+
+        Returns:
+            A dx × count array.
+        """
         shape = (self.state_dim,)
         if callable(self.start):
             draws = [finite_array("start(rng)", self.start(rng), shape) for _ in range(count)]
@@ -125,12 +141,18 @@ class Rig:
         return np.repeat(start[:, None], count, axis=1)
 
     def compiled(self, name: str, function: Any, width: int) -> PointFunction:
-        """`function(x, u)`."""
+        """Compile a function of the task's signals.
+
+        Args:
+            name: What errors call it.
+            function: `function(x, u)`, or `function(x, u, h)`.
+            width: How many numbers it returns.
+        """
         if (function, width) not in self._compiled:
             probes = self.probes((np.zeros(0), np.zeros(0)))
             arguments = Argument(self.state_dim), Argument(self.input_dim)
-            own = PointFunction.of(name, function, arguments, width, probes)
-            self._compiled[function, width] = own
+            result = PointFunction.of(name, function, arguments, width, probes)
+            self._compiled[function, width] = result
         return self._compiled[function, width]
 
     @cached_property
@@ -138,7 +160,11 @@ class Rig:
         return {}
 
     def probes(self, parameters: tuple[Array, Array]) -> Callable[[bool], Iterable[Probe]]:
-        """Where compiled code must equal Python: at points [x, u]."""
+        """The points [x, u] at which compiled code is compared with Python.
+
+        Args:
+            parameters: The lowest and the highest parameters to try, which may be empty.
+        """
         low, high, rest = self.limits
         start = self.draw_starts(np.random.default_rng(0), 1)[:, 0]
         centre = np.append(start, rest)
@@ -148,20 +174,32 @@ class Rig:
     def probe(
         self, name: str, function: Any, width: int | None = None, second: Array | None = None
     ) -> int:
-        """Try a user's function around the start, and return how many values it gives."""
+        """Try a function around the start, and return how many numbers it gives.
+
+        Args:
+            name: What errors call it.
+            function: `function(x, u)`, or `function(x, u, h)`.
+            width: How many numbers it must give, if that is known.
+            second: What to pass in place of the input.
+        """
         if not callable(function):
             raise InputError(f"{name} is {brief(function)}: give a function")
         starts = self.draw_starts(np.random.default_rng(0), 8)
         for index, (x, u) in enumerate(near_start(starts, self.limits)):
             arguments: tuple[Any, ...] = (x, u if second is None else second.copy())
             if takes_step(function):
-                arguments += ((self.horizon - 1) * (index % 2),)
+                arguments += (self.horizon - 1 if index % 2 else 0,)
             values = value_at(name, function, arguments)
             width = width or values.size
             if values.size != width or values.ndim > 1 or not width:
                 wanted = "one number" if width == 1 else f"a flat sequence of {width} numbers"
                 raise InputError(f"{name} returned shape {values.shape}: return {wanted}")
         return width or 0
+
+
+def sample_of_starts(rig: Rig) -> Array:
+    """A fixed sample (dx × n) that stands for all the starts that the rig may have."""
+    return rig.draw_starts(np.random.default_rng(0), 1024 if callable(rig.start) else 1)
 
 
 def names_of(what: str, value: int | Sequence[str], prefix: str) -> tuple[str, ...]:

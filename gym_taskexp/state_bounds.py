@@ -46,11 +46,11 @@ def state_limits(bounds: Bounds | None, names: Sequence[str]) -> StateLimits:
     if isinstance(bounds, Mapping):
         for name in bounds.keys() - set(names):
             raise unknown("state in state_bounds", name, names)
-        pair = tuple(zip(*(_pair(bounds.get(name, (None, None))) for name in names), strict=True))
-    low, high = (
-        float_array("each side of state_bounds", _opened(side, end), (len(names),))
-        for side, end in zip(_pair(pair), (-math.inf, math.inf), strict=True)
-    )
+        pairs = [_pair(bounds.get(name, (None, None))) for name in names]
+        pair = [low for low, _ in pairs], [high for _, high in pairs]
+    lows, highs = _pair(pair)
+    low = float_array("each side of state_bounds", _none_as(-math.inf, lows), (len(names),))
+    high = float_array("each side of state_bounds", _none_as(math.inf, highs), (len(names),))
     for i in np.flatnonzero(~(low < high)).tolist():
         raise InputError(
             f"state_bounds hold {names[i]} from {low[i]:g} to {high[i]:g}: "
@@ -84,7 +84,8 @@ def check_reachable(
                 "widen them, or raise risk"
             )
         noise = 0.0 if noise_var is None else math.sqrt(noise_var[i])
-        if 1 - (1 - _beyond((high - low) / 2, (high - low) / 2, noise)) ** horizon > risk:
+        chance_from_middle = _beyond((high - low) / 2, (high - low) / 2, noise)
+        if 1 - (1 - chance_from_middle) ** horizon > risk:
             raise InputError(
                 f"{span}, which its noise of {noise:.3g} a step breaks more often than "
                 f"risk={risk:g}, whatever the inputs: widen them, or raise risk"
@@ -106,7 +107,7 @@ def _pair(value: Any) -> Any:
     return value
 
 
-def _opened(side: Any, end: float) -> Any:
+def _none_as(end: float, side: Any) -> Any:
     if isinstance(side, tuple | list):
         return [end if value is None else value for value in side]
     return end if side is None else side

@@ -15,24 +15,42 @@ __all__ = ["Model", "Task"]
 class Task(ControlProblem):
     """A control problem on a system whose parameters are left out. Give `features` or `model`.
 
-    features: `φ(x, u)` of `x' = A φ(x, u) + w`, returning a tuple, list or array.
-    model: a `GreyBox`, for physical equations, hidden states and noisy sensors.
-    cost: `cost(x, u)`, or `cost(x, u, h)` if it changes with the step.
-    states, inputs: names, which are also the columns of logs, or just how many there are.
-    horizon: steps an episode.
-    power: an exploring episode may spend `Σ‖u‖² ≤ power · horizon`. None lifts the budget.
-    controller: the class of controllers to choose from, such as `LQR()`.
-    start: the first state, or `start(rng)` if it varies.
-    noise_var: the variance of `w`, for all states or for each. None has it estimated.
-    sensor_var: with `features`, the variance of each state's sensor. None has it estimated.
-    bounds: `(low, high)`, for all inputs or for each.
-    state_bounds: `(low, high)` for all states or for each, or `{name: (low, high)}`; hidden states
-        too. None is no bound. Exploring keeps within them.
-    max_change: the most that an exploring input may change in a step, for all inputs or for each.
-    risk: the chance that an exploring episode may break a state bound.
-    delay: dead time in steps, for all inputs or for each; or the name of a `GreyBox`'s parameter.
-    angles: the states or outputs that wrap, as `{name: period}`, or as names if they are radians.
-    prior: what is known of `A` already, and earlier runs.
+    Args:
+        features: `φ(x, u)` of `x' = A φ(x, u) + w`, returning a tuple, list or array.
+        model: A `GreyBox`, for physical equations, hidden states and noisy sensors.
+        cost: `cost(x, u)`, or `cost(x, u, h)` if it changes with the step.
+        states: The states' names, or just how many there are. Logs' columns have these names.
+        inputs: The inputs' names, or just how many there are.
+        horizon: The steps in an episode.
+        power: An exploring episode may spend `Σ‖u‖² ≤ power · horizon`. None lifts the budget.
+        controller: The class of controllers to choose from, such as `LQR()`.
+        start: The first state, or `start(rng)` if it varies.
+        noise_var: The variance of `w`, for all states or for each. None has it estimated.
+        sensor_var: With `features`, the variance of each state's sensor. None has it estimated.
+        bounds: `(low, high)`, for all inputs or for each.
+        state_bounds: `(low, high)` for all states or for each, or `{name: (low, high)}`. Hidden
+            states may have them too, and None is no bound. Exploring keeps within them.
+        max_change: The most that an exploring input may change in a step, for all or for each.
+        risk: The chance that an exploring episode may break a state bound.
+        delay: Dead time in steps, for all inputs or for each, or the name of a `GreyBox`'s
+            parameter.
+        angles: The states or outputs that wrap, as `{name: period}`, or as names if in radians.
+        prior: What is known of `A` already, and earlier runs.
+        feature_names: A name for each feature, for reports.
+
+    Example:
+        >>> from gym_taskexp import LQR, Task
+        >>> task = Task(
+        ...     features=lambda x, u: (x[0], u[0]),
+        ...     cost=lambda x, u: (x[0] - 1) ** 2 + 0.1 * u[0] ** 2,
+        ...     states=["speed"],
+        ...     inputs=["torque"],
+        ...     horizon=20,
+        ...     power=1.0,
+        ...     controller=LQR(),
+        ... )
+        >>> task.shape, task.budget
+        ((1, 2), 20.0)
     """
 
     controller: ControllerClass

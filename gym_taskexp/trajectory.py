@@ -11,12 +11,22 @@ from gym_taskexp.checks import Array, InputError, float_array
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`states` (n+1 × dx) and the `inputs` (n × du) that led from each to the next.
+    """One unbroken run of a system. A log that a gap splits gives several, with one `source`.
 
-    `sample_time`, `source` (the file, and the episode in it) and `lines` (each row's line in that
-    file) are set for logs. A run that a gap splits gives several trajectories with one `source`.
-    For a model with a `measure`, `states` holds the outputs. A missing reading is NaN.
-    `first_step` is above 0 for a part that does not begin where its run did.
+    Args:
+        states: The readings, (n + 1) × dy, with NaN for one that is missing. They are the outputs
+            if the model has a `measure`.
+        inputs: The inputs that led from each reading to the next, n × du.
+        sample_time: The time between readings, if it is known.
+        source: The file that it came from, and the episode in that.
+        lines: Each reading's line in that file.
+        first_step: Above 0 for a part that does not begin where its run did.
+
+    Example:
+        >>> from gym_taskexp import Trajectory
+        >>> run = Trajectory(states=[[0.0], [0.5], [0.75]], inputs=[[1.0], [1.0]])
+        >>> len(run)
+        2
     """
 
     states: Array
@@ -27,7 +37,8 @@ class Trajectory:
     first_step: int = 0
 
     def __post_init__(self) -> None:
-        states, inputs = float_array("states", self.states), float_array("inputs", self.inputs)
+        states = float_array("states", self.states)
+        inputs = float_array("inputs", self.inputs)
         if states.ndim != 2 or inputs.ndim != 2 or len(states) != len(inputs) + 1:
             raise InputError(
                 f"states have shape {states.shape} and inputs {inputs.shape}: "
@@ -51,7 +62,8 @@ def part(run: Trajectory, start: int, stop: int) -> Trajectory:
     """The steps of `run` from `start` up to `stop`."""
     rows = slice(start, stop + 1)
     lines = None if run.lines is None else run.lines[rows]
-    states, inputs = run.states[rows], run.inputs[start:stop]
+    states = run.states[rows]
+    inputs = run.inputs[start:stop]
     return replace(
         run, states=states, inputs=inputs, lines=lines, first_step=run.first_step + start
     )

@@ -8,6 +8,7 @@ import hashlib
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -24,16 +25,17 @@ from gym_taskexp.compile.snapshot import is_copy
 
 _DOUBLES = types.CPointer(types.float64)
 
-# Arguments are copied to the stack, so a function that writes to them harms nothing. It returns 1
-# to give up, and Python then raises what there is to raise.
+# Arguments are copied to the stack, so a function that writes to them harms nothing. If it raises
+# at a finite point, the batch gives up, and Python then raises what there is to raise.
 _TEMPLATE = """
-def batch(count, source, shared, stride, step, target):
-    points, out = carray(source, ({rows}, count)), carray(target, ({width}, count))
-    theta = carray(shared, ({parameters}, stride))
-    {allocate}
+def batch(count, source, parameters, parameter_columns, step, target):
+    points = carray(source, ({rows}, count))
+    theta = carray(parameters, ({parameters}, parameter_columns))
+    out = carray(target, ({width}, count))
+    {allocations}
     for k in range(count):
-        j = k if stride > 1 else 0
-        {fill}
+        j = k if parameter_columns > 1 else 0
+        {copies}
         try:
             is_done = store(function({arguments}), out, k, 0) == {width}
         except Exception:
@@ -60,46 +62,58 @@ class Argument(NamedTuple):
     fields: tuple[str, ...] = ()
 
 
-class Layout(NamedTuple):
-    """How a function is called, and how many numbers it returns."""
+@dataclass(frozen=True)
+class CallSignature:
+    """How a function is called, and how many numbers it returns. A timed one also gets the step."""
 
     arguments: tuple[Argument, ...]
     is_timed: bool
     width: int
 
-    def rows(self, is_parameter: bool) -> int:
-        return sum(a.size for a in self.arguments if a.is_parameter == is_parameter)
+    @functools.cached_property
+    def point_rows(self) -> int:
+        return sum(argument.size for argument in self.arguments if not argument.is_parameter)
 
-    def places(self) -> list[tuple[Argument, int]]:
-        """Each argument with its first row."""
-        before = [self._replace(arguments=self.arguments[:i]) for i in range(len(self.arguments))]
-        return [(a, b.rows(a.is_parameter)) for a, b in zip(self.arguments, before, strict=True)]
+    @functools.cached_property
+    def parameter_rows(self) -> int:
+        return sum(argument.size for argument in self.arguments if argument.is_parameter)
+
+    @functools.cached_property
+    def first_rows(self) -> list[tuple[Argument, int]]:
+        """Each argument, with its first row in the points or in the parameters."""
+        rows_taken = {False: 0, True: 0}
+        places = []
+        for argument in self.arguments:
+            places.append((argument, rows_taken[argument.is_parameter]))
+            rows_taken[argument.is_parameter] += argument.size
+        return places
 
 
 @functools.cache
 def record_type(fields: tuple[str, ...]) -> Any:
+    """The class of `p`, which has a model's parameters as attributes."""
     return collections.namedtuple("Parameters", fields)
 
 
-_outcomes: dict[tuple[str, Layout], Any] = {}
+_outcomes: dict[tuple[str, CallSignature], Any] = {}
 _registered: set[FunctionType] = set()
 
 
-def compiled(function: Callable[..., Any], layout: Layout) -> Any:
+def compiled(function: Callable[..., Any], signature: CallSignature) -> Any:
     """The C function, or else the reason, as text, why there is none."""
     if not isinstance(function, FunctionType):
         return f"it is a {type(function).__name__}, not a plain function"
     fingerprint = Fingerprint(function)
-    key = fingerprint.digest, layout
+    key = fingerprint.digest, signature
     if key not in _outcomes:
         try:
-            _outcomes[key] = _compile(function, layout, fingerprint)
+            _outcomes[key] = _compile(function, signature, fingerprint)
         except Exception as error:  # Numba has no one type for "cannot compile this"
             _outcomes[key] = f"Numba cannot compile it ({_reason(error)})"
     return _outcomes[key]
 
 
-def _compile(function: FunctionType, layout: Layout, fingerprint: Fingerprint) -> Any:
+def _compile(function: FunctionType, signature: CallSignature, fingerprint: Fingerprint) -> Any:
     for helper in set(fingerprint.functions) - _registered:
         _registered.add(helper)
         if is_copy(helper):
@@ -107,34 +121,39 @@ def _compile(function: FunctionType, layout: Layout, fingerprint: Fingerprint) -
             helper.__qualname__ += f"_{fingerprint.digest}"
         register_jitable(error_model="numpy", forceinline=True, boundscheck=is_copy(helper))(helper)
     # One file for each version of each function, so that parallel workers share no index.
-    whole = repr((fingerprint.digest, layout, version(__name__), np.__version__)).encode()
-    name = hashlib.blake2b(whole, digest_size=16).hexdigest() if fingerprint.is_whole else None
-    return c_function(_batch_function(function, layout), name)
+    identity = repr((fingerprint.digest, signature, version(__name__), np.__version__)).encode()
+    name = hashlib.blake2b(identity, digest_size=16).hexdigest() if fingerprint.is_whole else None
+    return c_function(_batch_function(function, signature), name)
 
 
-def _batch_function(function: FunctionType, layout: Layout) -> Any:
+def _batch_function(function: FunctionType, signature: CallSignature) -> Any:
     """Written out as source, since Numba cannot vary a call's number of arguments."""
     names: dict[str, Any] = {"__name__": __name__, "function": function, "store": _store}
     names |= {"carray": carray, "on_stack": _on_stack, "isfinite": math.isfinite, "nan": np.nan}
-    allocate, fill, arguments = [], [], []
-    for n, (argument, first) in enumerate(layout.places()):
-        size, cell = argument.size, "theta[{}, j]" if argument.is_parameter else "points[{}, k]"
+    allocations: list[str] = []
+    copies: list[str] = []
+    arguments: list[str] = []
+    for n, (argument, first) in enumerate(signature.first_rows):
+        size = argument.size
+        cell = "theta[{}, j]" if argument.is_parameter else "points[{}, k]"
         if argument.fields:
             names[f"Record{n}"] = record_type(argument.fields)
             cells = "".join(f"{cell.format(first + i)}, " for i in range(size))
-            fill.append(f"a{n} = ({cells})")  # Numba cannot spell out a call of over 30 arguments
+            copies.append(f"a{n} = ({cells})")  # Numba cannot spell out a call of over 30 arguments
             arguments.append(f"Record{n}(*a{n})")
         else:
-            allocate.append(f"a{n} = carray(on_stack({size}), {size})")
-            fill.append(f"for i in range({size}): a{n}[i] = {cell.format(f'{first} + i')}")
+            allocations.append(f"a{n} = carray(on_stack({size}), {size})")
+            copies.append(f"for i in range({size}): a{n}[i] = {cell.format(f'{first} + i')}")
             arguments.append(f"a{n}")
+    if signature.is_timed:
+        arguments.append("step")
     source = _TEMPLATE.format(
-        rows=layout.rows(False),
-        parameters=layout.rows(True),
-        width=layout.width,
-        allocate="\n    ".join(allocate),
-        fill="\n        ".join(fill),
-        arguments=", ".join(arguments + ["step"] * layout.is_timed),
+        rows=signature.point_rows,
+        parameters=signature.parameter_rows,
+        width=signature.width,
+        allocations="\n    ".join(allocations),
+        copies="\n        ".join(copies),
+        arguments=", ".join(arguments),
     )
     exec(compile(source, __file__, "exec"), names)
     return names["batch"]

@@ -15,7 +15,8 @@ pending = _Pending()
 def raise_pending() -> None:
     """Raise what a user's function raised during the last kernel."""
     if pending.error is not None:
-        error, pending.error = pending.error, None
+        error = pending.error
+        pending.error = None
         raise error
 
 

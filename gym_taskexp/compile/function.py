@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief
-from gym_taskexp.compile.compiler import Argument, Layout, compiled, record_type
+from gym_taskexp.compile.compiler import Argument, CallSignature, compiled, record_type
 from gym_taskexp.compile.errors import blame, pending, raise_pending
 from gym_taskexp.compile.handles import DO_NOTHING, GIVE_UP, Callback, Handle, call, function_handle
 from gym_taskexp.compile.kernels import kernel, require_jit
@@ -21,7 +21,8 @@ from gym_taskexp.compile.snapshot import Frozen, freeze, is_ours
 _DOMAIN_ERRORS = ("math domain error", "expected a ")  # the second from Python 3.14 on
 _NO_PARAMETERS = np.zeros(0)
 # Loose enough for a table in single precision, and for sums in another order.
-_RELATIVE, _OF_TYPICAL = 1e-6, 1e-11
+_RELATIVE_TOLERANCE = 1e-6
+_TOLERANCE_OF_TYPICAL = 1e-11
 
 
 class Probe(NamedTuple):
@@ -43,21 +44,16 @@ class PointFunction:
 
     Where Python would overflow, divide by zero or leave a domain of `math`, the value is not
     finite, so that a rollout which diverges just loses. Any other exception reaches the caller.
+    Kernels take its `handle`.
     """
 
-    def __init__(self, name: str, function: Frozen, layout: Layout) -> None:
-        self.name, self.function, self._layout = name, function, layout
-        self.width, self._places = layout.width, layout.places()
-        self._in_python = Callback(self._fill_in_python)
+    def __init__(self, name: str, function: Frozen, signature: CallSignature) -> None:
+        self.name = name
+        self.function = function
+        self.width = signature.width
+        self._signature = signature
+        self._python_callback = Callback(self._fill_in_python)
         self._use(GIVE_UP)
-
-    def _use(self, code: Any) -> None:
-        self._code = code
-        self.handle = self._handle(self._in_python)
-
-    def _handle(self, fallback: Any) -> Handle:
-        rows = self._layout.rows
-        return function_handle(self._code, fallback, rows(False), rows(True), self.width)
 
     @classmethod
     def of(
@@ -72,12 +68,12 @@ class PointFunction:
         require_jit()
         frozen = freeze(function)
         if (arguments, width) not in frozen.compiled:
-            layout = Layout(arguments, takes_step(frozen, len(arguments)), width)
-            frozen.compiled[arguments, width] = cls(name, frozen, layout)._compiled()
-        own: PointFunction = frozen.compiled[arguments, width]
-        if own.is_compiled and not is_ours(frozen.function):
-            own._compare(probes(own._layout.is_timed))
-        return own
+            signature = CallSignature(arguments, takes_step(frozen, len(arguments)), width)
+            frozen.compiled[arguments, width] = cls(name, frozen, signature)._compile()
+        result: PointFunction = frozen.compiled[arguments, width]
+        if result.is_compiled and not is_ours(frozen.function):
+            result._compare_with_python(probes(result._signature.is_timed))
+        return result
 
     @property
     def is_compiled(self) -> bool:
@@ -85,16 +81,25 @@ class PointFunction:
 
     def __call__(self, points: Array, step: int = 0, parameters: Array = _NO_PARAMETERS) -> Array:
         """Values (width × n) at `points`. `parameters` serve all, or have a column for each."""
-        out = np.empty((self.width, points.shape[1]))
+        points = np.require(points, float, ["C", "W"])
         theta = np.require(parameters, float, ["C", "W"])
         theta = theta[:, None] if theta.ndim == 1 else theta
-        _evaluate(self.handle, np.require(points, float, ["C", "W"]), theta, step, out)
+        if points.ndim != 2 or len(points) < self._signature.point_rows or theta.ndim != 2:
+            raise InputError(
+                f"{self.name} got points of shape {points.shape}: give "
+                f"{self._signature.point_rows} rows, with one point a column"
+            )
+        out = np.empty((self.width, points.shape[1]))
+        _evaluate(self.handle, points, theta, step, out)
         raise_pending()
         return out
 
+    def __reduce__(self) -> tuple[Any, ...]:  # without the handle
+        return _rebuilt, (self.name, self.function, self._signature, self.is_compiled)
+
     def at_data(self, points: Array, place: Callable[[int], str], names: Sequence[str]) -> Array:
         """The values at measured points, which must be finite. `place(k)` locates a point."""
-        with contextlib.suppress(Exception):  # found again below, with its place
+        with contextlib.suppress(Exception):  # raised again below, with its place
             values = self(points)
             if np.isfinite(values).all():
                 return values
@@ -113,12 +118,9 @@ class PointFunction:
                     )
         return values
 
-    def __reduce__(self) -> tuple[Any, ...]:  # addresses mean nothing in another process
-        return _rebuilt, (self.name, self.function, self._layout, self.is_compiled)
-
     def in_python(self, point: Array, step: int = 0, parameters: Array = _NO_PARAMETERS) -> Array:
         """The values at one point, or whatever exception Python raises there."""
-        arguments = self._arguments(point, parameters, step)
+        arguments = self._arguments(point, step, parameters)
         try:
             with np.errstate(all="ignore"):
                 values = flat(self.function.function(*arguments))
@@ -133,16 +135,19 @@ class PointFunction:
         return values
 
     def describe_call(self, point: Array, step: int = 0, parameters: Array = _NO_PARAMETERS) -> str:
-        return describe_call(self.name, self._arguments(point, parameters, step))
+        return describe_call(self.name, self._arguments(point, step, parameters))
 
-    def _arguments(self, point: Array, parameters: Array, step: int) -> list[Any]:
+    def _arguments(self, point: Array, step: int, parameters: Array) -> list[Any]:
         arguments: list[Any] = []
-        for (size, is_parameter, fields), first in self._places:
-            values = (parameters if is_parameter else point)[first : first + size].copy()
-            arguments.append(record_type(fields)(*values) if fields else values)
-        return arguments + [int(step)] * self._layout.is_timed
+        for argument, first in self._signature.first_rows:
+            source = parameters if argument.is_parameter else point
+            values = source[first : first + argument.size].copy()
+            arguments.append(record_type(argument.fields)(*values) if argument.fields else values)
+        if self._signature.is_timed:
+            arguments.append(int(step))
+        return arguments
 
-    def _or_nan(self, point: Array, step: int, parameters: Array) -> Array:
+    def _in_python_or_nan(self, point: Array, step: int, parameters: Array) -> Array:
         try:
             return self.in_python(point, step, parameters)
         except (ArithmeticError, ValueError) as error:
@@ -151,49 +156,67 @@ class PointFunction:
             return np.full(self.width, np.nan)
 
     def _fill_in_python(
-        self, count: int, source: Any, shared: Any, stride: int, step: int, target: Any
+        self, count: int, source: Any, parameters: Any, columns: int, step: int, target: Any
     ) -> int:
-        out, rows = np.ctypeslib.as_array(target, (self.width, count)), self._layout.rows
+        """What a kernel falls back on. It has the C signature of `handles`, and cannot raise."""
+        out = np.ctypeslib.as_array(target, (self.width, count))
         out[:] = np.nan
+        if pending.error is not None:
+            return 0
         try:
-            points = np.ctypeslib.as_array(source, (rows(False), count))
-            theta = np.ctypeslib.as_array(shared, (rows(True), stride))
-            for k in np.flatnonzero(np.isfinite(points).all(axis=0) & (pending.error is None)):
-                out[:, k] = self._or_nan(points[:, k], step, theta[:, k % stride])
+            points = np.ctypeslib.as_array(source, (self._signature.point_rows, count))
+            theta = np.ctypeslib.as_array(parameters, (self._signature.parameter_rows, columns))
+            for k in np.flatnonzero(np.isfinite(points).all(axis=0)):
+                out[:, k] = self._in_python_or_nan(points[:, k], step, theta[:, k % columns])
         except BaseException as error:
             pending.error = error
         return 0
 
-    def _compiled(self) -> PointFunction:
-        code = compiled(self.function.function, self._layout)
+    def _use(self, code: Any) -> None:
+        self._code = code
+        self.handle = self._handle_with(self._python_callback)
+
+    def _handle_with(self, fallback: Any) -> Handle:
+        sizes = self._signature.point_rows, self._signature.parameter_rows, self.width
+        return function_handle(self._code, fallback, *sizes)
+
+    def _compile(self) -> PointFunction:
+        code = compiled(self.function.function, self._signature)
         if isinstance(code, str):
             self._leave_to_python(f"{code}: use plain NumPy and math for full speed")
         else:
             self._use(code)
         return self
 
-    def _compare(self, probes: Iterable[Probe]) -> None:
-        alone = self._handle(DO_NOTHING)
-        for points, parameters, steps in probes:
-            ours, theirs = np.full((2, len(steps), self.width), np.nan)
-            rows = zip(points.T.copy(), parameters.T.copy(), steps.tolist(), strict=True)
-            for k, (point, theta, step) in enumerate(rows):
-                _evaluate(alone, point[:, None], theta[:, None], step, ours[k, :, None])
-                try:
-                    theirs[k] = self._or_nan(point, step, theta)
-                except Exception:
-                    theirs[k] = np.nan
-            # Python's one exception stands for a point whose other values may well be finite.
-            ours[~np.isfinite(ours).all(axis=1) & np.isnan(theirs).all(axis=1)] = np.nan
-            differs = _differ(ours, theirs)
-            if differs.any():
-                k, i = np.argwhere(differs)[0]
-                where = self.describe_call(points[:, k], steps[k], parameters[:, k])
+    def _compare_with_python(self, probes: Iterable[Probe]) -> None:
+        for probe in probes:
+            from_code, from_python = self._both_results(probe)
+            for k, i in np.argwhere(_differ(from_code, from_python))[:1]:
+                where = self.describe_call(
+                    probe.points[:, k], probe.steps[k], probe.parameters[:, k]
+                )
                 self._leave_to_python(
-                    f"{where} gives {theirs[k, i]:.6g} in Python and {ours[k, i]:.6g} compiled: "
-                    "for full speed, avoid random draws and whole-number powers (write 2.0 ** -h)"
+                    f"{where} gives {from_python[k, i]:.6g} in Python and {from_code[k, i]:.6g} "
+                    "compiled: for full speed, avoid random draws and whole-number powers "
+                    "(write 2.0 ** -h)"
                 )
                 return
+
+    def _both_results(self, probe: Probe) -> tuple[Array, Array]:
+        """Of the compiled code alone, and of Python, one row a point."""
+        without_fallback = self._handle_with(DO_NOTHING)
+        from_code, from_python = np.full((2, len(probe.steps), self.width), np.nan)
+        for k, step in enumerate(probe.steps.tolist()):
+            point = probe.points[:, k].copy()
+            theta = probe.parameters[:, k].copy()
+            _evaluate(without_fallback, point[:, None], theta[:, None], step, from_code[k, :, None])
+            with contextlib.suppress(Exception):
+                from_python[k] = self.in_python(point, step, theta)
+        raise_pending()
+        # Python's one exception stands for a point whose other values may well be finite.
+        has_raised = np.isnan(from_python).all(axis=1)
+        from_code[has_raised & ~np.isfinite(from_code).all(axis=1)] = np.nan
+        return from_code, from_python
 
     def _leave_to_python(self, reason: str) -> None:
         self._use(GIVE_UP)
@@ -219,18 +242,19 @@ def flat(result: Any) -> Array:
 
 
 def describe_call(name: str, arguments: Iterable[Any]) -> str:
-    def short(value: Any) -> Any:
+    def rounded(value: Any) -> Any:
         return [float(f"{v:.4g}") for v in value] if np.ndim(value) else value
 
-    return f"{name}({', '.join(brief(short(value), 40) for value in arguments)})"
+    return f"{name}({', '.join(brief(rounded(value), 40) for value in arguments)})"
 
 
-def _differ(ours: Array, theirs: Array) -> Array:
-    is_finite = np.isfinite(theirs)
-    size = np.where(is_finite, np.abs(theirs), 0.0)
+def _differ(values: Array, reference: Array) -> Array:
+    is_finite = np.isfinite(reference)
+    sizes = np.where(is_finite, np.abs(reference), 0.0)
+    allowed = _RELATIVE_TOLERANCE * sizes + _TOLERANCE_OF_TYPICAL * np.median(sizes, axis=0)
     with np.errstate(all="ignore"):
-        is_close = np.abs(ours - theirs) <= _RELATIVE * size + _OF_TYPICAL * np.median(size, axis=0)
-    return np.where(is_finite, ~is_close, np.isfinite(ours))
+        is_close = np.abs(values - reference) <= allowed
+    return np.where(is_finite, ~is_close, np.isfinite(values))
 
 
 @kernel
@@ -238,6 +262,8 @@ def _evaluate(function: Handle, points: Array, parameters: Array, step: int, out
     call(function, points, parameters, step, out)
 
 
-def _rebuilt(name: str, function: Frozen, layout: Layout, is_compiled: bool) -> PointFunction:
-    rebuilt = PointFunction(name, function, layout)
-    return rebuilt._compiled() if is_compiled else rebuilt
+def _rebuilt(
+    name: str, function: Frozen, signature: CallSignature, is_compiled: bool
+) -> PointFunction:
+    rebuilt = PointFunction(name, function, signature)
+    return rebuilt._compile() if is_compiled else rebuilt

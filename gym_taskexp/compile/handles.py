@@ -33,7 +33,8 @@ Handle = Array
 # or 1 to give up.
 _DOUBLES = types.CPointer(types.float64)
 SIGNATURE = types.int64(types.int64, _DOUBLES, _DOUBLES, types.int64, types.int64, _DOUBLES)
-_C_INT, _C_DOUBLES = ctypes.c_int64, ctypes.POINTER(ctypes.c_double)
+_C_INT = ctypes.c_int64
+_C_DOUBLES = ctypes.POINTER(ctypes.c_double)
 Callback = ctypes.CFUNCTYPE(_C_INT, _C_INT, _C_DOUBLES, _C_DOUBLES, _C_INT, _C_INT, _C_DOUBLES)
 
 _INT64 = ir.IntType(64)

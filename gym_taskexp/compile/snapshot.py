@@ -140,7 +140,8 @@ class _Copier:
         return value
 
     def _function(self, function: FunctionType) -> FunctionType:
-        code, live = function.__code__, function.__globals__
+        code = function.__code__
+        live = function.__globals__
         namespace = self._namespace(live)
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         # The cell `__class__` serves super(), which must go on from the original class.

@@ -20,17 +20,34 @@ from gym_taskexp.task import Task
 
 
 class GymAdapter(BaseEnv):
-    """Gives `env`, which has a `Box` of actions, the budget, horizon and `info` of `task`.
-
-    state: `state(observation, previous) -> y`, the task's outputs. The previous ones, None after a
-        reset, let it unwrap an angle. By default, they are the observation.
-    valid: `valid(y, u, y_next) -> bool`. False keeps out of the data a transition that the
-        model does not describe, such as one at a speed limit.
-    sensor_var: the variance of noise added to each output, to rehearse a noisy rig.
-    true_matrix, or true_parameters: if known, for scoring only. Scores use the task's noise levels.
+    """Gives a Gymnasium env that someone else wrote the budget, horizon and `info` of a task.
 
     The env's own reward is `info["env_reward"]`. The reward is the task's, unless its cost needs
     states that are not measured: then it is the env's too.
+
+    Args:
+        env: The env, which must have a `Box` of actions.
+        task: What is to be learned and controlled on it.
+        state: `state(observation, previous)` returns the task's outputs. The previous ones, which
+            are None after a reset, let it unwrap an angle. By default, they are the observation.
+        valid: `valid(y, u, y_next)` returns False to keep out of the data a transition that the
+            model does not describe, such as one at a speed limit.
+        sensor_var: The variance of noise to add to each output, to rehearse a noisy rig.
+        true_matrix: The truth, if it is known, for scoring only. Scores use the task's noise.
+        true_parameters: Another name for `true_matrix`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from gym_taskexp import LQR, GymAdapter, Task
+        >>> task = Task(
+        ...     features=lambda x, u: (x[0], x[1], u[0], 1.0),
+        ...     cost=lambda x, u: (x[0] + 0.5) ** 2 + u[0] ** 2,
+        ...     states=["position", "speed"], inputs=["force"],
+        ...     horizon=50, power=0.2, bounds=(-1, 1), controller=LQR(),
+        ... )
+        >>> env = GymAdapter(gym.make("MountainCarContinuous-v0"), task)
+        >>> sorted(env.reset(seed=0)[1])
+        ['state', 'step']
     """
 
     def __init__(
@@ -44,9 +61,11 @@ class GymAdapter(BaseEnv):
         true_matrix: Truth | None = None,
         true_parameters: Truth | None = None,
     ) -> None:
-        dynamics, truth = checked_task(task).dynamics, given_truth(true_matrix, true_parameters)
-        added = sensor_var if dynamics.known_sensor_noise is None else None
-        super().__init__(task, None if truth is None else true_model(task, truth, None, added))
+        dynamics = checked_task(task).dynamics
+        truth = given_truth(true_matrix, true_parameters)
+        scored_sensor_var = sensor_var if dynamics.known_sensor_noise is None else None
+        model = None if truth is None else true_model(task, truth, None, scored_sensor_var)
+        super().__init__(task, model)
         space = env.action_space
         if not isinstance(space, Box) or space.low.size != task.input_dim:
             raise InputError(
@@ -58,16 +77,21 @@ class GymAdapter(BaseEnv):
                 "the task allows inputs that the env would clip: "
                 f"give the task bounds=({low.tolist()}, {high.tolist()})"
             )
-        self.env, self._space, self._to_state, self._is_valid = env, space, state, valid
-        self.metadata, self.render_mode = env.metadata, env.render_mode
+        self.env = env
+        self._space = space
+        self._to_state = state
+        self._is_valid = valid
+        self.metadata = env.metadata
+        self.render_mode = env.render_mode
         self._sensor_std = np.sqrt(variances("sensor_var", sensor_var, task.output_dim))
         self._exact = self._measured = np.zeros(task.output_dim)
 
     @property
     def is_outside(self) -> bool:
-        """Judged by the states that are outputs, as the env shows no others."""
-        task, seen = self.task, dict(zip(self.task.output_names, self._exact, strict=True))
-        states = np.array([seen.get(name, np.nan) for name in task.state_names])
+        """Whether a state that is an output breaks a bound. The env shows no others."""
+        task = self.task
+        outputs = dict(zip(self.task.output_names, self._exact, strict=True))
+        states = np.array([outputs.get(name, np.nan) for name in task.state_names])
         if task.dynamics.reads_state:
             states = self._exact
         return bool((task.state_limits.broken_by(states) & ~np.isnan(states)).any())
@@ -75,52 +99,81 @@ class GymAdapter(BaseEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode, and return its first observation and info.
+
+        Args:
+            seed: Fixes the noise from now on.
+            options: Passed on to the env.
+        """
         super().reset(seed=seed)
         # Not `seed` itself, which would give the env the same draws as the sensor.
-        seen, info = self.env.reset(seed=int(self.np_random.integers(2**63)), options=options)
-        self._step, self._energy = 0, self.task.budget
+        env_seed = int(self.np_random.integers(2**63))
+        env_observation, info = self.env.reset(seed=env_seed, options=options)
+        self._step = 0
+        self._energy = self.task.budget
         self._last = self.task.limits.rest
-        return self._observe(seen, None), {**info, "state": self._measured.copy(), "step": 0}
+        result = self._observe(env_observation, None)
+        return result, {**info, "state": self._measured.copy(), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        step, task = self._current_step(), self.task
-        applied = finite_array("the action", action, (task.input_dim,))
-        admit_after(applied, self._last, task.limit_table, self._energy, task.horizon - step - 1)
-        sent = applied.astype(self._space.dtype).reshape(self._space.shape)
-        seen, reward, terminated, truncated, info = self.env.step(sent)
-        applied, before = sent.ravel().astype(float), self._exact
+        """Apply an input, and return Gymnasium's five results.
+
+        Args:
+            action: The input, in physical units.
+        """
+        task = self.task
+        step = self._current_step()
+        readings_before = self._measured
+        exact_before = self._exact
+        sent = self._admitted(action, step)
+        env_observation, reward, terminated, truncated, info = self.env.step(sent)
+
         # Charged after rounding to the env's type, as an agent counts it.
+        applied = sent.ravel().astype(float)
         self._energy = max(self._energy - task.limits.energy(applied), 0.0)
         self._last = applied.copy()
-        point = np.concatenate([self._measured, applied])[:, None]
         self._step = step + 1
-        result = self._observe(seen, before)
-        is_valid = self._is_valid is None or bool(self._is_valid(before, applied, self._exact))
+        result = self._observe(env_observation, exact_before)
+        is_valid = self._is_valid is None or self._is_valid(exact_before, applied, self._exact)
         info = {
             **info,
             "state": self._measured.copy(),
             "applied_action": applied,
             "step": step + 1,
-            "valid": is_valid,
+            "valid": bool(is_valid),
             "env_reward": reward,
         }
-        if task.dynamics.is_regression and not task.dynamics.delays.longest:
-            info["features"] = task.batch_features(point)[:, 0]
-        if task.dynamics.reads_state:
+
+        dynamics = task.dynamics
+        if dynamics.reads_state:
+            point = dynamics.layout.function_arguments(readings_before, applied)[:, None]
             reward = -task.batch_cost(point, step)[0, 0]
+            if dynamics.reports_features and not dynamics.delays.longest:
+                info["features"] = task.batch_features(point)[:, 0]
         terminated = bool(terminated) or self._step == task.horizon
         if terminated or truncated:
             self._step = task.horizon
         return result, float(reward), terminated, bool(truncated) and not terminated, info
 
     def render(self) -> Any:
+        """Whatever the env draws."""
         return self.env.render()
 
     def close(self) -> None:
+        """Close the env."""
         self.env.close()
 
-    def _observe(self, seen: Any, previous: Array | None) -> Array:
-        state = seen if self._to_state is None else self._to_state(seen, previous)
+    def _admitted(self, action: ArrayLike, step: int) -> Array:
+        """Within the task's limits, and as the env takes it."""
+        task = self.task
+        admitted = finite_array("the action", action, (task.input_dim,))
+        admit_after(admitted, self._last, task.limit_table, self._energy, task.horizon - step - 1)
+        return admitted.astype(self._space.dtype).reshape(self._space.shape)
+
+    def _observe(self, env_observation: Any, previous: Array | None) -> Array:
+        state = env_observation
+        if self._to_state is not None:
+            state = self._to_state(env_observation, previous)
         self._exact = finite_array("the env's state (see `state`)", state, (self.task.output_dim,))
         readings = self.np_random.normal(self._exact, self._sensor_std)
         self._measured = wrapped(readings, self.task.dynamics.periods)

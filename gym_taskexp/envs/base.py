@@ -21,36 +21,36 @@ _LARGEST_INPUT = 1e4
 
 
 def observation_space(task: Task) -> Box:
-    high = np.append(np.full(task.output_dim, _LARGEST_STATE), [1.0, 1.0])
-    return Box(np.append(-high[:-2], [0.0, 0.0]), high, dtype=np.float64)
+    largest = np.full(task.output_dim, _LARGEST_STATE)
+    return Box(np.append(-largest, [0.0, 0.0]), np.append(largest, [1.0, 1.0]), dtype=np.float64)
 
 
 def action_space(task: Task) -> Box:
     """Every input that the bounds and the budget allow in one step."""
     low, high, rest = task.limits
-    reach = _LARGEST_INPUT if task.power is None else math.sqrt(task.budget)
     if task.power is None:
-        low, high = (np.where(np.isinf(side), np.sign(side) * reach, side) for side in (low, high))
+        low = np.where(np.isinf(low), -_LARGEST_INPUT, low)
+        high = np.where(np.isinf(high), _LARGEST_INPUT, high)
     else:
-        low, high = np.maximum(low, rest - reach), np.minimum(high, rest + reach)
+        low = np.maximum(low, rest - math.sqrt(task.budget))
+        high = np.minimum(high, rest + math.sqrt(task.budget))
     return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
 
 
 def observation(task: Task, outputs: Array, step: int, energy: float) -> Array:
     """[y, share of steps left, share of energy left]."""
-    result = np.empty(task.output_dim + 2)
-    result[:-2] = outputs
-    result[-2] = 1 - step / task.horizon
-    result[-1] = 1.0 if task.power is None else energy / task.budget
-    return result
+    energy_left = 1.0 if task.power is None else energy / task.budget
+    return np.append(outputs, [1 - step / task.horizon, energy_left])
 
 
 class BaseEnv(gym.Env[Any, Any]):
     """An env with a `task`, which a learner may see, and a true model, which it may not."""
 
     def __init__(self, task: Task, model: Model | None) -> None:
-        self.task, self._model = task, model
-        self.observation_space, self.action_space = observation_space(task), action_space(task)
+        self.task = task
+        self._model = model
+        self.observation_space = observation_space(task)
+        self.action_space = action_space(task)
         self._step: int | None = None
         self._energy = task.budget
 
@@ -69,11 +69,22 @@ class BaseEnv(gym.Env[Any, Any]):
         raise NotImplementedError
 
     def excess_cost(self, controller: AnyController) -> float:
-        """J(controller) − J(π*(A*)) on the true model, with no budget; inf if it diverges."""
+        """How much more a controller costs than the best of its class, on the true model.
+
+        The controller has no budget. One that diverges gets inf.
+
+        Args:
+            controller: Any callable `(y, h) -> u`.
+        """
         return self.scorer.score(controller).excess
 
     def score(self, controller: AnyController, rollouts: int | None = None) -> Score:
-        """The excess cost with its standard error. `rollouts` applies where it is not exact."""
+        """The `excess` cost with its `standard_error`, and the controller's own `cost`.
+
+        Args:
+            controller: Any callable `(y, h) -> u`.
+            rollouts: How many episodes to simulate, where the cost has no exact form.
+        """
         return self.scorer.score(controller, rollouts)
 
     def _current_step(self) -> int:

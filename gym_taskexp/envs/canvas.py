@@ -10,10 +10,14 @@ from PIL import Image, ImageDraw, ImageFont
 
 from gym_taskexp.checks import Array
 
-Frame = NDArray[np.uint8]
+Pixels = NDArray[np.uint8]
 
 SIZE = 400
-INK, FAINT, PATH, GOAL, ENERGY = "#222222", "#dddddd", "#0072B2", "#009E73", "#E69F00"
+INK = "#222222"
+FAINT = "#dddddd"
+PATH = "#0072B2"
+GOAL = "#009E73"
+ENERGY = "#E69F00"
 BOUND = "#B2182B"
 _ZOOM = 2  # drawn larger, then reduced, for smooth lines
 _LEFT, _TOP, _RIGHT, _BOTTOM = (_ZOOM * edge for edge in (56, 44, 380, 368))
@@ -57,9 +61,11 @@ class Canvas:
         x, y = self._pixels([point])[0]
         self._pen.text((x + shift[0] * _ZOOM, y - shift[1] * _ZOOM), text, colour, anchor="ls")
 
-    def finish(self, across: str, up: str, status: str, energy: float) -> Frame:
+    def finish(self, across: str, up: str, status: str, energy: float) -> Pixels:
         """The frame, with its axes named, and the share of energy left above them."""
-        pen, gap, edge = self._pen, 5 * _ZOOM, _ZOOM * SIZE
+        pen = self._pen
+        gap = 5 * _ZOOM
+        edge = _ZOOM * SIZE
         for margin in (
             (0, 0, edge, _TOP),
             (0, _BOTTOM, edge, edge),
@@ -68,7 +74,9 @@ class Canvas:
         ):
             pen.rectangle(margin, "white")
         pen.rectangle((_LEFT, _TOP, _RIGHT, _BOTTOM), outline=INK, width=_ZOOM)
-        left, top, bottom = _RIGHT - 120 * _ZOOM, 16 * _ZOOM, 30 * _ZOOM
+        left = _RIGHT - 120 * _ZOOM
+        top = 16 * _ZOOM
+        bottom = 30 * _ZOOM
         for place, text, anchor in (
             ((_LEFT, _BOTTOM + gap), f"{self.low[0]:.3g}", "la"),
             (((_LEFT + _RIGHT) / 2, _BOTTOM + gap), across, "ma"),

@@ -17,7 +17,7 @@ from gym_taskexp.budget import change_limits
 from gym_taskexp.checks import Array, InputError, finite_array, real_number, unknown, whole_number
 from gym_taskexp.envs.base import BaseEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
-from gym_taskexp.envs.simulator import Simulator
+from gym_taskexp.envs.simulator import STEPS_LEFT, Simulator
 from gym_taskexp.envs.truth import Truth, given_truth, read_parameters, true_model
 from gym_taskexp.rig import DEFAULT_RISK
 from gym_taskexp.state_bounds import Bounds, state_limits
@@ -27,18 +27,37 @@ Level = float | tuple[float, ...]
 
 
 class TaskEnv(BaseEnv):
-    """Simulates `task` with a true matrix, or a `GreyBox`'s true parameters in order or by name.
+    """A Gymnasium env that simulates a task, with true parameters that a learner does not see.
 
-    Action: u, in physical units. It is clipped to the bounds and to `max_change`, and scaled down
-        if it would overdraw the budget. Nothing here keeps the state within `state_bounds`.
-    Observation: [y, share of steps left, share of energy left], where y is what the sensors read.
-    Reward: −cost(x, u), at the true state.
-    Start: the task's, spread by `start_std`. End: `terminated` after `horizon` steps, since the
-        horizon is part of the task.
-    Info: `state`, which is y, and `step`. After a step, `applied_action` too, and `features` if
-        the task has them and y is exactly x.
-    Arguments: `noise_var` and `sensor_var` are the simulated noise, by default the task's.
-        `true_parameters` is another name for `true_matrix`.
+    - Action: u, in physical units. It is clipped to the bounds and to `max_change`, and scaled down
+      if it would overdraw the budget. Nothing here keeps the state within `state_bounds`.
+    - Observation: what the sensors read, y, and then the shares of steps and of energy left.
+    - Reward: the cost at the true state, negated.
+    - Start: the task's, spread by `start_std`.
+    - End: `terminated` after `horizon` steps, since the horizon is part of the task.
+    - Info: `state`, which is y, and `step`. After a step, `applied_action` too, and `features` if
+      the task has them and y is exactly x.
+
+    Args:
+        task: The task to simulate.
+        true_matrix: The true `A`, or a `GreyBox`'s true parameters, in order or by name.
+        true_parameters: Another name for `true_matrix`.
+        noise_var: The variance of the simulated process noise. By default, the task's.
+        sensor_var: The variance of the simulated sensor noise. By default, the task's.
+        render_mode: None, "rgb_array" or "human".
+
+    Example:
+        >>> from gym_taskexp import LQR, Task, TaskEnv
+        >>> task = Task(
+        ...     features=lambda x, u: (x[0], u[0]),
+        ...     cost=lambda x, u: x[0] ** 2 + u[0] ** 2,
+        ...     states=1, inputs=1, horizon=20, power=1.0, noise_var=0.0, controller=LQR(),
+        ... )
+        >>> env = TaskEnv(task, true_matrix=[[0.9, 0.5]])
+        >>> _ = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step([2.0])
+        >>> observation, reward
+        (array([1.  , 0.95, 0.8 ]), -4.0)
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
@@ -71,31 +90,58 @@ class TaskEnv(BaseEnv):
 
     @property
     def is_outside(self) -> bool:
+        """Whether the true state breaks one of the task's `state_bounds` now. For scoring only."""
         return bool(self.task.state_limits.broken_by(self.true_state).any())
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode, and return its first observation and info.
+
+        Args:
+            seed: Fixes the noise from now on.
+            options: Not used.
+        """
         super().reset(seed=seed)
         self._simulator.restart(self.np_random)
-        self._step, self._path = 0, []
-        seen = self._observe()
-        return seen, {"state": seen[:-2].copy(), "step": 0}
+        self._step = 0
+        self._path = []
+        observation = self._observe()
+        return observation, {"state": observation[:STEPS_LEFT].copy(), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        step, task, simulator = self._current_step(), self.task, self._simulator
+        """Apply an input, and return Gymnasium's five results.
+
+        Args:
+            action: The input, in physical units.
+        """
+        step = self._current_step()
+        task = self.task
+        simulator = self._simulator
         applied = finite_array("the action", action, (task.input_dim,))
         features = simulator.step(self.np_random, applied[None])
         self._step = step + 1
-        seen = self._observe()
-        info = {"state": seen[:-2].copy(), "step": step + 1, "applied_action": applied}
+        observation = self._observe()
+        info = {
+            "state": observation[:STEPS_LEFT].copy(),
+            "step": step + 1,
+            "applied_action": applied,
+        }
         if simulator.has_features:
             info["features"] = features[0]
-        return seen, simulator.rewards.item(), self._step == task.horizon, False, info
+        return observation, simulator.rewards.item(), self._step == task.horizon, False, info
 
     def step_many(self, actions: Array) -> tuple[Array, Array]:
-        """The readings and the applied inputs that `step` gives for each row, with no frames."""
-        step, task = self._current_step(), self.task
+        """Take many steps in one call, and draw no frames.
+
+        Args:
+            actions: One input a row, for no more steps than are left.
+
+        Returns:
+            The readings and the applied inputs that `step` would give, one row a step.
+        """
+        step = self._current_step()
+        task = self.task
         if not 0 < len(actions) <= task.horizon - step:
             raise InputError(
                 f"actions has {len(actions)} rows: give 1 to the {task.horizon - step} steps left"
@@ -106,6 +152,7 @@ class TaskEnv(BaseEnv):
         return readings, applied
 
     def render(self) -> Any:
+        """The frame of the episode so far in the mode "rgb_array", and else None."""
         if self.render_mode is None:
             return None
         if not self._path:
@@ -114,6 +161,7 @@ class TaskEnv(BaseEnv):
         return frame if self.render_mode == "rgb_array" else self._renderer.show(frame)
 
     def close(self) -> None:
+        """Close the window, if one is open."""
         self._renderer.close()
 
     def _observe(self) -> Array:
@@ -147,22 +195,25 @@ class BenchmarkEnv(TaskEnv):
         render_mode: str | None = None,
     ) -> None:
         default = systems.load(system)
-        usual, truth = default.task, given_truth(true_matrix, true_parameters)
+        usual = default.task
+        truth = given_truth(true_matrix, true_parameters)
         parameters = read_parameters(usual, truth, default.true_parameters)
         model = true_model(usual, parameters, noise_var, sensor_var)
         power = usual.power if power is ... else power
         limits = usual.state_limits
         if state_bounds is not ...:
             limits = state_limits(state_bounds, usual.state_names)
+        if max_change is not None:
+            max_change = _level(change_limits(max_change, usual.input_dim))
         task = _variant(
             usual,
-            None if power is None else real_number("power", power),
-            usual.horizon if horizon is None else whole_number("horizon", horizon, 1),
-            _level(model.noise_var),
-            _level(model.sensor_var),
-            (_level(limits.low), _level(limits.high)) if len(limits.bounded) else None,
-            None if max_change is None else _level(change_limits(max_change, usual.input_dim)),
-            real_number("risk", risk),
+            sensor_var=_level(model.sensor_var),
+            power=None if power is None else real_number("power", power),
+            horizon=usual.horizon if horizon is None else whole_number("horizon", horizon, 1),
+            noise_var=_level(model.noise_var),
+            state_bounds=(_level(limits.low), _level(limits.high)) if len(limits.bounded) else None,
+            max_change=max_change,
+            risk=real_number("risk", risk),
         )
         super().__init__(task, parameters, render_mode=render_mode)
         self._renderer = Renderer(task, default.view, parameters)
@@ -183,32 +234,15 @@ def has_step_many(env: Any) -> bool:
 
 
 def _level(each: Array | float) -> Level:
+    """A hashable form of a value for each signal: one number if they are all equal."""
     values = np.ravel(each).tolist()
     return values[0] if len(set(values)) == 1 else tuple(values)
 
 
 @functools.lru_cache(maxsize=64)
-def _variant(
-    task: Task,
-    power: float | None,
-    horizon: int,
-    noise: Level,
-    sensor: Level,
-    state_bounds: tuple[Level, Level] | None,
-    max_change: Level | None,
-    risk: float,
-) -> Task:
+def _variant(task: Task, sensor_var: Level, **changes: Any) -> Task:
     """Equal settings give the same object, so that their envs share one scorer."""
-    sensors: dict[str, Any] = {"sensor_var": sensor}
-    if task.model is not None:
-        sensors = {"model": dataclasses.replace(task.model, **sensors)}
-    return dataclasses.replace(
-        task,
-        power=power,
-        horizon=horizon,
-        noise_var=noise,
-        state_bounds=state_bounds,
-        max_change=max_change,
-        risk=risk,
-        **sensors,
-    )
+    if task.model is None:
+        return dataclasses.replace(task, sensor_var=sensor_var, **changes)
+    model = dataclasses.replace(task.model, sensor_var=sensor_var)
+    return dataclasses.replace(task, model=model, **changes)

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.error import DependencyNotInstalled
 
 from gym_taskexp.checks import Array
-from gym_taskexp.envs.canvas import BOUND, FAINT, GOAL, INK, PATH, SIZE, Canvas, Frame
+from gym_taskexp.envs.canvas import BOUND, FAINT, GOAL, INK, PATH, SIZE, Canvas, Pixels
 from gym_taskexp.systems.base import Scene, Shape, View
 from gym_taskexp.task import Task
 
@@ -27,15 +27,19 @@ def default_view(task: Task) -> View:
 
 class Renderer:
     def __init__(self, task: Task, view: View, parameters: Array) -> None:
-        self.task, self.view, self._parameters = task, view, parameters
+        self.task = task
+        self.view = view
+        self._parameters = parameters
         self._is_open = False
 
-    def draw(self, snapshots: Array) -> Frame:
+    def draw(self, snapshots: Array) -> Pixels:
         """The frame after the episode's `snapshots` so far: true states, then observations."""
-        view, rows = self.view, np.nan_to_num(snapshots).clip(-1e12, 1e12)
+        view = self.view
+        rows = np.nan_to_num(snapshots).clip(-1e12, 1e12)
         states, readings = np.hsplit(rows[:, :-2], [self.task.state_dim])
         if view.traces:
-            canvas, axes = self._traces(states, readings), ("step", "")
+            canvas = self._traces(states, readings)
+            axes = ("step", "")
         else:
             canvas, axes = self._map(states)
         broken = np.flatnonzero(self.task.state_limits.broken_by(states[-1]))
@@ -44,7 +48,7 @@ class Renderer:
             canvas.label(canvas.low, f"out of bounds: {names}", BOUND, (6, 6))
         return canvas.finish(*axes, f"step {len(rows) - 1}/{self.task.horizon}", rows[-1, -1])
 
-    def show(self, frame: Frame) -> None:
+    def show(self, frame: Pixels) -> None:
         try:
             import pygame
         except ImportError:
@@ -69,19 +73,21 @@ class Renderer:
             self._is_open = False
 
     def _map(self, states: Array) -> tuple[Canvas, tuple[str, str]]:
-        view, names = self.view, self.task.state_names
+        view = self.view
+        names = self.task.state_names
         is_timed = view.across is None and view.scene is None
         across = np.arange(len(states)) if view.across is None else states[:, view.across]
         scene = Scene(np.column_stack([across, states[:, view.up]]), [])
         if view.scene is not None:
             scene = view.scene(states, self._parameters)
-        canvas, end = Canvas(*self._window(scene, is_timed)), scene.path[-1]
+        canvas = Canvas(*self._window(scene, is_timed))
+        end = scene.path[-1]
         for level in view.landmarks:
             canvas.level(level, FAINT)
         for axis, state in enumerate(self._axes()):
             for level in self._bounds(state):
                 canvas.wall(axis, level, BOUND)
-        # Behind a drawn machine, the path is only a trail.
+        # Behind a drawn mechanism, the path is only a trail.
         is_trail = any(shape.role == "path" for shape in scene.shapes)
         if is_trail:
             canvas.line(scene.path, _TRAIL, 1)
@@ -112,7 +118,8 @@ class Renderer:
 
     def _window(self, scene: Scene, is_timed: bool) -> tuple[Array, Array]:
         """Limits that hold the path and the goal."""
-        view, path = self.view, scene.path
+        view = self.view
+        path = scene.path
         goal = path[0] if view.goal is None or is_timed else np.array(view.goal)
         centre = (path[0] + goal) / 2 if scene.centre is None else np.array(scene.centre)
         offsets = np.abs(np.vstack([path, goal]) - centre)
@@ -122,12 +129,15 @@ class Renderer:
         reach = _grown(view.span, 1.1 * (offsets[:, 1] if is_timed else offsets).max())
         low, high = centre - reach, centre + reach
         if is_timed:
-            low[0], high[0] = 0, self.task.horizon
+            low[0] = 0
+            high[0] = self.task.horizon
         return low, high
 
     def _traces(self, states: Array, readings: Array) -> Canvas:
         """States and their targets against the step, with what the sensors read as dots."""
-        view, task, steps = self.view, self.task, np.arange(self.task.horizon + 1)
+        view = self.view
+        task = self.task
+        steps = np.arange(self.task.horizon + 1)
         names = [task.state_names[i] for i in view.traces]
         values = states[:, list(view.traces)]
         targets = np.array([view.targets(h) if view.targets else () for h in steps.tolist()])
@@ -147,9 +157,9 @@ class Renderer:
         for level in view.landmarks:
             canvas.level(level, FAINT)
             canvas.label((0, level), f"{level:g}", _ROLES["ground"], (4, 3))
-        for level, own in bounds.items():
+        for level, bounded in bounds.items():
             canvas.wall(1, level, BOUND)
-            canvas.label((0, level), f"{level:g}: bound on {', '.join(own)}", BOUND, (4, 3))
+            canvas.label((0, level), f"{level:g}: bound on {', '.join(bounded)}", BOUND, (4, 3))
         for target in targets.T:
             canvas.line(np.column_stack([steps, target]), GOAL, 1.5)
         legend = []
@@ -172,7 +182,9 @@ def _grown(least: float, needed: float) -> float:
 
 
 def _draw_shape(canvas: Canvas, shape: Shape) -> None:
-    points, radius, colour = shape.points, shape.radius * canvas.scale, _ROLES[shape.role]
+    points = shape.points
+    radius = shape.radius * canvas.scale
+    colour = _ROLES[shape.role]
     if len(points) > 2:
         canvas.polygon(points, colour)
     elif len(points) == 2:

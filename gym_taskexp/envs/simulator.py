@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import Handle, call, inner_kernel, raise_pending
+from gym_taskexp.compile import Handle, call, inner_kernel, raise_pending, routine
 from gym_taskexp.models.angles import wrapped
-from gym_taskexp.models.compiled import advance, sense
+from gym_taskexp.models.layout import input_rows
+from gym_taskexp.models.rollout import Batch, observe, transition
 from gym_taskexp.task import Model, Task
+
+# The last two columns of an observation.
+STEPS_LEFT = -2
+ENERGY_LEFT = -1
+
+_NO_ROW = -1
 
 
 class Simulator:
@@ -25,28 +30,45 @@ class Simulator:
     """
 
     def __init__(self, task: Task, model: Model, copies: int) -> None:
-        self.task, self.model = task, model
-        dynamics, compiled = task.dynamics, task.dynamics.compiled
-        self.observations = np.full((copies, task.output_dim + 2), np.nan)
-        self._points = np.zeros((compiled.layout.rows, copies))
+        self.task = task
+        self.model = model
+        dynamics = task.dynamics
+        self._compiled = dynamics.compiled
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
-        self._is_noisy, self._wraps = self._sensor_std.any(), dynamics.periods.any()
-        self._noise = np.zeros((copies, task.state_dim + task.output_dim * int(self._is_noisy)))
-        self.rewards, self._last = np.zeros(copies), np.tile(task.limits.rest, (copies, 1))
-        is_exact = not (self._is_noisy or self._wraps)
-        self.has_features = dynamics.is_regression and is_exact
-        self._features = copies, task.feature_dim if self.has_features else 0
-        self._before = np.zeros((copies, task.state_dim + task.input_dim + 1, 1))
-        self._rested = dynamics.full_states(np.zeros((task.state_dim, 1)))[task.state_dim :]
-        spread = dynamics.start_std
-        self._start_std = spread[:, None] if spread is not None and spread.any() else None
+        self._has_sensor_noise = bool(self._sensor_std.any())
+        self._is_start_fixed = not np.any(dynamics.start_std)
+        is_exact = not (self._has_sensor_noise or dynamics.periods.any())
+        self.has_features = dynamics.reports_features and is_exact
+        self._features_shape = copies, task.feature_dim if self.has_features else 0
 
-    def __getstate__(self) -> dict[str, Any]:  # addresses mean nothing in another process
-        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+        self.observations = np.full((copies, task.output_dim + 2), np.nan)
+        self.rewards = np.zeros(copies)
+        self._points = np.zeros((dynamics.layout.rows, copies))
+        self._last_inputs = np.tile(task.limits.rest, (copies, 1))
+        self._arguments = np.zeros((copies, dynamics.layout.argument_rows + 1, 1))
+        noise_std = np.sqrt(model.noise_var)
+        if self._has_sensor_noise:
+            noise_std = np.append(noise_std, self._sensor_std)
+        self._noise = np.zeros((copies, len(noise_std)))
+        # A plain tuple, since Numba takes longer to unpack a named one than to step a small system.
+        self._kernel_arguments = (
+            self._points,
+            self._compiled.columns(model.parameters.copy()),
+            self._compiled.new_work(copies),
+            noise_std,
+            dynamics.periods,
+            task.limit_table,
+            task.budget,
+            task.horizon,
+            self.observations,
+            self.rewards,
+            self._last_inputs,
+            self._arguments,
+        )
 
     @property
     def states(self) -> Array:
-        return self._points[: self.task.state_dim].T.copy()
+        return self._points[self._compiled.layout.state].T.copy()
 
     def snapshot(self) -> Array:
         """What a frame is drawn from: the true state, then the observation, of each copy."""
@@ -54,145 +76,147 @@ class Simulator:
 
     def restart(self, rng: np.random.Generator, which: Array | slice = slice(None)) -> None:
         task = self.task
-        starts = task.draw_starts(rng, len(self.observations[which]))
-        if self._start_std is not None:
-            starts = rng.normal(starts, self._start_std)
-        self._points[: task.state_dim, which] = starts
-        self._last[which] = task.limits.rest
-        if len(self._rested):
-            self._points[-len(self._rested) :, which] = self._rested
-            starts = task.dynamics.full_states(starts)
-        readings = starts[: task.state_dim].T
-        if not task.dynamics.reads_state:
-            readings = task.dynamics.measure(starts, self.model.parameters).T
-        if self._is_noisy:
+        dynamics = task.dynamics
+        draw_starts = task.draw_starts if self._is_start_fixed else dynamics.draw_starts
+        starts = dynamics.full_states(draw_starts(rng, len(self.rewards[which])))
+        self._points[:, which] = dynamics.layout.points(starts)
+        self._last_inputs[which] = task.limits.rest
+        readings = dynamics.measure(starts, self.model.parameters).T
+        if self._has_sensor_noise:
             readings = rng.normal(readings, self._sensor_std)
-        if self._wraps:
-            readings = wrapped(readings, task.dynamics.periods)
-        self.observations[which, :-2] = readings
-        self.observations[which, -2:] = 1.0
+        self.observations[which, :STEPS_LEFT] = wrapped(readings, dynamics.periods)
+        self.observations[which, STEPS_LEFT:] = 1.0
 
     def step(self, rng: np.random.Generator, actions: Array) -> Array:
         """Turn `actions` into those applied, overwrite `rewards`, and return the features."""
-        features = np.empty(self._features)
         rng.standard_normal(out=self._noise)
-        suspect = self._kernel(self._noise, actions, features, False)
-        raise_pending()
-        if suspect >= 0:
-            self._raise_as_python(suspect)
-        return features
+        return self._step(actions)
+
+    def step_each(self, rngs: Sequence[np.random.Generator | None], actions: Array) -> Array:
+        """As `step`, with a stream for each copy. One whose stream is None gets no noise."""
+        for rng, noise in zip(rngs, self._noise, strict=True):
+            noise[:] = 0.0 if rng is None else rng.standard_normal(len(noise))
+        return self._step(actions)
 
     def step_many(self, rng: np.random.Generator, actions: Array) -> Array:
         """As `step` for each row of `actions`, on the only copy. Returns the readings."""
         noise = rng.standard_normal((len(actions), self._noise.shape[1]))
-        readings, done = np.empty((len(actions), self.task.output_dim)), 0
-        while True:
-            suspect = self._kernel(noise[done:], actions[done:], readings[done:], True)
-            raise_pending()
-            if suspect < 0:
-                return readings
+        readings = np.empty((len(actions), self.task.output_dim))
+        done = 0
+        while (row := self._run(noise[done:], actions[done:], readings[done:], True)) != _NO_ROW:
             self._raise_as_python(0)
-            done += suspect + 1
+            done += row + 1
+        return readings
+
+    def _step(self, actions: Array) -> Array:
+        features = np.empty(self._features_shape)
+        if (copy := self._run(self._noise, actions, features, False)) != _NO_ROW:
+            self._raise_as_python(copy)
+        return features
+
+    def _run(self, noise: Array, actions: Array, out: Array, gives_readings: bool) -> int:
+        model = self._compiled.handle
+        cost = self.task.batch_cost.handle
+        row: int = _step_copies(
+            model, cost, *self._kernel_arguments, noise, actions, out, gives_readings
+        )
+        raise_pending()
+        return row
 
     def _raise_as_python(self, copy: int) -> None:
         """Compiled code gives NaN where Python may raise, as for math.log(-1)."""
-        task, parameters = self.task, self.model.parameters.ravel()
-        point = self._before[copy, :-1, 0]
-        step = round((1 - self.observations[copy, -2]) * task.horizon) - 1
-        task.dynamics.compiled.function.in_python(point, 0, parameters)
-        task.batch_cost.in_python(point, min(step, task.horizon - 1))
-
-    @cached_property
-    def _kernel(self) -> Callable[..., int]:
-        task, compiled, copies = self.task, self.task.dynamics.compiled, len(self.observations)
-        noise_std = np.append(np.sqrt(self.model.noise_var), self._sensor_std)
-        return partial(
-            step_copies,
-            compiled.handle,
-            task.batch_cost.handle,
-            self.model.parameters.reshape(-1, 1).copy(),
-            np.array([noise_std, np.append(np.zeros(task.state_dim), task.dynamics.periods)]),
-            task.limit_table,
-            task.budget,
-            task.horizon,
-            self._points,
-            self.observations,
-            np.empty((compiled.work_rows, copies)),
-            self._before,
-            self._last,
-            self.rewards,
-        )
+        task = self.task
+        arguments = self._arguments[copy, :-1, 0]
+        step = round((1 - self.observations[copy, STEPS_LEFT]) * task.horizon) - 1
+        self._compiled.function.in_python(arguments, 0, self.model.parameters.ravel())
+        task.batch_cost.in_python(arguments, min(step, task.horizon - 1))
 
 
 @inner_kernel
-def step_copies(
-    compiled: Handle,
+def _step_copies(
+    model: Handle,
     cost: Handle,
+    points: Array,
     theta: Array,
-    signals: Array,
+    work: Array,
+    noise_std: Array,
+    periods: Array,
     limits: Array,
     budget: float,
     horizon: int,
-    points: Array,
     observations: Array,
-    work: Array,
-    before: Array,
-    last: Array,
     rewards: Array,
+    last_inputs: Array,
+    arguments: Array,
     noise: Array,
     actions: Array,
     out: Array,
     gives_readings: bool,
 ) -> int:
-    """Steps in place. `noise`, `actions` and `out` have a row for each copy at each step in turn.
+    """Step in place. `noise`, `actions` and `out` have a row for each copy at each step in turn.
 
-    `out` gets the readings, or else the features. It stops after a step at which a finite state
-    gave NaN, and returns that row, or else −1. `signals` has the noise levels and the periods of
-    [x, y], and `noise` standard normal draws for x, and for y if any sensor is noisy. `before` is
-    left with each copy's [x, u], and `last` with its u.
+    `noise` has standard normal draws for x, and for y if any sensor is noisy. `out` gets the
+    readings, or else the features. `arguments` is left with each copy's [x, u] and its cost.
+    This stops after a step at which finite arguments gave NaN, and returns that row.
     """
-    copies, du, dy = len(rewards), actions.shape[1], observations.shape[1] - 2
-    dx, suspect = signals.shape[1] - dy, -1
+    batch = Batch(model, points, theta, work)
+    inputs = input_rows(model, points)
+    copies = len(rewards)
+    dx = model[0].state_dim
+    argument_rows = model[0].argument_rows
     for first in range(0, len(actions), copies):
-        for i in range(dx):
-            for k in range(copies):
-                before[k, i, 0] = points[i, k]
+        # One by one, as copies may be at different steps.
         for k in range(copies):
-            row, action, point = observations[k], actions[first + k], before[k]
-            step = round((1.0 - row[dy]) * horizon)
-            energy = admit_after(action, last[k], limits, row[dy + 1] * budget, horizon - step - 1)
-            row[dy] = 1.0 - (step + 1) / horizon
-            row[dy + 1] = 1.0 if budget == np.inf else energy / budget
-            for i in range(du):
-                point[dx + i, 0] = points[dx + i, k] = last[k, i] = action[i]
-            # One by one, as copies may be at different steps.
-            call(cost, point, action, min(step, horizon - 1), point[dx + du :])
-            rewards[k] = -point[dx + du, 0]
-        advance(compiled, points, theta, work)
-        for j in range(0 if gives_readings else out.shape[1]):
-            for k in range(copies):
-                out[first + k, j] = work[j, k]
-        for i in range(dx):
-            for k in range(copies):
-                points[i, k] += signals[0, i] * noise[first + k, i]
+            action = actions[first + k]
+            step = _admit(action, last_inputs[k], observations[k], limits, budget, horizon)
+            for i in range(len(action)):
+                inputs[i, k] = action[i]
+            for i in range(argument_rows):
+                arguments[k, i, 0] = points[i, k]
+            call(cost, arguments[k], action, step, arguments[k, argument_rows:])
+            rewards[k] = -arguments[k, argument_rows, 0]
+            for i in range(len(noise_std)):
+                noise[first + k, i] *= noise_std[i]
+
+        step_noise = noise[first : first + copies].T
+        transition(batch, step_noise[:dx])
+        if not gives_readings:
+            _copy_transposed(work, out[first : first + copies])
+        observe(batch, step_noise[dx:], periods, observations.T)
+        if gives_readings:
+            _copy_transposed(work, out[first : first + copies])
+
         for k in range(copies):
-            if math.isnan(points[0, k] + rewards[k]) and suspect < 0:
-                total = 0.0
-                for i in range(dx + du):
-                    total += before[k, i, 0]
-                suspect = first + k if math.isfinite(total) else -1
-        sense(compiled, points, theta, work)
-        for j in range(dy):
-            readings, period = work[j], signals[1, dx + j]
-            for k in range(copies):
-                value = readings[k]
-                if noise.shape[1] > dx:
-                    value += signals[0, dx + j] * noise[first + k, dx + j]
-                if period:
-                    value -= period * np.rint(value / period)
-                observations[k, j] = value
-                if gives_readings:
-                    out[first + k, j] = value
-        if suspect >= 0:
-            break
-    return suspect
+            if math.isnan(points[0, k] + rewards[k]) and _is_finite(arguments[k, :argument_rows]):
+                return first + k
+    return _NO_ROW
+
+
+@routine
+def _admit(
+    action: Array, last_input: Array, observation: Array, limits: Array, budget: float, horizon: int
+) -> int:
+    """Hold `action` to the limits, charge for it, and count the step. Returns the step's number."""
+    step = round((1.0 - observation[STEPS_LEFT]) * horizon)
+    energy = observation[ENERGY_LEFT] * budget
+    energy = admit_after(action, last_input, limits, energy, horizon - step - 1)
+    observation[STEPS_LEFT] = 1.0 - (step + 1) / horizon
+    observation[ENERGY_LEFT] = 1.0 if budget == np.inf else energy / budget
+    for i in range(len(action)):
+        last_input[i] = action[i]
+    return min(step, horizon - 1)
+
+
+@routine
+def _copy_transposed(columns: Array, rows: Array) -> None:
+    for j in range(rows.shape[1]):
+        for k in range(len(rows)):
+            rows[k, j] = columns[j, k]
+
+
+@routine
+def _is_finite(column: Array) -> bool:
+    total = 0.0
+    for i in range(len(column)):
+        total += column[i, 0]
+    return math.isfinite(total)

@@ -30,22 +30,25 @@ def true_model(
     task: Task, truth: Truth | None, noise_var: ArrayLike | None, sensor_var: ArrayLike | None
 ) -> Model:
     """Noise levels that are None are the task's."""
-    dynamics, levels = checked_task(task).dynamics, []
-    parameters = read_parameters(task, truth)
-    for name, given, known, size in (
-        ("noise_var", noise_var, dynamics.known_noise, task.state_dim),
-        ("sensor_var", sensor_var, dynamics.known_sensor_noise, task.output_dim),
-    ):
-        level = known if given is None else given
-        if level is None:
-            raise InputError(f"the task's {name} is None: give the env a {name} to simulate")
-        levels.append(variances(name, level, size))
-    return Model(parameters, *levels)
+    dynamics = checked_task(task).dynamics
+    return Model(
+        read_parameters(task, truth),
+        _noise_level("noise_var", noise_var, dynamics.known_noise, task.state_dim),
+        _noise_level("sensor_var", sensor_var, dynamics.known_sensor_noise, task.output_dim),
+    )
+
+
+def _noise_level(name: str, given: ArrayLike | None, known: Array | None, size: int) -> Array:
+    level = known if given is None else given
+    if level is None:
+        raise InputError(f"the task's {name} is None: give the env a {name} to simulate")
+    return variances(name, level, size)
 
 
 def read_parameters(task: Task, truth: Truth | None, defaults: Array | None = None) -> Array:
     """`truth` in the task's shape. Names left out take `defaults`, or their held values."""
-    dynamics, names = task.dynamics, task.dynamics.parameter_names
+    dynamics = task.dynamics
+    names = task.dynamics.parameter_names
     label = "true_matrix" if len(task.shape) == 2 else "true_parameters"
     if truth is None and defaults is None:
         raise InputError(f"the env has no {label} to simulate: give TaskEnv(task, {label})")

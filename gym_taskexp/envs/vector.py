@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +15,7 @@ from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown, 
 from gym_taskexp.envs.base import action_space, observation_space
 from gym_taskexp.envs.env import BenchmarkEnv
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
-from gym_taskexp.envs.simulator import Simulator
+from gym_taskexp.envs.simulator import STEPS_LEFT, Simulator
 from gym_taskexp.task import Model, Task
 
 # The most states, inputs and features of all copies together.
@@ -22,7 +24,10 @@ Mask = NDArray[np.bool_]
 
 
 class TaskVectorEnv(VectorEnv[Array, Array, Any]):
-    """`num_envs` copies of `TaskEnv`, on one random stream.
+    """`num_envs` copies of `TaskEnv`, stepped together.
+
+    With one seed, they share a random stream, which is fastest. With a list of seeds, each copy has
+    its own, and meets the same noise as a single env with that seed.
 
     Autoreset is Gymnasium's default: the step after an episode's last ignores the action, resets
     that copy and returns reward 0. It is no transition, and `info["_applied_action"]` and
@@ -46,7 +51,8 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise unknown("render_mode for a vector env", render_mode, ["rgb_array"])
-        self.task, self.render_mode = task, render_mode
+        self.task = task
+        self.render_mode = render_mode
         width = task.dynamics.layout.rows + task.dynamics.compiled.function.width
         self.num_envs = whole_number("num_envs", num_envs, 1, _MAX_NUMBERS // width)
         self.max_episode_steps = None
@@ -62,6 +68,7 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         self._simulator = Simulator(task, model, self.num_envs)
         self._renderer = Renderer(task, default_view(task), model.parameters)
         self._history: list[Array] = []
+        self._own_streams: list[np.random.Generator] = []
 
     @property
     def true_states(self) -> Array:
@@ -69,25 +76,33 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         return self._simulator.states
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask is {brief(mask)}: give {self.num_envs} booleans")
-        self._simulator.restart(self.np_random, mask)
+        self._seed(seed, mask)
+        self._restart(mask)
         return self._observe(), self._info(mask)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
-        steps_left = self._simulator.observations[:, -2]
+        steps_left = self._simulator.observations[:, STEPS_LEFT]
         if np.isnan(steps_left).any():
             raise RuntimeError("step() was called before reset(): call reset() first")
         applied = finite_array("actions", actions, (self.num_envs, self.task.input_dim))
         ended = steps_left <= max(self._cut, 0.0)
-        features = self._simulator.step(self.np_random, applied)
+        if self._own_streams:
+            pairs = zip(self._own_streams, ended, strict=True)
+            streams = [None if has_ended else stream for stream, has_ended in pairs]
+            features = self._simulator.step_each(streams, applied)
+        else:
+            features = self._simulator.step(self.np_random, applied)
         rewards = self._simulator.rewards.copy()
         if ended.any():
-            self._simulator.restart(self.np_random, ended)
+            self._restart(ended)
             rewards[ended] = features[ended] = applied[ended] = 0.0
         info = self._info(np.ones_like(ended))
         info |= {"applied_action": applied, "_applied_action": ~ended}
@@ -98,15 +113,40 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        history, steps = np.array(self._history), enumerate(self._steps())
-        return tuple(self._renderer.draw(history[-1 - h :, k]) for k, h in steps)
+        history = np.array(self._history)
+        return tuple(self._renderer.draw(history[-1 - h :, k]) for k, h in enumerate(self._steps()))
+
+    def _seed(self, seed: Any, mask: Mask) -> None:
+        if seed is None:
+            return
+        if not (isinstance(seed, list | tuple | range) or np.ndim(seed)):
+            super().reset(seed=whole_number("seed", seed))
+            self._own_streams = []
+            return
+        if len(seed) != self.num_envs:
+            raise InputError(f"seed has {len(seed)} entries: give one, or {self.num_envs}")
+        seeds = [None if each is None else whole_number("each seed", each) for each in seed]
+        self._own_streams = self._own_streams or self.np_random.spawn(self.num_envs)
+        for k in np.flatnonzero(mask):
+            if seeds[k] is not None:
+                self._own_streams[k] = seeding.np_random(seeds[k])[0]
+
+    def _restart(self, mask: Mask) -> None:
+        if not self._own_streams:
+            self._simulator.restart(self.np_random, mask)
+            return
+        for k in np.flatnonzero(mask):
+            self._simulator.restart(self._own_streams[k], slice(k, k + 1))
 
     def _steps(self) -> Array:
-        left = np.fmin(self._simulator.observations[:, -2], 1.0)  # NaN before a copy's first reset
+        left = np.fmin(
+            self._simulator.observations[:, STEPS_LEFT], 1.0
+        )  # NaN before a copy's first reset
         return (self.task.horizon + 0.5 - self.task.horizon * left).astype(int)
 
     def _info(self, mask: Mask) -> dict[str, Any]:
-        state, steps = self._simulator.observations[:, :-2].copy(), self._steps()
+        state = self._simulator.observations[:, :STEPS_LEFT].copy()
+        steps = self._steps()
         return {"state": state, "_state": mask.copy(), "step": steps, "_step": mask.copy()}
 
     def _observe(self) -> Array:

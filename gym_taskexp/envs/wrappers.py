@@ -15,12 +15,25 @@ from gym_taskexp.trajectory import Trajectory
 
 
 class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Rewards a step with φᵀ M φ. The task's own reward moves to `info["task_reward"]`.
+    """A wrapper that rewards information, so that any reinforcement learner can explore.
 
-    Set `weights` to change M between episodes. For task-driven exploration, M = Λ⁻¹ H̄ Λ⁻¹.
+    A step's reward is `φᵀ M φ`. With a `GreyBox` or noisy sensors, it is what the step's readings
+    add to `tr(M F)`, where F is the Fisher information. The task's own reward moves to
+    `info["task_reward"]`.
 
-    With a `GreyBox` or noisy sensors, the reward is what the step's readings add to tr(M F). F is
-    the Fisher information at `model`, such as `agent.posterior.model`; by default, at the guesses.
+    Args:
+        env: An env of a task.
+        weights: M. For task-driven exploration, it is `Λ⁻¹ H̄ Λ⁻¹`.
+        model: Where F is taken, such as `agent.posterior.model`. By default, at the guesses.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> from gym_taskexp import InformationReward
+        >>> env = InformationReward(gym.make("gym_taskexp:TaskExp-Drone-v0"), np.eye(10))
+        >>> _ = env.reset(seed=0)
+        >>> env.step(np.array([2.0, 0.0, 0.0]))[1]  # the features u = 2 and 1, squared
+        5.0
     """
 
     def __init__(
@@ -34,11 +47,13 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         if not isinstance(model, Model | None):
             raise InputError(f"model is {brief(model)}: give an agent's posterior.model")
         self._task: Task = task
-        self.weights, self.model = weights, model or _guessed(task)
+        self.weights = weights
+        self.model = model or _guessed(task)
         self._begin([], 0)
 
     @property
     def weights(self) -> Array:
+        """M, which may be set between episodes."""
         return self._weights
 
     @weights.setter
@@ -46,17 +61,28 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         self._weights = finite_array("weights", value, (self._task.dynamics.blocks[1],) * 2)
 
     def reset(self, **keywords: Any) -> tuple[Any, dict[str, Any]]:
+        """Reset the env, and forget the episode's information.
+
+        Args:
+            **keywords: Passed on to the env.
+        """
         observation, info = self.env.reset(**keywords)
         self._begin([info["state"]], 0)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Step the env, and put the information in the place of its reward.
+
+        Args:
+            action: Passed on to the env.
+        """
         observation, reward, terminated, truncated, info = self.env.step(action)
         info["task_reward"] = reward
         return observation, self._information(info), terminated, truncated, info
 
     def _begin(self, readings: list[Array], step: int) -> None:
-        self._readings, self._first_step = readings, step
+        self._readings = readings
+        self._first_step = step
         self._inputs: list[Array] = []
         self._covariates = np.zeros_like(self._weights)
 
@@ -68,16 +94,19 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             return float(info["features"] @ self._weights @ info["features"])
         self._readings.append(info["state"])
         self._inputs.append(info["applied_action"])
-        arrays = np.array(self._readings), np.array(self._inputs)
-        run, before = Trajectory(*arrays, first_step=self._first_step), self._covariates
+        readings = np.array(self._readings)
+        inputs = np.array(self._inputs)
+        run = Trajectory(readings, inputs, first_step=self._first_step)
+        before = self._covariates
         self._covariates = covariates_of(self._task, self.model, [run])
         return float(np.sum(self._weights * (self._covariates - before)))
 
 
 def _guessed(task: Task) -> Model:
     dynamics = task.dynamics
-    noise, sensor = dynamics.known_noise, dynamics.known_sensor_noise
-    if dynamics.is_regression:  # whose covariates depend on no model
+    noise = dynamics.known_noise
+    sensor = dynamics.known_sensor_noise
+    if dynamics.reports_features:  # so the information depends on no model
         return Model(task.belief.mean, np.ones(task.state_dim))
     if noise is None or sensor is None or not dynamics.has_guess:
         raise InputError(

@@ -20,10 +20,19 @@ MAX_STATES = 100  # and outputs
 
 @dataclass(frozen=True)
 class Parameter:
-    """An unknown number: a first guess, and the range that it lies in.
+    """An unknown number of a `GreyBox`.
 
-    std: makes the guess a Gaussian prior; 0 holds the parameter at its guess.
-    per_run: it has another value in each run, as the day's room temperature does.
+    Args:
+        guess: A first guess.
+        low: The least that it can be.
+        high: The most that it can be.
+        std: Makes the guess a Gaussian prior. 0 holds the parameter at its guess.
+        per_run: Whether it has another value in each run, as the day's room temperature does.
+
+    Example:
+        >>> from gym_taskexp import Parameter
+        >>> lag = Parameter(100.0, low=10.0, high=1000.0, std=30.0)
+        >>> room = Parameter(21.0, std=2.0, per_run=True)
     """
 
     guess: float
@@ -33,6 +42,11 @@ class Parameter:
     per_run: bool = False
 
     def check(self, name: str) -> None:
+        """Raise `InputError` if the numbers do not make sense.
+
+        Args:
+            name: What the error calls this parameter.
+        """
         for field in ("guess", "low", "high"):
             value = getattr(self, field)
             if not isinstance(value, Real) or math.isnan(value):
@@ -52,18 +66,33 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GreyBox:
-    """x' = f(x, u, θ) + w and y = g(x, u, θ) + v, of which only y is seen. Give `rates` or `step`.
+    """A physical model, `x' = f(x, u, θ) + w`, of which only `y = g(x, u, θ) + v` is seen.
 
-    rates: `rates(x, u, p)` returns dx/dt, with the input held over a sample. `p` has the parameters
-        as attributes, and unpacks in order.
-    step: `step(x, u, p)` returns x' itself.
-    sample_time: in the unit of the logs' time column.
-    parameters: names and `Parameter`s. A bare number is a guess.
-    measure, outputs: `measure(x, u, p)` returns y, and `outputs` names its entries, which are the
-        logs' columns. By default, y is the whole state.
-    sensor_var: the variance of `v`, for all outputs or for each. None has it estimated.
-    start_std: how far a run's first state may be from the task's start, for all states or for
-        each. None has it estimated freely for each run.
+    Give `rates` or `step`.
+
+    Args:
+        parameters: Names and `Parameter` objects. A bare number is a guess.
+        rates: `rates(x, u, p)` returns dx/dt, with the input held over a sample. `p` has the
+            parameters as attributes, and unpacks in order.
+        step: `step(x, u, p)` returns the next state itself.
+        sample_time: The time between readings, in the unit of the logs' time column.
+        measure: `measure(x, u, p)` returns y. By default, y is the whole state.
+        outputs: The names of y's entries, which are the logs' columns.
+        sensor_var: The variance of `v`, for all outputs or for each. None has it estimated.
+        start_std: How far a run's first state may be from the task's start, for all states or for
+            each. None has it estimated freely for each run.
+
+    Example:
+        >>> from gym_taskexp import GreyBox, Parameter
+        >>> def rates(x, u, p):  # a heater, under a sensor that lags
+        ...     return p.gain * u[0] - 0.05 * x[0], (x[0] - x[1]) / p.lag
+        >>> model = GreyBox(
+        ...     rates=rates,
+        ...     sample_time=4.0,
+        ...     parameters={"gain": 0.04, "lag": Parameter(100, 10, 1000)},
+        ...     measure=lambda x, u, p: (x[1],),
+        ...     outputs=["sensor"],
+        ... )
     """
 
     parameters: Mapping[str, Parameter | float]
@@ -93,6 +122,7 @@ class GreyBox:
 
     @property
     def specified(self) -> dict[str, Parameter]:
+        """`parameters`, with each bare number made a `Parameter`."""
         return {name: _checked(name, value) for name, value in self.parameters.items()}
 
     def frozen(self) -> GreyBox:

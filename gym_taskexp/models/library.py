@@ -29,20 +29,26 @@ def feature_library(
     Most of the terms will be idle, so fit it with `estimator="adaptive"`.
 
     Args:
-        states, inputs: As the task has them.
+        states: The states, as the task has them.
+        inputs: The inputs, as the task has them.
         degree: The library has a constant, and all monomials up to this degree.
         waves: States or inputs, in radians, of which it also has the sine and the cosine.
-        harmonics: Those of up to this many times the angle.
+        harmonics: It has those of up to this many times the angle.
         products: Whether it has each wave times every other variable, and times its waves.
+
+    Example:
+        >>> from gym_taskexp import feature_library
+        >>> feature_library(["speed"], ["gas"], degree=2).names
+        ('1', 'speed', 'gas', 'speed^2', 'speed*gas', 'gas^2')
     """
     state_names = names_of("states", states, "x")
     variables = (*state_names, *names_of("inputs", inputs, "u"))
     degree = whole_number("degree", degree, 1, _MAX_ORDER)
     harmonics = whole_number("harmonics", harmonics, 1, _MAX_ORDER)
     _check(variables, waves, products)
-    dx, size, each = len(state_names), len(variables), 2 * harmonics
-    count = math.comb(size + degree, degree) + each * len(waves)
-    count += products * (each * len(waves) * (size - 1) + each**2 * math.comb(len(waves), 2))
+    dx = len(state_names)
+    size = len(variables)
+    count = _count_terms(size, degree, len(waves), harmonics, products)
     if dx * count > MAX_UNKNOWNS:
         raise InputError(
             f"the library would have {count:,} terms for each of {dx} states: lower degree or "
@@ -50,19 +56,22 @@ def feature_library(
         )
 
     # The constant, the variables and the waves come first. Each later term is two earlier ones.
-    angles = [(variables.index(name), k) for name in waves for k in range(1, harmonics + 1)]
-    names, sources = ["1", *variables], [-1, *range(size)]
-    for index, k in angles:
+    names = ["1", *variables]
+    variable_of_term = [-1, *range(size)]
+    multiples = [(variables.index(name), k) for name in waves for k in range(1, harmonics + 1)]
+    for index, k in multiples:
         angle = variables[index] if k == 1 else f"{k}*{variables[index]}"
         names += [f"sin({angle})", f"cos({angle})"]
-        sources += [index, index]
+        variable_of_term += [index, index]
     pairs = _monomials(variables, degree, names)
-    for right in range(1 + size, len(sources)) if products else ():
-        for left in range(1, right):
-            if sources[left] != sources[right]:
-                pairs.append((left, right))
-                names.append(f"{names[left]}*{names[right]}")
-    turns, factors = (np.array(table, dtype=np.int64).reshape(-1, 2) for table in (angles, pairs))
+    if products:
+        for wave in range(1 + size, len(variable_of_term)):
+            for other in range(1, wave):
+                if variable_of_term[other] != variable_of_term[wave]:
+                    pairs.append((other, wave))
+                    names.append(f"{names[other]}*{names[wave]}")
+    angles = np.array(multiples, dtype=np.int64).reshape(-1, 2)
+    factors = np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
     def features(x: Array, u: Array) -> Array:
         if len(x) != dx or len(u) != size - dx:
@@ -71,8 +80,8 @@ def feature_library(
         values[0] = 1.0
         for i in range(size):
             values[1 + i] = x[i] if i < dx else u[i - dx]
-        for i in range(len(turns)):
-            angle = turns[i, 1] * values[1 + turns[i, 0]]
+        for i in range(len(angles)):
+            angle = angles[i, 1] * values[1 + angles[i, 0]]
             values[1 + size + 2 * i] = np.sin(angle)
             values[2 + size + 2 * i] = np.cos(angle)
         for i in range(len(factors)):
@@ -81,6 +90,15 @@ def feature_library(
 
     vars(features)["names"] = tuple(names)
     return features
+
+
+def _count_terms(variables: int, degree: int, waves: int, harmonics: int, products: bool) -> int:
+    terms_per_wave = 2 * harmonics
+    count = math.comb(variables + degree, degree) + terms_per_wave * waves
+    if products:
+        count += terms_per_wave * waves * (variables - 1)
+        count += terms_per_wave**2 * math.comb(waves, 2)
+    return count
 
 
 def _check(variables: tuple[str, ...], waves: Sequence[str], products: bool) -> None:

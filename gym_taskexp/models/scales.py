@@ -1,4 +1,4 @@
-"""How large a model's signals are, in the user's own units, as far as some runs tell."""
+"""How large a model's signals are in the user's own units, as far as some runs tell."""
 
 from __future__ import annotations
 
@@ -10,13 +10,21 @@ import numpy as np
 from gym_taskexp.checks import Array
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import Dynamics
+from gym_taskexp.models.rollout import replay
+from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.trajectory import Trajectory
 
-_STEPS = 12  # over which a hidden state may show in the outputs, beside one for each state
+_STEPS_TO_SHOW = 12  # in which a hidden state may show in the outputs, beside one for each state
+_NEWTON_STEPS = 6
 
 
 class Scales(NamedTuple):
-    """How far each output moves in a step, and the change in each state that would show as much."""
+    """The sizes of changes that matter.
+
+    outputs: how far each moves in a step.
+    states: the change in each that would show as much in the outputs.
+    inputs: the largest that were given.
+    """
 
     outputs: Array
     states: Array
@@ -24,66 +32,85 @@ class Scales(NamedTuple):
 
 
 def scales_of(dynamics: Dynamics, parameters: Array, runs: Sequence[Trajectory]) -> Scales:
-    outputs = _output_moves(dynamics, runs)
+    output_scales = _output_moves(dynamics, runs)
     inputs = np.vstack([run.inputs for run in runs])
-    sizes = np.abs(inputs).max(axis=0)
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    if dynamics.reads_state:
-        return Scales(outputs, outputs, sizes)
-    start = dynamics.start_moments[0]
-    shifts = 1e-5 * (np.abs(start) + outputs.min())
-    states = dynamics.full_states(
-        start[:, None] + np.eye(len(start), len(start) + 1) * shifts[:, None]
-    )
-    held, effect = np.repeat(inputs.mean(axis=0)[:, None], len(start) + 1, 1), np.zeros(len(start))
-    with np.errstate(all="ignore"):
-        for _ in range(_STEPS + len(start)):
-            seen = dynamics.measure(states, parameters) / outputs[:, None]
-            effect = np.fmax(effect, np.abs(seen[:, :-1] - seen[:, -1:]).max(axis=0) / shifts)
-            states = dynamics.step(states, held, parameters)
-        is_seen = (effect * shifts > 1e-13) & np.isfinite(effect)
-        return Scales(outputs, np.where(is_seen, 1 / effect, 1e3 * shifts), sizes)
+    input_scales = np.abs(inputs).max(axis=0)
+    input_scales = np.where(input_scales > 0, input_scales, 1.0)
+    state_scales = output_scales
+    if not dynamics.reads_state:
+        state_scales = _state_scales(dynamics, parameters, inputs.mean(axis=0), output_scales)
+    return Scales(output_scales, state_scales, input_scales)
 
 
 def first_states(
     dynamics: Dynamics, parameters: Array, runs: Sequence[Trajectory], scales: Scales
 ) -> Array:
     """For each run (dx × runs), the state nearest the rig's start that gives its first readings."""
-    start, dx = dynamics.start_moments[0], dynamics.rig.state_dim
-    first = np.array(
-        [r.states[np.isnan(r.states).argmin(axis=0), range(r.states.shape[1])] for r in runs]
-    )
+    start = dynamics.start_moments[0]
+    readings = np.array([_first_readings(run) for run in runs])
     if dynamics.reads_state:
-        return np.where(np.isnan(first), start, first).T
+        return np.where(np.isnan(readings), start, readings).T
+
+    def measure(states: Array) -> Array:
+        return dynamics.measure(dynamics.full_states(states), parameters)
+
+    # Gauss-Newton steps of least length, in scaled units.
     states = np.tile(start, (len(runs), 1))
-    best, least = states.copy(), np.full(len(runs), np.inf)
-    for _ in range(6):
-        shifts = 1e-3 * scales.states * np.eye(dx + 1, dx)
-        points = dynamics.full_states((states[:, None] + shifts).reshape(-1, dx).T)
-        seen = dynamics.measure(points, parameters).T.reshape(len(runs), dx + 1, -1)
+    best = states.copy()
+    least_misfit = np.full(len(runs), np.inf)
+    for _ in range(_NEWTON_STEPS):
+        outputs, jacobians = jacobian(measure, states.T, 1e-3 * scales.states, central=False)
         with np.errstate(all="ignore"):
-            gaps = (
-                wrapped(np.where(np.isnan(first), 0.0, first - seen[:, -1]), dynamics.periods)
-                / scales.outputs
-            )
-            slopes = (seen[:, :-1] - seen[:, -1:]) / (1e-3 * scales.outputs)
-            misfit = np.sum(gaps**2, axis=1)
-        is_better = misfit < least
-        best[is_better], least[is_better] = states[is_better], misfit[is_better]
-        if not (least > 1e-6).any():
+            errors = np.where(np.isnan(readings), 0.0, readings - outputs.T)
+            errors = wrapped(errors, dynamics.periods) / scales.outputs
+            jacobians = jacobians * scales.states / scales.outputs[:, None]
+            misfit = np.sum(errors**2, axis=1)
+        is_better = misfit < least_misfit
+        best[is_better] = states[is_better]
+        least_misfit[is_better] = misfit[is_better]
+        if not (least_misfit > 1e-6).any():
             break
-        slopes, gaps = (np.where(np.isfinite(x), x, 0.0) for x in (slopes, gaps))
-        states = (
-            states + np.einsum("rj,rji->ri", gaps, np.linalg.pinv(slopes, 1e-6)) * scales.states
-        )
+        inverses = np.linalg.pinv(_finite_part(jacobians), 1e-6)
+        states = states + np.einsum("rij,rj->ri", inverses, _finite_part(errors)) * scales.states
     return best.T
 
 
+def _first_readings(run: Trajectory) -> Array:
+    """Each output's first that is not missing."""
+    rows = np.isnan(run.states).argmin(axis=0)
+    return run.states[rows, np.arange(len(rows))]
+
+
+def _finite_part(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _state_scales(
+    dynamics: Dynamics, parameters: Array, held_input: Array, output_scales: Array
+) -> Array:
+    """From each first state's largest effect on the outputs that follow."""
+    start = dynamics.start_moments[0]
+    inputs = np.tile(held_input[:, None], (_STEPS_TO_SHOW + len(start) - 1, 1, 1))
+
+    def scaled_outputs(states: Array) -> Array:
+        outputs = replay(dynamics, parameters, dynamics.full_states(states), inputs).outputs
+        return (outputs / output_scales[:, None]).reshape(-1, states.shape[1])
+
+    steps = 1e-5 * (np.abs(start) + output_scales.min())
+    slopes = jacobian(scaled_outputs, start[:, None], steps, central=False).jacobians[0]
+    effects = np.fmax.reduce(np.abs(slopes), axis=0, initial=0.0)
+    is_seen = (effects * steps > 1e-13) & np.isfinite(effects)
+    return np.divide(1.0, effects, out=1e3 * steps, where=is_seen)
+
+
 def _output_moves(dynamics: Dynamics, runs: Sequence[Trajectory]) -> Array:
+    """The root mean square change in a step or, for an output that never moves, a small size."""
     moves = []
     for j, period in enumerate(dynamics.periods):
-        readings = [column[~np.isnan(column)] for column in (run.states[:, j] for run in runs)]
-        steps = wrapped(np.concatenate([np.diff(column) for column in readings]), np.array(period))
-        size = np.sqrt(np.mean(steps**2)) if steps.any() else 0.0
-        moves.append(size or 1e-3 * max(np.abs(np.concatenate(readings)), default=0.0) or 1e-3)
+        readings = [run.states[~np.isnan(run.states[:, j]), j] for run in runs]
+        changes = wrapped(np.concatenate([np.diff(each) for each in readings]), np.array(period))
+        if changes.any():
+            moves.append(np.sqrt(np.mean(changes**2)) or 1e-3)
+        else:
+            moves.append(1e-3 * (np.abs(np.concatenate(readings)).max(initial=0.0) or 1.0))
     return np.array(moves)

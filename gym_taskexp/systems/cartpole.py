@@ -16,7 +16,8 @@ from gym_taskexp.task import Task
 
 SAMPLE_TIME = 0.05
 MAX_FORCE = 20.0
-STATE_WEIGHTS, INPUT_WEIGHT = (1.0, 0.1, 10.0, 0.1), 0.05
+STATE_WEIGHTS = (1.0, 0.1, 10.0, 0.1)
+INPUT_WEIGHT = 0.05
 # The swing's free constants, as `law` unpacks them. They were set on the true system for a low cost
 # that is nearly level in the estimate, so that an error seldom lowers it.
 SWING = (2.15, 1.29, -0.238, 0.942, 10.9, 3.36, 0.374, 6.46)
@@ -34,14 +35,17 @@ def rates(x: Any, u: Array, p: Any) -> tuple[float, ...]:
 
 def step(x: Array, u: Array, p: Any) -> tuple[float, ...]:
     """The midpoint rule, which is several times cheaper than an integrator with error control."""
-    h, k = SAMPLE_TIME, rates(x, u, p)
-    k = rates((x[0], x[1] + h / 2 * k[1], x[2] + h / 2 * k[2], x[3] + h / 2 * k[3]), u, p)
+    h = SAMPLE_TIME
+    k = rates(x, u, p)
+    midpoint = x[0], x[1] + h / 2 * k[1], x[2] + h / 2 * k[2], x[3] + h / 2 * k[3]
+    k = rates(midpoint, u, p)
     return x[0] + h * k[0], x[1] + h * k[1], x[2] + h * k[2], x[3] + h * k[3]
 
 
 def cost(x: Array, u: Array) -> float:
-    """Quadratic near upright, where 2 (1 − cos θ) is θ²."""
-    q, tilt = STATE_WEIGHTS, 2 * (1 - math.cos(x[2]))
+    """Quadratic near upright, where 2 (1 − cos angle) is the angle squared."""
+    q = STATE_WEIGHTS
+    tilt = 2 * (1 - math.cos(x[2]))
     state = q[0] * x[0] ** 2 + q[1] * x[1] ** 2 + q[2] * tilt + q[3] * x[3] ** 2
     return state + INPUT_WEIGHT * u[0] ** 2
 
@@ -72,20 +76,24 @@ def rule(parameters: Array) -> Array:
     # The rates about upright, as rows over [x, u].
     tipping = np.array([0, 0, gravity, -length * pole_friction, 0])
     acceleration = (np.array([0, -cart_friction, 0, 0, 1]) - pole_mass * tipping) / cart_mass
-    slopes = np.eye(5, k=1)
-    slopes[1], slopes[3] = acceleration, (tipping - acceleration) / length
-    moves = SAMPLE_TIME * slopes
-    a, b = np.hsplit((np.eye(5) + moves + moves @ moves / 2)[:4], [4])
+    jacobian = np.eye(5, k=1)
+    jacobian[1] = acceleration
+    jacobian[3] = (tipping - acceleration) / length
+    euler = SAMPLE_TIME * jacobian
+    midpoint_rule = np.eye(5) + euler + euler @ euler / 2
+    a, b = np.hsplit(midpoint_rule[:4], [4])
     try:
-        to_go = solve_discrete_are(a, b, np.diag(STATE_WEIGHTS), INPUT_WEIGHT)
-        gains = (b.T @ to_go @ a / (INPUT_WEIGHT + b.T @ to_go @ b))[0]
+        cost_to_go = solve_discrete_are(a, b, np.diag(STATE_WEIGHTS), INPUT_WEIGHT)
+        gains = (b.T @ cost_to_go @ a / (INPUT_WEIGHT + b.T @ cost_to_go @ b))[0]
     except ValueError:  # no such cart can be balanced
         gains = np.full(4, np.nan)
     return np.concatenate([parameters, gains, SWING])
 
 
 def scene(states: Array, parameters: Array) -> Scene:
-    length, position, angle = parameters[2], states[:, 0], states[:, 2]
+    length = parameters[2]
+    position = states[:, 0]
+    angle = states[:, 2]
     tips = np.column_stack([position + length * np.sin(angle), length * np.cos(angle)])
     pivot = np.array([position[-1], 0.0])
     body = pivot + np.array([(-0.3, -0.1), (0.3, -0.1), (0.3, 0.1), (-0.3, 0.1)])
@@ -102,13 +110,13 @@ def scene(states: Array, parameters: Array) -> Scene:
 def system() -> System:
     """A cart that must swing its pole up, and balance it at the origin.
 
-    Dynamics: a point mass m on a rod of length ℓ, at angle θ from upright, on a cart of mass M:
-        (M + m) a + m ℓ (α cos θ − ω² sin θ) = u − cart_friction v, and
-        a cos θ + ℓ α = g sin θ − ℓ pole_friction ω, where a and α are the accelerations. A step
-        is 0.05 s by the midpoint rule. Its noise is 0.005 on the position and θ, 0.05 on v and ω.
-    Action: the force u, within ±20 N. Observation: the position, v, θ (wrapped) and ω, then the
+    Dynamics: a point mass m on a rod of length ℓ, at angle β from upright, on a cart of mass M:
+        (M + m) a + m ℓ (α cos β − ω² sin β) = u − cart_friction v, and
+        a cos β + ℓ α = g sin β − ℓ pole_friction ω, where a and α are the accelerations. A step
+        is 0.05 s by the midpoint rule. Its noise is 0.005 on the position and β, 0.05 on v and ω.
+    Action: the force u, within ±20 N. Observation: the position, v, β (wrapped) and ω, then the
         shares of steps and of energy left.
-    Reward: −position² − 0.1 v² − 20 (1 − cos θ) − 0.1 ω² − 0.05 u².
+    Reward: −position² − 0.1 v² − 20 (1 − cos β) − 0.1 ω² − 0.05 u².
     Start: hanging at rest. End: after 80 steps.
     Sources: the six parameters are those of Lee, Ziemann, Pappas and Matni (2024); the rest is
         ours. The pole's friction is a rate, since as a torque, 1 would not let it swing at all.

@@ -14,10 +14,12 @@ from gym_taskexp.systems.base import System, View, rough
 from gym_taskexp.task import Task
 
 OVERFLOW = 30.0  # cm, the height of both tanks
-IDLE, FULL = 3.0, 20.0  # volts. The pump never stops, so the tanks never run dry.
+IDLE = 3.0  # volts. The pump never stops, so the tanks never run dry.
+FULL = 20.0
 LEAST_DRAIN = 0.2  # a narrower one would overflow under the idle pump alone
 SAMPLE_TIME = 2.0
-LEVELS, SWITCH_STEP = (10.0, 14.0), 30
+LEVELS = (10.0, 14.0)
+SWITCH_STEP = 30
 
 
 def rates(x: Array, u: Array, p: Any) -> tuple[float, float]:
