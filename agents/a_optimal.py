@@ -14,4 +14,4 @@ class AOptimalAgent(PlanningAgent):
 
     def weights(self) -> Array:
         relative = np.diag(error_units(self.task, self.posterior.rough.mean) ** -2)
-        return self._descent(WeightedTrace(relative, self.posterior.rough.uncertainty))
+        return self._weights_for(WeightedTrace(relative, self.posterior.rough.uncertainty))

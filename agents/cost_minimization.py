@@ -12,12 +12,25 @@ from gym_taskexp.task import Task
 class CostMinimizationAgent(PlanningAgent):
     """Plays the plan with the least task cost on its model, within the budget.
 
-    It shoots by default: the jitter of random plans excites the system, where the ascent planner's
-    smooth ones teach it less.
+    Args:
+        task: What to explore.
+        planner: It shoots by default. The jitter of random plans excites the system, where the
+            ascent planner's smooth ones teach it less.
+        **options: `warmup` and `sample_model` as for `UniformAgent`, and `Agent`'s.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import CostMinimizationAgent
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0")
+        >>> agent = CostMinimizationAgent(env.unwrapped.task, seed=0)
+        >>> agent.explore(env, episodes=3)
+        >>> agent.fit().shape
+        (6, 10)
     """
 
     def __init__(self, task: Task, *, planner: PlannerChoice = "shooting", **options: Any) -> None:
         super().__init__(task, planner=planner, **options)
 
     def weights(self) -> None:
-        return None
+        """None, which has the planner minimise the task's cost."""
+        return

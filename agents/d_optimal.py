@@ -11,4 +11,4 @@ class DOptimalAgent(PlanningAgent):
     """Maximises det Λ, which shrinks the volume of the confidence region."""
 
     def weights(self) -> Array:
-        return self._descent(LogDeterminant(self.posterior.rough.uncertainty))
+        return self._weights_for(LogDeterminant(self.posterior.rough.uncertainty))

@@ -12,9 +12,30 @@ from gym_taskexp.task import Task
 
 
 class GaussianAgent(Agent):
-    """Plays u ~ N(0, (power / du) I), scaled so that each episode spends exactly its budget."""
+    """Plays white Gaussian noise, scaled so that each episode spends exactly its budget.
+
+    Args:
+        task: What to explore.
+        seed: As for `Agent`.
+        estimator: As for `Agent`.
+        synthesis: As for `Agent`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import GaussianAgent
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0")
+        >>> agent = GaussianAgent(env.unwrapped.task, seed=0)
+        >>> agent.explore(env, episodes=3)
+        >>> agent.fit().shape
+        (6, 10)
+    """
 
     def policy(self, rng: np.random.Generator) -> Policy:
+        """The episode's inputs, drawn in advance.
+
+        Args:
+            rng: The episode's generator.
+        """
         return gaussian_policy(self.task, rng)
 
 

@@ -6,6 +6,7 @@ serve ask-and-tell, and resume exactly.
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from agents.running.seeding import Stream, generator
 from agents.running.torch_state import from_arrays, isolated_randomness, to_arrays
 from gym_taskexp.checks import Array, real_number
 from gym_taskexp.control.evaluation.monte_carlo import AnyController
+from gym_taskexp.envs.base import observation
 from gym_taskexp.envs.sb3 import SB3Controller
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.task import Task
@@ -83,7 +85,7 @@ class ModelFreeAgent(Agent):
     def _optimisers(self) -> list[torch.optim.Optimizer]: ...
 
     @abstractmethod
-    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
+    def _sample(self, scaled: torch.Tensor, noise: Array) -> Array:
         """The policy's action for standard normal `noise`."""
 
     @abstractmethod
@@ -100,61 +102,74 @@ class ModelFreeAgent(Agent):
 
     def policy(self, rng: np.random.Generator) -> Policy:
         self._restore()
-        task, scales = self.task, self._scales()
         self._steps = []
+        return functools.partial(self._act, self._scales(), rng)
 
-        def act(state: Array, step: int, energy: float) -> Array:
-            left = 1.0 if task.power is None else energy / task.budget
-            raw = np.append(state, [1 - step / task.horizon, left])
-            with torch.no_grad():
-                seen = torch.as_tensor(scales.observation(raw))[None]
-                action = self._sample(seen, rng.standard_normal(task.input_dim))
-            self._steps.append(np.concatenate([raw, action]))
-            return scales.input(action)
-
-        return act
+    def _act(
+        self, scales: _Scales, rng: np.random.Generator, outputs: Array, step: int, energy: float
+    ) -> Array:
+        raw = observation(self.task, outputs, step, energy)
+        noise = rng.standard_normal(self.task.input_dim)
+        with torch.no_grad():
+            action = self._sample(torch.as_tensor(scales.observation(raw))[None], noise)
+        self._steps.append(np.concatenate([raw, action]))
+        return scales.input(action)
 
     def _finish(self, episode: Episode) -> None:
+        """Add a row a step to `memory["steps"]`: [observation, action, cost, is last]."""
         super()._finish(episode)
-        count, memory = len(episode.inputs), self.memory
-        points = np.hstack([self._states_in(episode)[:-1], episode.inputs])
-        costs = [self.task.batch_cost(point[:, None], h)[0, 0] for h, point in enumerate(points)]
+        count = len(episode.inputs)
+        states = self._states_in(episode)[:-1]
+        points = self.task.dynamics.layout.function_arguments(
+            states.T, np.transpose(episode.inputs)
+        )
+        costs = [self.task.batch_cost(points[:, [h]], h).item() for h in range(count)]
         is_last = np.arange(count) == count - 1
         rows = np.column_stack([self._steps[:count], costs, is_last])
-        if "steps" not in memory:
-            states = np.ma.masked_invalid(episode.states)
-            mean, std = states.mean(axis=0).filled(0.0), states.std(axis=0).filled(1.0)
-            memory["centre"] = np.append(mean, [0.5, 0.5])
-            memory["spread"] = np.append(np.maximum(2 * std, 1e-6), [0.5, 0.5])
-            memory["cost_scale"] = np.array([np.mean(costs), 10 * np.std(costs) + 1e-12])
-            memory["steps"] = rows[:0]
-        memory["steps"] = np.vstack([memory["steps"], rows])
+        if "steps" not in self.memory:
+            self._fix_scales(np.array(episode.states), costs)
+            self.memory["steps"] = rows[:0]
+        self.memory["steps"] = np.vstack([self.memory["steps"], rows])
         with isolated_randomness(generator(self.seed, Stream.LEARNING, self.episodes)):
             self._learn()
-        memory |= to_arrays(self._optimisers(), self._model.policy)
+        self.memory |= to_arrays(self._optimisers(), self._model.policy)
+
+    def _fix_scales(self, readings: Array, costs: list[float]) -> None:
+        present = np.ma.masked_invalid(readings)
+        mean = present.mean(axis=0).filled(0.0)
+        std = present.std(axis=0).filled(1.0)
+        shares_left = [0.5, 0.5]  # of steps and of energy, which lie from 0 to 1
+        self.memory["centre"] = np.append(mean, shares_left)
+        self.memory["spread"] = np.append(np.maximum(2 * std, 1e-6), shares_left)
+        self.memory["cost_scale"] = np.array([np.mean(costs), 10 * np.std(costs) + 1e-12])
 
     def _states_in(self, episode: Episode) -> Array:
         """As read, or else as the agent's own filter has them.
 
         The env's reward is not used: it is of the true state, which no agent may learn from.
         """
-        dynamics, readings = self.task.dynamics, np.array(episode.states)
+        dynamics = self.task.dynamics
+        readings = np.array(episode.states)
         if dynamics.reads_state and not np.isnan(readings).any():
             return readings
-        model, run = self.posterior.rough.model, Trajectory(readings, np.array(episode.inputs))
+        model = self.posterior.rough.model
+        run = Trajectory(readings, np.array(episode.inputs))
         likelihood = Likelihood(dynamics, [run], model.parameters)
         states = likelihood.tracks(likelihood.values(model))[0].states
         return np.where(np.isfinite(states), states, dynamics.start_moments[0])
 
     def _transitions(self) -> tuple[Any, Array, Array, Array]:
         """Observations, actions, rewards and episode ends, in the network's units."""
-        rows, width = self.memory["steps"], self.task.output_dim + 2
+        raw, actions, costs, is_last = np.hsplit(
+            self.memory["steps"], [self.task.output_dim + 2, -2, -1]
+        )
         offset, scale = self.memory["cost_scale"]
-        observations = self._scales().observation(rows[:, :width])
-        return observations, rows[:, width:-2], (offset - rows[:, -2]) / scale, rows[:, -1]
+        rewards = (offset - costs[:, 0]) / scale
+        return self._scales().observation(raw), actions, rewards, is_last[:, 0]
 
     def _scales(self) -> _Scales:
-        task, size = self.task, self.task.output_dim + 2
+        task = self.task
+        size = self.task.output_dim + 2
         low, high, rest = task.limits
         reach = ACTION_RANGE * math.sqrt((task.power or math.inf) / task.input_dim)
         return _Scales(

@@ -23,10 +23,13 @@ _FEW_EPISODES = 20
 class PlanningAgent(Agent):
     """Plans each episode, and replans within the energy left as it goes.
 
-    planner: "ascent", "shooting", a table of settings, or a `Planner`.
-    warmup: Gaussian episodes to begin with. By default, as few as give two transitions a feature,
-        and none if the prior has a guess.
-    sample_model: plan on a draw from the posterior, as the paper does, not on its mean.
+    Args:
+        task: What to explore.
+        planner: "ascent", "shooting", a table of a planner's settings, or a `Planner`.
+        warmup: Gaussian episodes to begin with. By default, as few as give two transitions a
+            feature, and none if the prior has a guess.
+        sample_model: Plan on a draw from the posterior, as the paper does, and not on its mean.
+        **options: As for `Agent`.
     """
 
     def __init__(
@@ -41,7 +44,8 @@ class PlanningAgent(Agent):
         super().__init__(task, **options)
         if not isinstance(sample_model, bool):
             raise InputError(f"sample_model is {brief(sample_model)}: give true or false")
-        self._planner, self._sample_model = make_planner(planner), sample_model
+        self._planner = make_planner(planner)
+        self._sample_model = sample_model
         self._warmup = None if warmup is None else whole_number("warmup", warmup)
 
     @abstractmethod
@@ -52,6 +56,11 @@ class PlanningAgent(Agent):
         """
 
     def policy(self, rng: np.random.Generator) -> Policy:
+        """Gaussian inputs during the warm-up, and then a plan for `weights`.
+
+        Args:
+            rng: The episode's generator.
+        """
         if self._is_warming_up():
             return gaussian_policy(self.task, rng)
         return self._plan(self.weights(), rng)
@@ -67,19 +76,33 @@ class PlanningAgent(Agent):
             return self.episodes < self._warmup
         return not self.task.dynamics.has_guess and self.posterior.count < 2 * self.task.shape[-1]
 
-    def _descent(self, objective: Objective) -> Array:
+    def _weights_for(self, objective: Objective) -> Array:
         """M = −∇Φ at the covariates so far: one Frank-Wolfe step an episode."""
         posterior = self.posterior.rough
         covariates = posterior.covariates
         gradient = objective.gradient(covariates.copy())
         weights = -finite_array("the objective's gradient", gradient, covariates.shape)
         draw = None if posterior.count else posterior.sample
-        is_slight = posterior.count >= _FEW_EPISODES * self.task.horizon
-        return Weights.towards(Goal(objective, covariates, draw, is_slight), weights)
+        has_much_data = posterior.count >= _FEW_EPISODES * self.task.horizon
+        return Weights.towards(Goal(objective, covariates, draw, has_much_data), weights)
 
 
 class DesignAgent(PlanningAgent):
-    """Minimises any `objective` of the covariates."""
+    """Minimises any objective of the covariates.
+
+    Args:
+        task: What to explore.
+        objective: The `Objective` to minimise.
+        **options: `planner`, `warmup` and `sample_model` as for `UniformAgent`, and `Agent`'s.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import DesignAgent
+        >>> from agents.design import LogDeterminant
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0")
+        >>> agent = DesignAgent(env.unwrapped.task, objective=LogDeterminant(), seed=0)
+        >>> agent.explore(env, episodes=3)
+    """
 
     def __init__(self, task: Task, *, objective: Objective, **options: Any) -> None:
         super().__init__(task, **options)
@@ -88,4 +111,5 @@ class DesignAgent(PlanningAgent):
         self._objective = objective
 
     def weights(self) -> Array:
-        return self._descent(self._objective)
+        """M for the next episode: the objective's gradient, negated."""
+        return self._weights_for(self._objective)

@@ -35,14 +35,15 @@ class PPOAgent(ModelFreeAgent):
     def _optimisers(self) -> list[torch.optim.Optimizer]:
         return [self._model.policy.optimizer]
 
-    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
-        normal = self._model.policy.get_distribution(observation).distribution
+    def _sample(self, scaled: torch.Tensor, noise: Array) -> Array:
+        normal = self._model.policy.get_distribution(scaled).distribution
         return np.asarray(normal.loc[0].numpy() + normal.scale[0].numpy() * noise)
 
     def _learn(self) -> None:
         if self.episodes % self._update_every:
             return
-        model, (observations, actions, rewards, ends) = self._model, self._transitions()
+        model = self._model
+        (observations, actions, rewards, ends) = self._transitions()
         with torch.no_grad():  # the policy has not changed since it chose these actions
             values, log_probs, _ = model.policy.evaluate_actions(
                 torch.as_tensor(observations), torch.as_tensor(actions, dtype=torch.float32)

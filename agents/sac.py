@@ -23,7 +23,8 @@ class SACAgent(ModelFreeAgent):
         self._buffered = 0
 
     def _new_model(self) -> SAC:
-        env, sizes = Spaces(self.task), {"net_arch": [64, 64]}
+        env = Spaces(self.task)
+        sizes = {"net_arch": [64, 64]}
         return SAC(
             "MlpPolicy",
             env,
@@ -37,12 +38,13 @@ class SACAgent(ModelFreeAgent):
         model = self._model
         return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
 
-    def _sample(self, observation: torch.Tensor, noise: Array) -> Array:
-        mean, log_std, _ = self._model.actor.get_action_dist_params(observation)
+    def _sample(self, scaled: torch.Tensor, noise: Array) -> Array:
+        mean, log_std, _ = self._model.actor.get_action_dist_params(scaled)
         return np.tanh(mean[0].numpy() + log_std[0].exp().numpy() * noise)
 
     def _learn(self) -> None:
-        model, (observations, actions, rewards, ends) = self._model, self._transitions()
+        model = self._model
+        (observations, actions, rewards, ends) = self._transitions()
         for k in range(self._buffered, len(ends)):
             following = observations[k if ends[k] else k + 1]
             model.replay_buffer.add(

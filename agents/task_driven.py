@@ -21,18 +21,30 @@ from gym_taskexp.task import Task
 _FULL_EFFORT_EPISODES = 256
 _LEAST_EFFORT = 1 / 16
 # The weight of the old Hessians beside a fresh one, which may have landed in the wrong basin.
-_MEMORY = 0.5
+_WEIGHT_OF_OLD = 0.5
 _OPENING_SHARE = 0.2
 
 
 class TaskDrivenAgent(PlanningAgent):
-    """Minimises tr(H̄ Λ⁻¹), the excess cost to expect, with H̄ taken at its own estimate.
+    """Minimises the excess cost to expect, `tr(H̄ Λ⁻¹)`, with H̄ taken at its own estimate.
 
-    hessian: "exact", "outer" for the paper's G Gᵀ through a softmin, or a fixed H̄ (dφ × dφ).
-    epoch: episodes between fresh Hessians, as in the paper. By default, one is taken whenever the
-        data double (quadruple, after 256 episodes), at the pruned estimate, and blended with the
-        last.
-    epoch_opening: "uniform" or "gaussian" explores the first fifth of each epoch that way.
+    Args:
+        task: What to explore.
+        hessian: "exact", "outer" for the paper's `G Gᵀ` through a softmin, or a fixed H̄ (dφ × dφ).
+        epoch: Episodes between fresh Hessians, as in the paper. By default, one is taken whenever
+            the data double (quadruple, after 256 episodes), at the pruned estimate, and blended
+            with the last.
+        epoch_opening: "uniform" or "gaussian" explores the first fifth of each epoch that way.
+        **options: `planner`, `warmup` and `sample_model` as for `UniformAgent`, and `Agent`'s.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import TaskDrivenAgent
+        >>> env = gym.make("gym_taskexp:TaskExp-Drone-v0")
+        >>> agent = TaskDrivenAgent(env.unwrapped.task, seed=0)
+        >>> agent.explore(env, episodes=3)
+        >>> agent.fit().shape
+        (6, 10)
     """
 
     def __init__(
@@ -55,38 +67,53 @@ class TaskDrivenAgent(PlanningAgent):
             raise unknown("epoch_opening", epoch_opening, ("uniform", "gaussian"))
         if epoch_opening and epoch is None:
             raise InputError(f"epoch_opening is {epoch_opening!r} with no epoch: give epoch too")
-        self._hessian, self._epoch_opening = hessian, epoch_opening
+        self._hessian = hessian
+        self._epoch_opening = epoch_opening
         self._epoch = None if epoch is None else whole_number("epoch", epoch, 1)
 
     def policy(self, rng: np.random.Generator) -> Policy:
+        """A plan for `weights`, unless this episode warms up or opens an epoch.
+
+        Args:
+            rng: The episode's generator.
+        """
         if self._is_warming_up() or not self._is_opening_epoch():
             return super().policy(rng)
         if self._epoch_opening == "gaussian":
             return gaussian_policy(self.task, rng)
-        return self._plan(self._descent(SmallestEigenvalue(self.posterior.rough.uncertainty)), rng)
+        return self._plan(
+            self._weights_for(SmallestEigenvalue(self.posterior.rough.uncertainty)), rng
+        )
 
     def weights(self) -> Array:
+        """M for the next episode, `Λ⁻¹ H̄ Λ⁻¹`."""
         hessian = self._current_hessian() if isinstance(self._hessian, str) else self._hessian
         if hessian is None:  # no estimate so far has had a controller that works
-            return self._descent(LogDeterminant(self.posterior.rough.uncertainty))
-        return self._descent(WeightedTrace(hessian, self.posterior.rough.uncertainty))
+            return self._weights_for(LogDeterminant(self.posterior.rough.uncertainty))
+        return self._weights_for(WeightedTrace(hessian, self.posterior.rough.uncertainty))
 
     def _is_opening_epoch(self) -> bool:
         if self._epoch is None or self._epoch_opening is None:
             return False
-        return (self.episodes - (self._warmup or 0)) % self._epoch < _OPENING_SHARE * self._epoch
+        return self._episodes_since_warmup() % self._epoch < _OPENING_SHARE * self._epoch
+
+    def _episodes_since_warmup(self) -> int:
+        return self.episodes - (self._warmup or 0)
+
+    def _count_for_next_hessian(self, count_at_last: int) -> int:
+        # After one at full effort, the estimate moves too little to pay for each doubling.
+        is_settled = count_at_last >= _FULL_EFFORT_EPISODES * self.task.horizon
+        return max((4 if is_settled else 2) * count_at_last, 1)
 
     def _current_hessian(self) -> Array | None:
         """The blocks of 𝓗 at the estimate, refreshed on schedule. A failure keeps the last."""
-        last = self.memory.get("hessian_stamp")
+        last_stamp = self.memory.get("hessian_stamp")
         if self._epoch is None:
             stamp = self.posterior.count
-            # After one at full effort, the estimate moves too little to pay for each doubling.
-            is_settled = last is not None and last >= _FULL_EFFORT_EPISODES * self.task.horizon
-            is_due = last is None or stamp >= max((4 if is_settled else 2) * int(last), 1)
+            is_due = last_stamp is None or stamp >= self._count_for_next_hessian(int(last_stamp))
         else:
-            stamp = (self.episodes - (self._warmup or 0)) // self._epoch
-            is_due = last is None or stamp != last
+            stamp = self._episodes_since_warmup() // self._epoch
+            is_due = last_stamp is None or stamp != last_stamp
         if is_due:
             blocks = self._estimate_hessian()
             self.memory["hessian_stamp"] = np.array(stamp)
@@ -95,7 +122,8 @@ class TaskDrivenAgent(PlanningAgent):
         return self.memory.get("hessian")
 
     def _estimate_hessian(self) -> Array:
-        task, model = self.task, self.posterior.rough.model
+        task = self.task
+        model = self.posterior.rough.model
         rng = generator(self.seed, Stream.HESSIAN, self.episodes)
         if self._hessian == "outer":
             return outer_product_blocks(law_class(task.controller), task, model, rng)
@@ -112,4 +140,4 @@ class TaskDrivenAgent(PlanningAgent):
             return fresh
         covariance = self.posterior.rough.uncertainty.covariance(self.posterior.rough.covariates)
         new, old = (h / (np.sum(h * covariance) + 1e-300) for h in (fresh, self.memory["hessian"]))
-        return np.asarray(new + _MEMORY * old)
+        return np.asarray(new + _WEIGHT_OF_OLD * old)

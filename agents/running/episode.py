@@ -51,12 +51,14 @@ class Episode:
     """Plays one policy within the task's limits, and records what happens."""
 
     def __init__(self, task: Task, policy: Policy, state: Array) -> None:
-        self.task, self._policy = task, policy
+        self.task = task
+        self._policy = policy
         self._watcher = policy if isinstance(policy, Watchful) else None
-        self.states, self.energy = [state], task.budget
+        self.states = [state]
+        self.energy = task.budget
         self.inputs: list[Array] = []
         self.asked: Array | None = None
-        self._breaks: list[int] = []
+        self._invalid_steps: list[int] = []
         self._energy_after_asked = task.budget
 
     @property
@@ -69,10 +71,9 @@ class Episode:
                 self._watcher.see(self.states[-1], self.inputs)
             action = self._policy(self.shown(), len(self.inputs), self.energy)
             self.asked = finite_array("the policy's input", action, (self.task.input_dim,))
-            task, after = self.task, self.task.horizon - len(self.inputs) - 1
-            last = self.inputs[-1] if self.inputs else task.limits.rest
+            steps_after = self.task.horizon - len(self.inputs) - 1
             self._energy_after_asked = admit_after(
-                self.asked, last, task.limit_table, self.energy, after
+                self.asked, self._last_input(), self.task.limit_table, self.energy, steps_after
             )
         return self.asked.copy()
 
@@ -80,11 +81,12 @@ class Episode:
         if self.asked is None:
             raise RuntimeError("tell() was called before ask(): call ask(state) first")
         if applied is None or applied.tobytes() == self.asked.tobytes():
-            applied, self.energy = self.asked, self._energy_after_asked
+            applied = self.asked
+            self.energy = self._energy_after_asked
         else:
             self.energy = max(self.energy - self.task.limits.energy(applied), 0.0)
         if not valid:
-            self._breaks.append(len(self.inputs))
+            self._invalid_steps.append(len(self.inputs))
         self.states.append(state)
         self.inputs.append(applied)
         self.asked = None
@@ -92,28 +94,40 @@ class Episode:
     def play_stretch(self, step_many: Callable[[Array], tuple[Array, Array]]) -> None:
         """As `ask` and `tell` for each step of a stretch, on an env with the task's own limits."""
         assert isinstance(self._policy, Foresighted)
-        task, step, energy = self.task, len(self.inputs), self.energy
-        wanted = self._policy.stretch(self.shown(), step, energy)
+        task = self.task
+        wanted = self._policy.stretch(self.shown(), len(self.inputs), self.energy)
         actions = finite_array("the policy's input", wanted, (len(wanted), task.input_dim))
-        last, table, count = self.inputs[-1] if step else task.limits.rest, task.limit_table, 0
         # Where the energy runs out, the env's rounding may change an input, and so those after it.
-        least, after = _ROUNDING * task.budget if task.power else 0.0, task.horizon - step - 1
+        least_energy = _ROUNDING * task.budget if task.power else 0.0
+        steps_after = task.horizon - len(self.inputs) - 1
+        last = self._last_input()
+        energy = self.energy
+        count = 0
         for action in actions:
-            self.energy, energy = energy, admit_after(action, last, table, energy, after - count)
-            last, count = action, count + 1
-            if energy < least:
+            self.energy = energy
+            energy = admit_after(action, last, task.limit_table, energy, steps_after - count)
+            last = action
+            count += 1
+            if energy < least_energy:
                 break
+
         states, applied = step_many(actions[:count])
         if not math.isfinite(states.sum()):
             for state in states:
                 finite_array("the env's state", state, (task.output_dim,))
         self.states.extend(states[:-1])
         self.inputs.extend(applied[:-1])
-        self.asked, self._energy_after_asked = last, energy
+        self.asked = last
+        self._energy_after_asked = energy
         self.tell(states[-1], applied[-1], True)
 
+    def _last_input(self) -> Array:
+        return self.inputs[-1] if self.inputs else self.task.limits.rest
+
     def shown(self) -> Array:
-        shown, dynamics = self.states[-1].copy(), self.task.dynamics
+        """The latest readings, as the policy gets them."""
+        shown = self.states[-1].copy()
+        dynamics = self.task.dynamics
         if math.isnan(sum(shown.tolist())) and dynamics.is_state_measured:
             for earlier in (*reversed(self.states), dynamics.start_moments[0]):
                 shown = np.where(np.isnan(shown), earlier, shown)
@@ -123,13 +137,15 @@ class Episode:
 
     def runs(self, source: str) -> list[Trajectory]:
         """The unbroken stretches of valid transitions."""
-        states, inputs = np.array(self.states), np.array(self.inputs)
-        edges = zip([0, *(b + 1 for b in self._breaks)], [*self._breaks, len(inputs)], strict=True)
+        states = np.array(self.states)
+        inputs = np.array(self.inputs)
+        firsts = [0, *(step + 1 for step in self._invalid_steps)]
+        lasts = [*self._invalid_steps, len(inputs)]
         return [
             Trajectory(
                 states[first : last + 1], inputs[first:last], source=source, first_step=first
             )
-            for first, last in edges
+            for first, last in zip(firsts, lasts, strict=True)
             if last > first
         ]
 
@@ -137,7 +153,7 @@ class Episode:
 def rehearse(task: Task, policy: Policy, outputs: Array) -> None:
     """Load what an episode runs on, and let `policy` plan for a first reading near `outputs`."""
     episode = Episode(task, lambda *_: task.limits.rest, outputs)
-    point = np.append(task.dynamics.start_moments[0], episode.ask())
+    point = task.dynamics.layout.function_arguments(task.dynamics.start_moments[0], episode.ask())
     task.batch_cost(point[:, None])  # by the kernel with which the last `tell` takes features
     if isinstance(policy, Foresighted):
         policy.prepare(episode.shown(), task.budget)
@@ -159,23 +175,31 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
     if hasattr(env, "num_envs"):
         raise InputError("env is a vector env: give a single one, from gym.make")
     episode = Episode(task, policy, _state_in(task, *env.reset(seed=seed)))
-    is_own = has_step_many(env) and env.unwrapped.task is task
-    if is_own and isinstance(policy, Foresighted) and not task.is_guarded:
+    has_same_limits = has_step_many(env) and env.unwrapped.task is task
+    if has_same_limits and isinstance(policy, Foresighted) and not task.is_guarded:
         step_many = env.get_wrapper_attr("step_many")
         while not episode.is_over:
             episode.play_stretch(step_many)
-        return episode
-    reported, sent, ended = [], [], False
+    else:
+        _play_step_by_step(env, episode)
+    return episode
+
+
+def _play_step_by_step(env: Any, episode: Episode) -> None:
+    task = episode.task
+    reported = []
+    sent = []
+    ended = False
     while not (ended or episode.is_over):
         action = episode.ask()
-        seen, _, terminated, truncated, info = env.step(action)
+        observation, _, terminated, truncated, info = env.step(action)
         if "applied_action" not in info:
             raise InputError(
                 'the env gives no info["applied_action"]: wrap it in gym_taskexp.GymAdapter'
             )
         applied = finite_array("the applied action", info["applied_action"], (task.input_dim,))
         sent.append(action)
-        episode.tell(_state_in(task, seen, info), applied, info.get("valid", True))
+        episode.tell(_state_in(task, observation, info), applied, info.get("valid", True))
         reported.append(info.get("features"))
         ended = terminated or truncated
         if info.get("step", len(sent)) != len(sent):
@@ -191,9 +215,8 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
             "the env applied other inputs than the agent chose, as RescaleAction or a smaller "
             "budget would: the estimate stays right, but the experiments are not the planned "
             "ones, so remove the wrapper or build the agent from this env's task",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return episode
 
 
 def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
@@ -206,14 +229,16 @@ def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
 def _check_features(episode: Episode, reported: list[Any]) -> None:
     """Refuse data in which a step of the env was not one step of the task."""
     task = episode.task
-    if not task.dynamics.is_regression or any(features is None for features in reported):
+    if not task.dynamics.reports_features or any(features is None for features in reported):
         return
     inputs = task.dynamics.delays.acting(
         np.array(episode.inputs), task.belief.mean, task.limits.rest
     )
-    points = np.vstack([np.array(episode.states[:-1]).T, inputs.T])
-    own, theirs = task.batch_features(points).T, np.array(reported)
-    if own.shape != theirs.shape or np.abs(own - theirs).max() > 1e-4 * (1 + np.abs(own).max()):
+    points = task.dynamics.layout.function_arguments(np.array(episode.states[:-1]).T, inputs.T)
+    ours = task.batch_features(points).T
+    theirs = np.array(reported)
+    tolerance = 1e-4 * (1 + np.abs(ours).max())
+    if ours.shape != theirs.shape or np.abs(ours - theirs).max() > tolerance:
         raise InputError(
             "the env's features are not the task's at the states it reported: build the agent "
             "from env.unwrapped.task, and remove wrappers that skip steps or alter the state"

@@ -14,8 +14,10 @@ import torch
 @contextlib.contextmanager
 def isolated_randomness(rng: np.random.Generator) -> Iterator[None]:
     """Seed the global generators that Stable-Baselines3 draws from, and restore them after."""
-    numpy_state, python_state = np.random.get_state(), random.getstate()  # noqa: NPY002
-    threads, seed = torch.get_num_threads(), int(rng.integers(2**32))
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    python_state = random.getstate()
+    threads = torch.get_num_threads()
+    seed = int(rng.integers(2**32))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         np.random.seed(seed)  # noqa: NPY002
