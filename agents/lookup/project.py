@@ -144,7 +144,7 @@ class Project:
         ]
         added_in_front = itertools.takewhile(lambda entry: entry in added, sys.path)
         entry_folder, *other_folders = self._folders
-        folders = (*added_in_front, entry_folder, *added, *other_folders)
+        folders: tuple[str | Path, ...] = (*added_in_front, entry_folder, *added, *other_folders)
         return [Path(folder).resolve() for folder in folders]
 
     @contextlib.contextmanager
