@@ -8,40 +8,50 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from gym_taskexp.logs import read_logs
 
-SIZES = (100_000, 1_000_000)
 REPEATS = 3
-# The number of signals, and whether `loadtxt` can read the file.
-KINDS = {
-    "clean": (6, True),
-    "narrow": (2, True),
-    "CR LF": (6, True),
-    "footer": (6, False),
-    "decimal commas": (6, False),
-    "dates": (6, False),
-}
 
 
-def write_log(path: Path, kind: str, rows: int) -> None:
-    import polars as pl
+class LogKind(NamedTuple):
+    name: str
+    signals: int = 6
+    suits_loadtxt: bool = True
+    sizes: tuple[int, ...] = (100_000, 1_000_000)
 
-    signals = np.random.default_rng(0).normal(size=(KINDS[kind][0], rows))
+
+KINDS = (
+    LogKind("clean", sizes=(100_000, 1_000_000, 4_000_000)),
+    LogKind("narrow", signals=2),
+    LogKind("CR LF"),
+    LogKind("footer", suits_loadtxt=False),
+    LogKind("decimal commas", suits_loadtxt=False),
+    LogKind("dates", suits_loadtxt=False),
+)
+
+
+def write_log(path: Path, kind: LogKind, rows: int) -> None:
     times = 0.01 * np.arange(rows)
-    if kind == "dates":
+    if kind.name == "dates":
         times = np.datetime64("2024-03-25T23:00", "ms") + 10 * np.arange(rows)
-    has_commas = kind == "decimal commas"
-    text = pl.DataFrame({"t": times} | {f"s{i}": s for i, s in enumerate(signals)}).write_csv(
+    signals = np.random.default_rng(0).normal(size=(kind.signals, rows))
+    columns = {"t": times} | {f"s{number}": signal for number, signal in enumerate(signals)}
+    has_commas = kind.name == "decimal commas"
+    text = pl.DataFrame(columns).write_csv(
         float_precision=6,
         separator=";" if has_commas else ",",
         decimal_comma=has_commas,
-        line_terminator="\r\n" if kind == "CR LF" else "\n",
+        line_terminator="\r\n" if kind.name == "CR LF" else "\n",
         datetime_format="%d.%m.%Y %H:%M:%S%.3f",
     )
-    path.write_bytes((text + "End of log\n" * (kind == "footer")).encode())
+    if kind.name == "footer":
+        text += "End of log\n"
+    path.write_bytes(text.encode())
 
 
 def cpu_seconds(action: Callable[[], object]) -> float:
@@ -55,27 +65,30 @@ def megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
 
 
-def measure(path: Path, kind: str) -> list[float]:
-    """In a fresh process, so that the peak is this file's."""
-    import polars  # noqa: F401 (loaded once a process, so not counted)
-
+def measure(path: Path, kind: LogKind) -> list[float]:
+    """Run this in a fresh process, so that the peak memory is this file's."""
     warnings.simplefilter("ignore")
-    signals, is_plain = KINDS[kind]
 
-    def ours() -> object:
-        return read_logs(path, range(1, signals), signals, time="t")
+    def read() -> object:
+        return read_logs(path, states=range(1, kind.signals), inputs=kind.signals, time="t")
 
-    def numpy() -> object:
+    def loadtxt() -> object:
         return np.loadtxt(path, delimiter=",", skiprows=1)
 
-    before = megabytes("VmRSS")
-    ours()
-    peak = megabytes("VmHWM") - before
-    pairs = [
-        (cpu_seconds(ours), cpu_seconds(numpy) if is_plain else np.nan) for _ in range(REPEATS)
-    ]
-    seconds, theirs = np.min(pairs, axis=0)
-    return [path.stat().st_size / 1e6, peak, seconds, theirs, seconds / theirs]
+    memory_before = megabytes("VmRSS")
+    read()
+    peak_memory = megabytes("VmHWM") - memory_before
+
+    read_times = []
+    loadtxt_times = []
+    for _ in range(REPEATS):
+        read_times.append(cpu_seconds(read))
+        if kind.suits_loadtxt:
+            loadtxt_times.append(cpu_seconds(loadtxt))
+    read_time = min(read_times)
+    loadtxt_time = min(loadtxt_times, default=np.nan)
+    file_size = path.stat().st_size / 1e6
+    return [file_size, peak_memory, read_time, loadtxt_time, read_time / loadtxt_time]
 
 
 def main() -> None:
@@ -85,10 +98,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, fresh:
         path = Path(folder) / "log.csv"
         for kind in KINDS:
-            for rows in (*SIZES, 4_000_000) if kind == "clean" else SIZES:
+            for rows in kind.sizes:
                 write_log(path, kind, rows)
                 figures = fresh.submit(measure, path, kind).result()
-                print(f"{kind:<14}{rows:>11,}" + "".join(f"{x:11.2f}" for x in figures))
+                print(f"{kind.name:<14}{rows:>11,}" + "".join(f"{x:11.2f}" for x in figures))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -83,6 +84,8 @@ def _in_seconds(times: Array) -> tuple[Array, float | None]:
 def _as_cells(column: Column, array: Array) -> pl.Series:
     """The array as floats, or as text if it holds text or labels."""
     kind = array.dtype.kind
+    if kind == "U" and not _is_unicode(array):
+        raise InputError(f"{column.path}, {column.title}: the text is damaged: save it again")
     if column.role == "date":
         array = array.ravel().astype(str)
     elif kind == "O" and array.ndim == 0:
@@ -101,6 +104,12 @@ def _as_cells(column: Column, array: Array) -> pl.Series:
             f"{column.path}, {column.title}: the type is {array.dtype}: save real numbers"
         )
     return pl.Series(array.astype(float))
+
+
+def _is_unicode(text: Array) -> bool:
+    """NumPy loads any four bytes as a character, and fails only when a string is made of it."""
+    code_points = np.frombuffer(text.tobytes(), f"{text.dtype.byteorder}u4")
+    return bool((code_points <= sys.maxunicode).all())
 
 
 def _as_text(value: object) -> str:

@@ -88,8 +88,14 @@ def _no_such_column(key: ColumnKey, names: Sequence[str], path: Path) -> InputEr
         return InputError(
             f"{path} has no header to find {brief(key)} in: give column numbers, from 0 to {last}"
         )
-    choices = [" ".join(name.split())[:MAX_QUOTED] for name in names if name]
+    choices = [_printable(name) for name in names if name]
     if len(choices) > MAX_LISTED_NAMES:
         choices = [*difflib.get_close_matches(key, choices, n=MAX_LISTED_NAMES, cutoff=0), "…"]
     hint = "" if key.isascii() else f"; if these look garbled, set {option('encoding')}"
     return InputError(f"{path}: {unknown('column', key, choices)}{hint}")
+
+
+def _printable(name: str) -> str:
+    """A name on one short line, without the control characters that damage may have put in it."""
+    short = " ".join(name.split())[:MAX_QUOTED]
+    return "".join(character if character.isprintable() else "?" for character in short)

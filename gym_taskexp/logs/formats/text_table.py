@@ -1,7 +1,7 @@
 """A table of CSV, TSV or space-separated text.
 
 There are two ways to read it. Polars parses a clean table in one pass. Any other is split row by
-row, which finds comments, footers and the line of a fault, but takes several times as long.
+row, which finds comments, footers and the line of a fault, but takes about four times as long.
 """
 
 from __future__ import annotations

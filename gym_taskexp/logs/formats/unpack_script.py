@@ -24,7 +24,9 @@ EXIT_TOO_LARGE = 3
 BYTES_PER_NUMBER = 8
 LIBRARY_BYTES = 1_000_000_000  # the memory that a library may take, besides copies of the data
 DATA_COPIES = 3
+CHUNK_BYTES = 1_000_000
 
+PART_WITH_CELLS = re.compile(r"(worksheets/[^/]+|sharedStrings|^content)\.(xml|bin)$")
 # Text such as "2,5" or "1.250", whose value depends on the decimal mark.
 NUMBER_AS_TEXT = re.compile(r"[-+−\s]*[.,]?\d[\d\s'’]*,[\d.,]*\s*|[-+−\s]*\d+\.\d{3}\s*")
 # An OpenDocument duration. Calamine leaves it as text once it reaches 24 hours.
@@ -63,18 +65,18 @@ def unpack_workbook(path: Path, limit: int) -> bytes:
 
 
 def _verify_checksums(path: Path) -> None:
-    """Read the parts of a zipped workbook to their ends, where `zipfile` compares checksums.
+    """Read a zipped workbook's sheets to their ends, where `zipfile` compares checksums.
 
-    Calamine stops at the last cell, and so takes a damaged number for a true one.
+    Calamine may stop at the last cell, and then takes a damaged number for a true one.
     """
     with path.open("rb") as file:
         if file.read(2) != b"PK":  # .xls has no checksums
             return
     with zipfile.ZipFile(path) as archive:
         for part in archive.infolist():
-            if part.filename.endswith((".xml", ".bin")):
+            if PART_WITH_CELLS.search(part.filename):
                 with archive.open(part) as content:
-                    while content.read(1_000_000):
+                    while content.read(CHUNK_BYTES):
                         pass
 
 

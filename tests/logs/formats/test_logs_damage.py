@@ -70,6 +70,13 @@ def test_a_file_whose_start_was_overwritten_is_refused(tmp_path, suffix):
     assert_refused(path, "not a NumPy file" if suffix in (".npy", ".npz") else "damaged")
 
 
+def test_damaged_text_in_an_array_is_refused(tmp_path):
+    path = tmp_path / "log.npy"
+    np.save(path, np.array([("7", 1), ("8", 2)], [("x", "<U1"), ("u", float)]))
+    path.write_bytes(path.read_bytes().replace(b"7\0\0\0", b"7\0\0\x70"))
+    assert_refused(path)
+
+
 @pytest.mark.parametrize(
     ("suffix", "written", "damaged"),
     [
