@@ -1,5 +1,14 @@
-"""Fits runs, and says what is wrong with them: one line a fault, with its cause, place and fix."""
+"""Checks on measured runs: one line for each fault, with its cause, its place and the fix.
 
-from agents.diagnostics.diagnosis import Diagnosis, diagnose, screened
+`checklist` lists the checks, `checks/` holds them, and `diagnosis` runs them.
+"""
 
-__all__ = ["Diagnosis", "diagnose", "screened"]
+from agents.diagnostics.diagnosis import (
+    Diagnosis,
+    DiagnosticWarning,
+    diagnose,
+    find_faults,
+    screen_held_out,
+)
+
+__all__ = ["Diagnosis", "DiagnosticWarning", "diagnose", "find_faults", "screen_held_out"]

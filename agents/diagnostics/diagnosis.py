@@ -1,42 +1,28 @@
-"""The order of the checks.
+"""Runs a checklist, and decides which of the checks' corrections the fit takes.
 
-Each sees the runs with the faults before it mended, so that one fault gives one warning. Those
-that wreck a fit come first, and those that need a good fit to be seen come last.
+Only this file changes the data that a fit is made from, and it words every change that it makes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.diagnostics import limits, outliers, wild_values
-from agents.diagnostics.case import Case, Finding
-from agents.diagnostics.dead_time import dead_time, unlogged_inputs
-from agents.diagnostics.excitation import idle_inputs, unseen_features
-from agents.diagnostics.places import ROBUST, Outlier, describe_outliers
-from agents.diagnostics.residuals import residual_warnings
-from agents.diagnostics.wrapping import wrapping
+from agents.diagnostics.checklist import Checklist, checklist_for, held_out_checklist_for
+from agents.diagnostics.finding import Check, Finding
+from agents.diagnostics.fitted_log import FittedLog
+from agents.diagnostics.wording import ROBUST_OPTION, Outlier, describe_outliers
 from agents.estimation import Posterior
 from agents.estimation.adaptive import Adaptive
 from agents.running.progress import counted
+from gym_taskexp.checks import InputError
 from gym_taskexp.trajectory import Trajectory
 
-Check = Callable[[Case], Finding | None]
 
-_OF_READINGS: tuple[Check, ...] = (
-    wild_values.wild_inputs,
-    unlogged_inputs,
-    limits.clipped_sensors,
-    limits.stuck_sensors,
-)
-_OF_FITS: tuple[Check, ...] = (
-    limits.beyond_bounds,
-    dead_time,
-    outliers.outliers,
-    outliers.outliers,  # the larger ones may have hidden smaller
-)
+class DiagnosticWarning(RuntimeWarning):
+    """A check has found a fault in runs that an agent observed."""
 
 
 class Diagnosis(NamedTuple):
@@ -49,74 +35,101 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(prior: Posterior, runs: Sequence[Trajectory], robust: bool = False) -> Diagnosis:
-    """Fit `runs`. An input that only jitters, or is pure feedback, counts for no more than that."""
+    """Fit `runs` and check them. The warnings and repairs name every change made to the data."""
     if isinstance(prior, Adaptive):  # the checks are of the data, and need no shrinkage
-        found = diagnose(prior.plain, runs, robust)
-        return found._replace(posterior=Adaptive(found.posterior))
+        plain = diagnose(prior.plain, runs, robust)
+        return plain._replace(posterior=Adaptive(plain.posterior))
     if not any(map(len, runs)):
         return Diagnosis(prior, [], [], [])
-    if dead := limits.dead_sensors(case := Case(prior, runs)):  # all else would follow from it
-        return Diagnosis(case.posterior, case.runs, [dead, *_unnamed(case.posterior)], [])
-    record = _Record(case, robust)
-    with np.errstate(all="ignore"):
-        record.run(wrapping, wild_values.wild_readings)
-        # Under pure feedback the estimate is arbitrary, so its errors are evidence of nothing.
-        if is_feedback := (idle := idle_inputs(record.mended, only_feedback=True)) is not None:
-            idle = idle_inputs(record.mended) or idle
+    checklist = checklist_for(prior.task)
+    log = FittedLog(prior, runs, checklist.settings)
+    return _Inspection(log, robust=robust).run(checklist).diagnosis()
+
+
+def screen_held_out(posterior: Posterior, runs: Sequence[Trajectory], robust: bool) -> Diagnosis:
+    """Check runs that are to test `posterior` for bad values."""
+    checklist = held_out_checklist_for(posterior.task)
+    log = FittedLog(posterior, runs, checklist.settings, is_held_out=True)
+    return _Inspection(log, robust=robust).run(checklist).diagnosis()
+
+
+def find_faults(prior: Posterior, posterior: Posterior, runs: Sequence[Trajectory]) -> list[str]:
+    """The warnings on `runs`, which made `posterior` of `prior`. It changes nothing."""
+    if isinstance(prior, Adaptive) and isinstance(posterior, Adaptive):
+        return find_faults(prior.plain, posterior.plain, runs)
+    if not any(map(len, runs)):
+        return []
+    checklist = checklist_for(prior.task)
+    log = FittedLog(prior, runs, checklist.settings).under(posterior)
+    try:
+        return _Inspection(log, may_adjust=False).run(checklist).warnings()
+    except (InputError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
+        return [f"{log.describe_sources()} could not be checked: {error}"]
+
+
+class _Inspection:
+    """The state of a pass through a checklist.
+
+    It follows two logs. `_corrected` is free of every fault found so far, and the next check sees
+    it. `_reported` has only the changes that the fit takes. They are one until a fault is left in.
+    """
+
+    def __init__(self, log: FittedLog, robust: bool = False, may_adjust: bool = True) -> None:
+        self._corrected = log
+        self._reported = log
+        self._robust = robust
+        self._may_adjust = may_adjust
+        self._warnings: list[str] = []
+        self._repairs: list[str] = []
+        self._outliers: list[Outlier] = []
+
+    def run(self, checklist: Checklist) -> _Inspection:
+        with_findings: set[Check] = set()
+        planned = [(check, stage.unless) for stage in checklist.stages for check in stage.checks]
+        with np.errstate(all="ignore"):
+            for check, unless in counted(planned, "checking the data"):
+                if with_findings.isdisjoint(unless) and (finding := check(self._corrected)):
+                    with_findings.add(check)
+                    self._record(check, finding)
+        return self
+
+    def warnings(self) -> list[str]:
+        if self._robust or not self._outliers:
+            return self._warnings
+        them = "them" if len(self._outliers) > 1 else "it"
+        fix = f"correct the log, or fit without {them} by {ROBUST_OPTION}"
+        return [f"{describe_outliers(self._outliers)}: {fix}", *self._warnings]
+
+    def diagnosis(self) -> Diagnosis:
+        repairs = self._repairs
+        if self._robust and self._outliers:
+            repairs = [f"left out {describe_outliers(self._outliers)}", *repairs]
+        return Diagnosis(self._reported.posterior, self._reported.runs, self.warnings(), repairs)
+
+    def _record(self, check: Check, finding: Finding) -> None:
+        if self._may_adjust and finding.adjustment:
+            self._adjust(check, finding)
+        elif self._robust and (finding.repair or finding.outliers):
+            self._repair(finding)
         else:
-            record.run(*_OF_READINGS, *_OF_FITS)
-            idle = idle_inputs(record.mended)
-        mended = record.mended
-        if idle:
-            own = idle if record.kept is mended else idle_inputs(record.kept)
-            record.kept = own.mended if own else record.kept
-            record.warnings += [idle.warning, *_unnamed(mended.posterior)]
+            self._warnings += finding.warnings
+            self._outliers += finding.outliers
+        if finding.corrected is not None:
+            self._corrected = finding.corrected
+
+    def _adjust(self, check: Check, finding: Finding) -> None:
+        # An adjustment of the corrected log would bring in corrections that nobody asked for.
+        as_reported = finding if self._reported is self._corrected else check(self._reported)
+        if as_reported and as_reported.adjustment:
+            self._reported = as_reported.adjustment.log
+            self._warnings.append(as_reported.adjustment.warning)
         else:
-            record.warnings += [*unseen_features(mended.posterior), *mended.posterior.troubles]
-        record.warnings += [] if is_feedback else residual_warnings(mended)
-    return record.result()
+            self._warnings += finding.warnings
 
-
-def screened(posterior: Posterior, runs: Sequence[Trajectory], robust: bool) -> Diagnosis:
-    """Checks held-out runs for bad readings, which would pass for errors of the model."""
-    record = _Record(Case(posterior, runs, held_out=True), robust)
-    with np.errstate(all="ignore"):
-        record.run(wild_values.wild_readings, *_OF_READINGS)
-    return record.result()
-
-
-class _Record:
-    """What the checks have found. `kept` is the case to report, and `mended` has no faults."""
-
-    def __init__(self, case: Case, robust: bool) -> None:
-        self.kept, self.mended, self.robust = case, case, robust
-        self.warnings, self.repairs, self.outliers = list[str](), list[str](), list[Outlier]()
-
-    def run(self, *checks: Check) -> None:
-        for check in counted(checks, "checking the data"):
-            if (found := check(self.mended)) is None:
-                continue
-            is_repaired = self.robust and (found.repair or found.outliers)
-            if (found.warning or found.outliers) and not is_repaired:
-                self.warnings += filter(None, [found.warning])
-                self.outliers += found.outliers
-            elif self.kept is self.mended:  # else the task must change first, as the user is told
-                self.kept = found.mended
-                self.repairs += filter(None, [found.repair])
-                self.outliers += found.outliers
-            self.mended = found.mended
-
-    def result(self) -> Diagnosis:
-        warnings, repairs = self.warnings, self.repairs
-        if self.outliers and self.robust:
-            repairs = [f"left out {describe_outliers(self.outliers)}", *repairs]
-        elif self.outliers:
-            them = "them" if len(self.outliers) > 1 else "it"
-            fix = f"correct the log, or fit without {them} by {ROBUST}"
-            warnings = [f"{describe_outliers(self.outliers)}: {fix}", *warnings]
-        return Diagnosis(self.kept.posterior, self.kept.runs, warnings, repairs)
-
-
-def _unnamed(posterior: Posterior) -> list[str]:
-    """Less the features that move together, for when another warning has given the cause."""
-    return [line for line in unseen_features(posterior) if not line.startswith("not excited apart")]
+    def _repair(self, finding: Finding) -> None:
+        if finding.corrected is None or self._reported is not self._corrected:
+            return  # the task must change first, as an earlier warning has said
+        self._reported = finding.corrected
+        self._outliers += finding.outliers
+        if finding.repair:
+            self._repairs.append(finding.repair)

@@ -68,6 +68,8 @@ def test_a_wrong_dead_time_is_corrected(steps):
 def test_a_filter_does_not_stumble_on_a_log_that_begins_within_the_dead_time():
     y, u = simulate(rows=400, acting=delayed(12))
     fit = fit_logs(task("model", delay=12), logged(y[100:], u[100:]))
+    assert "the first 12 readings of each run are left out" in fit.warnings.pop()
+    assert np.isnan(fit.runs[0].states).sum() == 12
     assert_sound(fit)
     assert np.sqrt(fit.noise_var + fit.sensor_var) == pytest.approx([0.05], rel=0.2)
     assert fit.validation.one_step == pytest.approx([0.05], rel=0.4)
@@ -180,6 +182,7 @@ def test_jitter_and_pure_feedback_are_no_excitation(kind):
     ):
         found = checked(task(kind), run)
         assert [line[: len(said)] for line in found.warnings] == [said]
+        assert "the fit takes the input as exactly that" in found.warnings[0]
         assert np.isinf(found.posterior.errors.flat[1])
 
 

@@ -1,0 +1,1 @@
+"""The checks. Each takes a `FittedLog`, and returns a `Finding` or None."""
