@@ -12,8 +12,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.estimation import prior_posterior
+from agents.arguments import check_can_explore, true_or_false
+from agents.estimation import Posterior, prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
+from agents.running import pickling
 from agents.running.episode import Episode, Policy, play, readings, rehearse
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.safety.assessment import Assessment, Quadratic
@@ -25,26 +27,50 @@ from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 MAX_EPISODES = 10_000_000
-_HASTE, _MOST_GROWTH = 0.3, 0.5
+# `explore_until` checks again after this share of the data that the target seems to need, and
+# before the data have grown by more than the second share.
+_SHARE_OF_FORECAST = 0.3
+_MOST_GROWTH = 0.5
 
 
 class Agent(ABC):
     """A learner. Agents share the estimator and the controller synthesis, and differ in `policy`.
 
-    A subclass writes `policy`. Whatever else it must remember between episodes goes in `memory`,
-    a dict of arrays, which is saved with it. Its constructor's keywords are saved too.
+    A subclass writes `policy`. Whatever else it must remember between episodes goes in `memory`.
+    That is saved with it, and so are its constructor's keywords. On a task with `state_bounds`, a
+    safety filter stands between any policy and the rig.
 
-    seed: fixes the agent's choices and, through `reset(seed=…)`, the env's noise. Agents with one
-        seed meet the same noise.
-    estimator: "least_squares", or "adaptive" to learn from the data which entries are zero.
-    synthesis: "optimal" for the estimate, "averaged" over draws from the posterior, or "softmin"
-        for the paper's softmin over random controllers.
+    Args:
+        task: What the agent may know. It needs a budget or input bounds.
+        seed: Fixes the agent's choices and, through `reset(seed=…)`, the env's noise. Agents with
+            one seed meet the same noise.
+        estimator: "least_squares", or "adaptive" to learn from the data which entries are zero.
+        synthesis: "optimal" for the estimate, "averaged" over draws from the posterior, or
+            "softmin" for the paper's softmin over random controllers.
 
-    On a task with `state_bounds`, a guard stands between any policy and the rig. `safety` tells
-    what it did in the episode under way, or else in the last.
+    Attributes:
+        episodes: How many episodes it has played.
+        runs: All its data, played or observed.
+        posterior: What the data and the prior say about the parameters.
+        memory: A dict of arrays, for a subclass.
+        safety: What the safety filter did in the episode under way, or else in the last.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import Agent
+        >>> from gym_taskexp.systems import ENV_IDS
+        >>> class Noise(Agent):
+        ...     def policy(self, rng):
+        ...         return lambda state, step, energy: rng.normal(size=self.task.input_dim)
+        >>> env = gym.make(ENV_IDS["drone"])
+        >>> agent = Noise(env.unwrapped.task, seed=0)
+        >>> agent.explore(env, 2)
+        >>> agent.fit().shape == agent.task.shape
+        True
     """
 
     _options: dict[str, Any]
+    _is_ending_episode = False
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         agent = super().__new__(cls)
@@ -59,26 +85,37 @@ class Agent(ABC):
         estimator: str = "least_squares",
         synthesis: str = "optimal",
     ) -> None:
-        if not isinstance(task, Task):
-            raise InputError(f"task is {brief(task)}: give a Task, such as env.unwrapped.task")
-        if task.power is None and task.limits.peak_power == np.inf:
-            raise InputError("the task's power is None: exploring needs a budget, or input bounds")
+        check_can_explore(task)
         check_synthesis(task, synthesis)
-        self.task, self.seed, self._synthesis = task, resolve_seed(seed), synthesis
+        self.task = task
+        self.seed = resolve_seed(seed)
         self.episodes = 0
         self.runs: list[Trajectory] = []
         self.posterior = prior_posterior(task, estimator)
         self.memory: dict[str, Array] = {}
         self.safety: Safety | None = None
+        self._synthesis = synthesis
         self._episode: Episode | None = None
         self._prepared: Policy | None = None
 
     @abstractmethod
     def policy(self, rng: np.random.Generator) -> Policy:
-        """`policy(state, step, energy_left) -> input` for one episode. Draw only on `rng`."""
+        """Make the policy for one episode.
+
+        Args:
+            rng: The only source of randomness that the policy may use.
+
+        Returns:
+            A function `policy(state, step, energy_left)` that gives the input.
+        """
 
     def explore(self, env: Any, episodes: int) -> None:
-        """Play exactly `episodes` more episodes."""
+        """Play more episodes.
+
+        Args:
+            env: The task's env, which is only reset and stepped.
+            episodes: Exactly how many.
+        """
         count = whole_number("episodes", episodes, 0, MAX_EPISODES)
         self._require_between_episodes("explore")
         for _ in range(count):
@@ -86,84 +123,97 @@ class Agent(ABC):
             self._finish(play(env, self.task, self._next_policy(), seed))
 
     def explore_until(self, env: Any, target: float, max_episodes: int) -> Assessment:
-        """Play until the excess cost's 95% quantile is at most `target`, or `max_episodes` more.
+        """Play until the controller is good enough.
 
-        The last assessment is returned, and its `quantile` tells which it was.
+        Args:
+            env: As for `explore`.
+            target: The excess cost that its 95% quantile is to reach.
+            max_episodes: The most further episodes to play.
+
+        Returns:
+            The last assessment, whose `quantile` tells whether the target was met.
         """
-        last = self.episodes + whole_number("max_episodes", max_episodes, 1, MAX_EPISODES)
+        last_episode = self.episodes + whole_number("max_episodes", max_episodes, 1, MAX_EPISODES)
         target = real_number("target", target)
         self._require_between_episodes("explore")
-        self.explore(env, int(not self.posterior.count))
-        while self.episodes < last:
+        if not self.posterior.count:
+            self.explore(env, 1)
+        while self.episodes < last_episode:
             with warnings.catch_warnings(action="ignore", category=NoControllerWarning):
                 quadratic = self._quadratic()
                 quantile = quadratic.quantile()
                 if quantile <= target or self.posterior.shrinks:
-                    found = self._assessed(quadratic)
-                    if (quantile := found.quantile) <= target:
-                        return found
-            # The excess falls about as 1 / data: check again well before that meets the target.
-            growth = min(_HASTE * (quantile / target - 1), _MOST_GROWTH)
-            ahead = int(growth * self.posterior.count / self.task.horizon)
-            self.explore(env, min(max(ahead, 1), last - self.episodes))
+                    assessment = self._assessment(quadratic)
+                    quantile = assessment.quantile
+                    if quantile <= target:
+                        return assessment
+            # The excess cost falls about as 1 / data.
+            growth = min(_SHARE_OF_FORECAST * (quantile / target - 1), _MOST_GROWTH)
+            episodes = max(int(growth * self.posterior.count / self.task.horizon), 1)
+            self.explore(env, min(episodes, last_episode - self.episodes))
         return self.assess()
 
     def fit(self) -> Array:
-        """The estimate: `A` (dx × dφ), or a physical model's parameters in order."""
-        if not self.posterior.count:
-            raise RuntimeError("the agent has no data (0 episodes): call explore() first")
+        """Return the estimate: `A` (dx × dφ), or a physical model's parameters in order."""
+        self._require_data()
         return self.posterior.mean.copy()
 
     def propose(self) -> Controller:
-        """The best controller of the task's class, for the estimate or as `synthesis` says."""
+        """Return the best controller of the task's class, in the sense that `synthesis` gives."""
         return self._controller(self._synthesis)
 
     def predicted_excess(self) -> float:
-        """The excess cost to expect of `propose()`, from the agent's own estimate alone.
+        """Return the excess cost to expect of `propose()`, from the agent's own estimate alone.
 
         It is inf while the data leave open something that the controller needs.
         """
-        posterior, rng = self.posterior, generator(self.seed, Stream.HESSIAN, self.episodes)
+        posterior = self.posterior
+        rng = self._generator(Stream.HESSIAN)
         blocks = self.task.controller.hessian_blocks(self._optimum(), posterior.model, rng)
         return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
 
     def assess(self) -> Assessment:
-        """Whether `propose()` is good enough: its excess cost's mean and 95% quantile, and more."""
-        return self._assessed(self._quadratic())
+        """Return how `propose()` may do: its excess cost's mean and 95% quantile, and its risks."""
+        return self._assessment(self._quadratic())
 
     def prepare(self, state: ArrayLike | None = None) -> None:
         """Do the next episode's slow work now: the fit, the Hessian, compiling and the first plan.
 
-        That plan is for `state`, or else for the task's start. The first `ask` only mends it.
+        Args:
+            state: The reading to plan for, or None for the task's start. The first `ask` only has
+                to mend that plan.
         """
         self._require_between_episodes("prepare")
-        task, dynamics = self.task, self.task.dynamics
-        if state is None:
-            state = dynamics.start_moments[0]
-            if not dynamics.reads_state:
-                start = dynamics.full_states(state[:, None])
-                state = dynamics.measure(start, self.posterior.rough.mean)[:, 0]
-        outputs = readings(task, state)
+        outputs = readings(self.task, self._outputs_at_start() if state is None else state)
         self._prepared = self._new_policy()
-        rehearse(task, self._prepared, outputs)
+        rehearse(self.task, self._prepared, outputs)
 
     def ask(self, state: ArrayLike) -> Array:
-        """The input to apply at `state`. Starts an episode if none is under way."""
-        checked = readings(self.task, state)
+        """Return the input to apply, and start an episode if none is under way.
+
+        Args:
+            state: The rig's outputs now. A missing one is NaN or None.
+        """
+        outputs = readings(self.task, state)
         if self._episode is None:
-            self._episode = Episode(self.task, self._next_policy(), checked)
-        elif not np.array_equal(checked, self._episode.states[-1], equal_nan=True):
+            self._episode = Episode(self.task, self._next_policy(), outputs)
+        elif not np.array_equal(outputs, self._episode.states[-1], equal_nan=True):
             raise InputError(
-                f"state is {brief(checked)}, not the one last told: "
+                f"state is {brief(outputs)}, not the one last told: "
                 "tell() each result, or call end_episode() before a new run"
             )
         return self._episode.ask()
 
     def tell(self, state: ArrayLike, applied: ArrayLike | None = None, valid: bool = True) -> bool:
-        """Report the next state, and return whether that ends the episode.
+        """Report what followed the input that `ask` gave.
 
-        Give `applied` if the rig did not apply the input asked for, and `valid=False` to keep a
-        transition, such as one that hit an end stop, out of the data.
+        Args:
+            state: The rig's next outputs.
+            applied: The input that the rig applied, if it was not the one asked for.
+            valid: False keeps this transition out of the data, as when it hit an end stop.
+
+        Returns:
+            Whether that ends the episode.
         """
         if self._episode is None:
             raise RuntimeError("tell() was called before ask(): call ask(state) first")
@@ -177,58 +227,118 @@ class Agent(ABC):
 
     def end_episode(self) -> None:
         """End an ask-and-tell episode before its horizon, keeping its data."""
-        episode, self._episode = self._episode, None
+        episode = self._episode
+        self._episode = None
         if episode is not None and episode.inputs:
             self._finish(episode)
 
-    def observe(self, runs: Iterable[Trajectory]) -> None:
-        """Learn from runs that were recorded elsewhere. They do not count as episodes."""
-        runs = [runs] if isinstance(runs, Trajectory) else list(runs)
-        for run in runs:
+    def observe(self, runs: Iterable[Trajectory], *, check: bool = True) -> None:
+        """Learn from runs that were recorded elsewhere. They do not count as episodes.
+
+        Args:
+            runs: A trajectory or several, as `read_logs` returns them. They are taken as they are.
+            check: Whether to run the checks of `fit_logs` on them. Each fault gives a Python
+                warning, and none changes the estimate.
+        """
+        check = true_or_false("check", check)
+        is_several = isinstance(runs, Iterable) and not isinstance(runs, str | np.ndarray)
+        new_runs: list[Any] = list(runs) if is_several else [runs]
+        for run in new_runs:
             self.task.check_fits(run)
-        self.posterior = self.posterior.updated(*runs)
-        self.runs += runs
+        posterior = self.posterior.updated(*new_runs)
+        if check and not self._is_ending_episode:
+            self._warn_of_faults(posterior, new_runs)
+        self.posterior = posterior
+        self.runs += new_runs
         self._prepared = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the agent to one .npz file, without pickle. It replaces only a saved agent."""
+        """Write the agent to one .npz file, without pickle, between episodes.
+
+        Args:
+            path: The file. Only a saved agent there is replaced.
+        """
         self._require_between_episodes("save")
         saving.save(self, Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], task: Task, **options: Any) -> Self:
-        """A saved agent of this class. Code is not saved: pass again options that were objects."""
+        """Read a saved agent of this class.
+
+        Args:
+            path: A file from `save`.
+            task: The task that it explored, since no code is saved.
+            **options: Options to change, and again any that were objects.
+        """
         return saving.read(path, task, lambda _: cls, options)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self).copy()
+        if self._episode is not None or self._prepared is not None:
+            policies = state.pop("_episode"), state.pop("_prepared")
+            state["_pickled_policies"] = pickling.dumps(policies, {"self": self, **state})
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if content := vars(self).pop("_pickled_policies", None):
+            self._episode, self._prepared = pickling.loads(content, {"self": self, **state})
+
+    def _generator(self, stream: Stream) -> np.random.Generator:
+        return generator(self.seed, stream, self.episodes)
+
     def _controller(self, synthesis: str) -> Controller:
-        self.fit()
-        rng = generator(self.seed, Stream.PROPOSAL, self.episodes)
-        return controller_for(self.posterior, synthesis, rng)
+        self._require_data()
+        return controller_for(self.posterior, synthesis, self._generator(Stream.PROPOSAL))
 
     def _optimum(self) -> Controller:
         """Hessians are taken at the estimate's own optimum, which an averaged controller is not."""
         return self._controller("optimal") if self._synthesis == "averaged" else self.propose()
 
     def _quadratic(self) -> Quadratic:
-        rng = generator(self.seed, Stream.HESSIAN, self.episodes)
-        return Quadratic(self.posterior, self._optimum(), rng)
+        return Quadratic(self.posterior, self._optimum(), self._generator(Stream.HESSIAN))
 
-    def _assessed(self, quadratic: Quadratic) -> Assessment:
+    def _assessment(self, quadratic: Quadratic) -> Assessment:
         controller = self.propose() if self._synthesis == "averaged" else quadratic.best
-        return quadratic.assess(controller, generator(self.seed, Stream.ASSESSMENT, self.episodes))
+        return quadratic.assess(controller, self._generator(Stream.ASSESSMENT))
+
+    def _outputs_at_start(self) -> Array:
+        dynamics = self.task.dynamics
+        start = dynamics.start_moments[0]
+        if dynamics.reads_state:
+            return start
+        full_state = dynamics.full_states(start[:, None])
+        return dynamics.measure(full_state, self.posterior.rough.mean)[:, 0]
 
     def _new_policy(self) -> Policy:
-        policy = self.policy(generator(self.seed, Stream.POLICY, self.episodes))
+        policy = self.policy(self._generator(Stream.POLICY))
         return guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
 
     def _next_policy(self) -> Policy:
-        policy, self._prepared = self._prepared or self._new_policy(), None
+        policy = self._prepared or self._new_policy()
+        self._prepared = None
         self.safety = policy.safety if isinstance(policy, Guard) else None
         return policy
 
     def _finish(self, episode: Episode) -> None:
-        self.observe(episode.runs(f"episode {self.episodes}"))
+        # A subclass may override `observe(runs)` to see every run, so `check` cannot be passed.
+        self._is_ending_episode = True
+        try:
+            self.observe(episode.runs(f"episode {self.episodes}"))
+        finally:
+            del self._is_ending_episode
         self.episodes += 1
+
+    def _warn_of_faults(self, posterior: Posterior, runs: list[Trajectory]) -> None:
+        # Imported here, so that an agent that only plays never waits for it.
+        from agents.diagnostics import DiagnosticWarning, find_faults
+
+        for line in find_faults(self.posterior, posterior, runs):
+            warnings.warn(line, DiagnosticWarning, stacklevel=3)
+
+    def _require_data(self) -> None:
+        if not self.posterior.count:
+            raise RuntimeError("the agent has no data (0 episodes): call explore() first")
 
     def _require_between_episodes(self, action: str) -> None:
         if self._episode is not None:

@@ -1,4 +1,4 @@
-"""A designed run: its numbers, its text, its figure and its files."""
+"""`Experiment`: a designed run, as numbers, text, a figure and files."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from agents.offline.summary import describe_chance, describe_data, describe_excess
+from agents.diagnostics.wording import plural
+from agents.offline.summary import describe_chance, describe_data, describe_excess, with_warnings
 from agents.reports.tables import csv_rows, number
-from agents.storage import unlisted
+from agents.storage.legacy_outputs import is_design
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.task import Task
@@ -23,27 +22,42 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_RUNS = 1_000_000
-_PLOTTED_SIGNALS = 8  # of each kind
-_BLUE = "#0072B2"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Experiment:
     """What `design_experiment` found. It prints as the command does.
 
-    inputs: H × du, to play from the task's start.
-    runs, logs: the data that it rests on, and the files that those came from.
-    warnings: one line for each reason to distrust it.
-    outputs, band: the estimate's outputs (H + 1 × dy), and the low and high edges that hold 95% of
-        readings. None with neither data nor a guess.
-    is_task_driven: False if there is no working controller to design for.
-    excess_now, excess_after: predicted, without and with this run. None if it is not task-driven,
-        or the noise is not yet known.
-    quantile_now, quantile_after: the excess cost's 95% quantile, if there is a `target`.
-    runs_needed: for that to reach `target`, with this one. It stops counting at a million.
-    share: how far `gentle` scaled the run down, or 1.
-    chance: that this run breaks a state bound. None if there is none, or nothing can be promised.
-    states, state_band: as `outputs` and `band`, for the states.
+    Attributes:
+        task: The task that it was designed for.
+        inputs: The run (H × du), to play from the task's start.
+        runs: The data that it rests on.
+        logs: The files that those came from.
+        warnings: One line for each reason to distrust it.
+        outputs: The estimate's outputs (H + 1 × dy). None with neither data nor a guess.
+        band: The low and the high edge that hold 95% of those readings (2 × H + 1 × dy).
+        is_task_driven: False if there is no working controller to design for.
+        excess_now: The predicted excess cost without this run. None if the run is not
+            task-driven, or the noise is not yet known.
+        excess_after: The same with this run.
+        target: The excess cost that its 95% quantile is to reach, if one was given.
+        runs_needed: How many runs reach `target`, with this one. It stops counting at a million.
+        quantile_now: That quantile without this run, if there is a `target`.
+        quantile_after: The same with this run.
+        share: How far `gentle` scaled the run down, or 1.
+        chance: The chance that this run breaks a state bound. None if the task has none, or
+            nothing can be promised.
+        states: As `outputs`, for the states.
+        state_band: As `band`, for the states.
+
+    Example:
+        >>> from agents import design_experiment
+        >>> from gym_taskexp import LQR, Task
+        >>> task = Task(features=lambda x, u: (x[0], u[0]), cost=lambda x, u: x @ x + u @ u,
+        ...             states=1, inputs=1, horizon=20, power=1.0, controller=LQR())
+        >>> print(design_experiment(task))
+        No logs: this is a first experiment.
+        20 steps, with energy 20 of 20
     """
 
     task: Task
@@ -67,6 +81,7 @@ class Experiment:
 
     @property
     def energy(self) -> float:
+        """What the run spends of the task's budget."""
         return self.task.limits.energy(self.inputs)
 
     @property
@@ -75,7 +90,11 @@ class Experiment:
         return self.runs_needed == 0
 
     def summary(self, path: str | os.PathLike[str] | None = None) -> str:
-        """All but the warnings, as text. `path` is where it was saved."""
+        """Return all but the warnings, as text.
+
+        Args:
+            path: Where the run was saved, if the text is to say so.
+        """
         task = self.task
         steps = f"Wrote {task.horizon} steps to {path}" if path else f"{task.horizon} steps"
         budget = "" if task.power is None else f" of {number(task.budget)}"
@@ -84,16 +103,14 @@ class Experiment:
             f"{steps}, with energy {number(self.energy)}{budget}",
         ]
         if self.outputs is not None and not self.is_task_driven:
-            aim = "feature" if len(task.shape) == 2 else "parameter"
+            aim = "feature" if task.feature_names else "parameter"
             lines.append(
                 f"The estimate has no working controller yet, so this run excites every {aim}."
             )
         if self.excess_now is not None and self.excess_after is not None:
-            now, after = describe_excess(self.excess_now), describe_excess(self.excess_after)
-            lines.append(f"Predicted excess cost: {now} now, {after} after it")
+            lines.append(f"Predicted excess cost: {_change(self.excess_now, self.excess_after)}")
         if self.quantile_now is not None and self.quantile_after is not None:
-            now, after = describe_excess(self.quantile_now), describe_excess(self.quantile_after)
-            lines.append(f"Its 95% quantile: {now} now, {after} after it")
+            lines.append(f"Its 95% quantile: {_change(self.quantile_now, self.quantile_after)}")
         if self.target is not None and self.runs_needed is not None:
             lines.append(_describe_target(self.target, self.runs_needed))
         if self.share < 1:
@@ -106,48 +123,30 @@ class Experiment:
         return "\n".join(lines)
 
     def figure(self) -> Figure:
-        """The expected outputs and bounded states with their bands, above the inputs."""
-        from matplotlib.figure import Figure
+        """Draw the expected outputs and bounded states with their bands, above the inputs."""
+        from agents.offline import experiment_figure as drawing
 
-        from agents.reports.figures import bounds_of, draw_bounds, literal
-
-        task, steps = self.task, np.arange(self.task.horizon + 1)
-        times = steps * (task.dynamics.sample_time or 1)
-        shown = self._signals()
-        names = [*(signal[0] for signal in shown), *task.input_names[:_PLOTTED_SIGNALS]]
-        figure = Figure(figsize=(7, 1 + 1.3 * len(names)), layout="constrained")
-        column = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-        for axes, (_, state, mean, band) in zip(column, shown, strict=False):
-            low, high = _in_view(mean, band, bounds_of(task, state))
-            axes.fill_between(times, low, high, color=_BLUE, alpha=0.25, lw=0, label="95% band")
-            drawn = np.where(np.abs(mean) < 1e100, mean, np.nan)
-            axes.plot(times, drawn, color=_BLUE, label="expected")
-            draw_bounds(axes, task, state)
-        entries = {a.get_label(): a for axes in column for a in (*axes.collections, *axes.lines)}
-        if entries:
-            figure.legend(
-                entries.values(), entries, loc="outside upper center", ncols=3, frameon=False
-            )
-        for axes, values in zip(column[len(shown) :], self.inputs.T, strict=False):
-            axes.stairs(values, times, baseline=None, color="black", lw=1.2)
-        for axes, name in zip(column, names, strict=True):
-            axes.set_ylabel(literal(name))
-        column[-1].set_xlabel("time" if task.dynamics.sample_time else "step")
-        return figure
+        task = self.task
+        signals = []
+        if self.outputs is not None and self.band is not None:
+            signals = drawing.output_signals(task, self.outputs, self.band)
+        if self.states is not None and self.state_band is not None:
+            signals += drawing.bounded_state_signals(task, self.states, self.state_band, signals)
+        return drawing.experiment_figure(task, self.inputs, signals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the inputs as CSV, and the figure beside it, over an earlier design's only.
+        """Write the inputs as CSV, and the figure beside it as a PNG of the same name.
 
-        Where the figure's name is taken by a file of the user's, it is left out, with a warning.
+        If a file of the user's has the figure's name, the figure is left out, with a warning.
+
+        Args:
+            path: The CSV file. Only an earlier design there is replaced.
         """
         from agents.reports.figures import to_bytes
 
-        path, task, counter = Path(path), self.task, "step"
-        output = check_file(task, path, self.logs)
-        while counter in task.input_names:
-            counter += " number"
-        rows = ([step, *row] for step, row in enumerate(self.inputs.tolist()))
-        files = {path.name: csv_rows([[counter, *task.input_names], *rows])}
+        path = Path(path)
+        output = check_file(self.task, path, self.logs)
+        files = {path.name: self._csv()}
         picture = f"{path.name if path.suffix.lower() == '.png' else path.stem}.png"
         try:
             output.check(picture)
@@ -157,43 +156,31 @@ class Experiment:
             files[picture] = to_bytes(self.figure(), "png")
         output.write(files)
 
-    def _signals(self) -> list[tuple[str, str, Array, Array]]:
-        """Each one's label, the state that it may be, its expected values and its band."""
-        task, found = self.task, []
-        states = task.state_names if task.dynamics.reads_state else task.output_names
-        if self.outputs is not None and self.band is not None:
-            for j, name in enumerate(task.output_names[:_PLOTTED_SIGNALS]):
-                found.append((name, states[j], self.outputs[:, j], self.band[:, :, j]))
-        if self.states is not None and self.state_band is not None:
-            for i in task.state_limits.bounded[:_PLOTTED_SIGNALS].tolist():
-                if (name := task.state_names[i]) not in states[:_PLOTTED_SIGNALS]:
-                    own = self.states[:, i], self.state_band[:, :, i]
-                    found.append((f"{name} (state)", name, *own))
-        return found
+    def _csv(self) -> bytes:
+        step_column = "step"
+        while step_column in self.task.input_names:
+            step_column += " number"
+        rows = ([step, *row] for step, row in enumerate(self.inputs.tolist()))
+        return csv_rows([[step_column, *self.task.input_names], *rows])
 
     def __repr__(self) -> str:
-        return "\n".join([self.summary(), *(f"warning: {line}" for line in self.warnings)])
+        return with_warnings(self.summary(), self.warnings)
 
 
 def check_file(task: Task, path: Path, logs: Sequence[str]) -> Output:
-    """Refuses a path at which a design would replace a file that is not an earlier design."""
-    output = Output(path.parent, "design", functools.partial(unlisted.is_design, task), logs)
+    """Refuse a path at which a design would replace a file that is not an earlier design."""
+    output = Output(path.parent, "design", functools.partial(is_design, task), logs)
     output.check(path.name)
     return output
 
 
-def _describe_target(target: float, needed: int) -> str:
-    if needed == 0:
+def _change(now: float, after: float) -> str:
+    return f"{describe_excess(now)} now, {describe_excess(after)} after it"
+
+
+def _describe_target(target: float, runs_needed: int) -> str:
+    if runs_needed == 0:
         return f"The target {number(target)} is met already: you can stop."
-    amount = f"about {needed:,}" if needed < MOST_RUNS else f"over {MOST_RUNS:,}"
-    return (
-        f"The target {number(target)} needs {amount} more run{'s' * (needed > 1)}, with this one."
-    )
-
-
-def _in_view(mean: Array, band: Array, bounds: list[float]) -> Array:
-    """`band`, cut off where it is so wide that it would flatten the expected outputs."""
-    finite = np.append(mean[np.abs(mean) < 1e100], [*np.nan_to_num(mean[:1]), *bounds])
-    widths = np.nan_to_num(band[1, :2] - band[0, :2], posinf=0.0)
-    reach = 10 * max(np.ptp(finite), widths.max())
-    return band.clip(finite.min() - reach, finite.max() + reach)
+    count = f"about {runs_needed:,}" if runs_needed < MOST_RUNS else f"over {MOST_RUNS:,}"
+    runs = plural("run", runs_needed)
+    return f"The target {number(target)} needs {count} more {runs}, with this one."

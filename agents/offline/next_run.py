@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from agents.arguments import check_can_explore, true_or_false
 from agents.diagnostics import diagnose
 from agents.estimation import Posterior, prior_posterior
 from agents.estimation.synthesis import check_synthesis
-from agents.offline.designer import Designer, Target
+from agents.offline.designer import Designer
+from agents.offline.expected_response import expected_response
 from agents.offline.experiment import Experiment
-from agents.offline.inputs import paths_in, read_for
+from agents.offline.reading import read_task_logs
+from agents.offline.target import ExcessTarget
 from agents.planning.open_loop import first_experiment
+from agents.running.progress import counted
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.draws import has_model, is_noise_known, is_promised, no_promise, parameter_draws
+from agents.safety.draws import has_model, is_noise_known, is_promised, no_promise
 from agents.safety.fixed_run import FixedRuns, judge
-from gym_taskexp.checks import Array, InputError, brief, real_number
-from gym_taskexp.models.rollout import replay
-from gym_taskexp.sizes import affordable
+from gym_taskexp.checks import Array, InputError, real_number
 from gym_taskexp.task import Task
+from gym_taskexp.trajectory import Trajectory
 
-_BAND_DRAWS = 200
+_MAY_DIVERGE = "on the estimate this run may diverge: shorten the horizon, or lower power"
 
 
 def design_experiment(
@@ -36,103 +40,124 @@ def design_experiment(
     seed: int | None = 0,
     **options: Any,
 ) -> Experiment:
-    """The inputs of the run that most lowers the excess cost of the controller.
+    """Design the inputs of the run that most lowers the excess cost of the controller.
 
     Args:
-        task: With `features` or a `model`, and with a budget or input bounds.
+        task: A task with `features` or a `model`, and with a budget or input bounds.
         logs: The runs so far, as for `fit_logs`. With none, the design rests on the task's guesses.
         target: An excess cost to be 95% sure of, to learn how many more runs it needs.
         gentle: If this run is more than enough for `target`, scale it down until it just is.
         robust: Leave out outliers, and stuck or clipped readings.
-        estimator, synthesis: As for an agent. The design does not depend on `synthesis`.
+        estimator: "least_squares" or "adaptive", as for an `Agent`.
+        synthesis: As for an `Agent`. The design does not depend on it.
         seed: For the search, and for controller classes that sample.
         **options: Those of `read_logs`.
+
+    Returns:
+        The `Experiment`, whose `inputs` keep the task's bounds and budget.
+
+    Example:
+        >>> from agents import design_experiment
+        >>> from gym_taskexp import LQR, Task
+        >>> task = Task(features=lambda x, u: (x[0], u[0]), cost=lambda x, u: x @ x + u @ u,
+        ...             states=1, inputs=1, horizon=20, power=1.0, controller=LQR())
+        >>> design_experiment(task).inputs.shape
+        (20, 1)
     """
-    seed, (runs, warnings) = resolve_seed(seed), read_for(task, logs, **options)
-    _check(task, target, robust, gentle)
+    check_can_explore(task)
     check_synthesis(task, synthesis)
-    posterior = prior_posterior(task, estimator)
-    if runs:
-        posterior, runs, found, repairs = diagnose(posterior, runs, robust)
-        warnings = [*warnings, *repairs, *found]
-    rng, record = generator(seed, Stream.POLICY, posterior.count), (runs, paths_in(logs), warnings)
-    if task.has_state_bounds and not is_promised(posterior):
-        warnings.append(no_promise(posterior))
-    if not has_model(posterior):
-        inputs = _within_budget(task, first_experiment(task, rng))
-        if task.is_guarded:
-            inputs = FixedRuns(posterior, runs, rng).admitted(inputs)
-        return Experiment(task, inputs, *record)
-    designer = Designer(posterior, runs, rng)
-    inputs, gain = designer.next_run(0.0)
-    facts: dict[str, Any] = {"target": target, "is_task_driven": designer.blocks is not None}
-    if not np.isfinite(gain).all():
-        warnings.append("on the estimate this run may diverge: shorten the horizon, or lower power")
-    elif facts["is_task_driven"] and is_noise_known(posterior):
-        if target is not None:
-            aim = Target(designer, target, seed)
-            facts |= {"runs_needed": aim.runs_needed(gain), "quantile_now": aim.quantile_now}
-            if gentle and facts["runs_needed"] <= 1:
-                facts["share"], inputs, gain = aim.gentlest(inputs, gain)
-            facts["quantile_after"] = aim.quantile(gain)
-        facts |= {"excess_now": designer.excess(0.0), "excess_after": designer.excess(gain)}
-    inputs = _within_budget(task, inputs)
-    facts |= _expected(posterior, inputs, rng)
-    if task.has_state_bounds and is_promised(posterior):
-        facts["chance"] = judge(posterior, rng).chance(inputs)
-        if facts["chance"] > task.risk:
-            warnings.append(
-                f"this run breaks a state bound with a chance of {facts['chance']:.1%}, as no run "
-                "without feedback was found that keeps the risk: use an agent's ask and tell, "
-                "shorten the horizon, or gather data first"
-            )
-    return Experiment(task, inputs, *record, **facts)
-
-
-def _check(task: Task, target: float | None, robust: bool, gentle: bool) -> None:
-    if task.power is None and task.limits.peak_power == np.inf:
-        raise InputError("the task's power is None: exploring needs a budget, or input bounds")
+    robust = true_or_false("robust", robust)
+    gentle = true_or_false("gentle", gentle)
     if target is not None:
         real_number("target", target)
-    for name, value in (("robust", robust), ("gentle", gentle)):
-        if value not in (True, False):
-            raise InputError(f"{name} is {brief(value)}: give True or False")
-    if gentle and target is None:
+    elif gentle:
         raise InputError("gentle has no target to reach: give target too")
+    seed = resolve_seed(seed)
+    prior = prior_posterior(task, estimator)
+    read = read_task_logs(task, logs, (), options)
+    posterior, runs, faults, repairs = diagnose(prior, read.runs, robust)
+    warnings = [*read.notes, *repairs, *faults]
+    if task.has_state_bounds and not is_promised(posterior):
+        warnings.append(no_promise(posterior))
+
+    rng = generator(seed, Stream.POLICY, posterior.count)
+    if not has_model(posterior):
+        return Experiment(task, _first_inputs(posterior, runs, rng), runs, read.paths, warnings)
+    experiment = _designed(posterior, runs, target, gentle, seed, rng)
+    experiment = _with_expectations(experiment, posterior, rng)
+    return replace(experiment, logs=read.paths, warnings=warnings + experiment.warnings)
 
 
-def _expected(posterior: Posterior, inputs: Array, rng: np.random.Generator) -> dict[str, Array]:
-    """The estimate's outputs and states, and the bands that hold 95% under the posterior."""
-    task, dynamics, model = posterior.task, posterior.task.dynamics, posterior.model
-    count = affordable(_BAND_DRAWS, 4 * task.horizon * max(task.state_dim, task.output_dim))
-    count = affordable(count, 10 * dynamics.size * dynamics.blocks[1], least=min(count, 20))
-    theta = parameter_draws(posterior, rng, count)
-    starts, plan = task.draw_starts(rng, count), inputs[:, :, None]
-    if dynamics.start_std is not None:
-        starts = rng.normal(starts, dynamics.start_std[:, None])
-    noise_std, sensor_std = (
-        is_noise_known(posterior) * np.sqrt(np.atleast_1d(level))[:, None] for level in model[1:]
+def _first_inputs(posterior: Posterior, runs: list[Trajectory], rng: np.random.Generator) -> Array:
+    """With neither data nor a guess, there is no model to design on."""
+    task = posterior.task
+    inputs = _within_budget(task, first_experiment(task, rng))
+    return FixedRuns(posterior, runs, rng).admitted(inputs) if task.is_guarded else inputs
+
+
+def _designed(
+    posterior: Posterior,
+    runs: list[Trajectory],
+    target: float | None,
+    gentle: bool,
+    seed: int,
+    rng: np.random.Generator,
+) -> Experiment:
+    """The run, and what it should do for the excess cost."""
+    task = posterior.task
+    excess_target = None
+    for controller_class in counted([task.controller], "making the controller"):
+        if target is not None and is_noise_known(posterior):
+            excess_target = ExcessTarget(posterior, target, seed)
+            hessian = excess_target.hessian
+        else:
+            hessian = controller_class.design_blocks(task, posterior.model, rng)
+    designer = Designer(posterior, runs, hessian, rng)
+    run = designer.next_run()
+
+    forecast: dict[str, Any] = {}
+    if designer.is_task_driven and is_noise_known(posterior) and not run.may_diverge:
+        if excess_target is not None:
+            forecast["runs_needed"] = excess_target.runs_needed(designer, run)
+            if gentle and forecast["runs_needed"] <= 1:
+                forecast["share"], run = excess_target.scaled_down(designer, run)
+            forecast["quantile_now"] = excess_target.quantile_now
+            forecast["quantile_after"] = excess_target.quantile(run.covariates)
+        forecast["excess_now"] = designer.excess()
+        forecast["excess_after"] = designer.excess(run.covariates)
+    return Experiment(
+        task=task,
+        inputs=_within_budget(task, run.inputs),
+        runs=runs,
+        logs=[],
+        warnings=[_MAY_DIVERGE] if run.may_diverge else [],
+        is_task_driven=designer.is_task_driven,
+        target=target,
+        **forecast,
     )
-    noise = noise_std * rng.standard_normal((task.horizon, *starts.shape))
-    with np.errstate(all="ignore"):
-        start = dynamics.full_states(dynamics.start_moments[0][:, None])
-        states, outputs = (
-            part[:, :, 0] for part in replay(dynamics, model.parameters, start, plan)
+
+
+def _with_expectations(
+    experiment: Experiment, posterior: Posterior, rng: np.random.Generator
+) -> Experiment:
+    """Add the response to expect, and the chance that it breaks a state bound."""
+    task = experiment.task
+    response = expected_response(posterior, experiment.inputs, rng)
+    experiment = replace(experiment, **response._asdict())
+    if not (task.has_state_bounds and is_promised(posterior)):
+        return experiment
+    chance = judge(posterior, rng).chance(experiment.inputs)
+    if chance > task.risk:
+        experiment.warnings.append(
+            f"this run breaks a state bound with a chance of {chance:.1%}, as no run without "
+            "feedback was found that keeps the risk: use an agent's ask and tell, shorten the "
+            "horizon, or gather data first"
         )
-        paths, draws = replay(dynamics, theta, dynamics.full_states(starts), plan, noise)
-        draws += sensor_std * rng.standard_normal(draws.shape)
-    return {"outputs": outputs, "band": _band(draws), "states": states, "state_band": _band(paths)}
-
-
-def _band(draws: Array) -> Array:
-    # A draw that has diverged may be anywhere.
-    low, high = (np.sort(np.where(np.isnan(draws), end, draws)) for end in (-np.inf, np.inf))
-    outside = max(round(0.025 * (draws.shape[-1] + 1)) - 1, 0)
-    return np.array([low[..., outside], high[..., -1 - outside]])
+    return replace(experiment, chance=chance)
 
 
 def _within_budget(task: Task, inputs: Array) -> Array:
-    """So that rounding cannot tip the sum over."""
+    """Shrink a run that spends the whole budget by a hair, so that rounding cannot tip it over."""
     low, high, rest = task.limits
     if task.limits.energy(inputs) <= task.budget * (1 - 1e-12):
         return inputs

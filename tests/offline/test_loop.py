@@ -12,7 +12,7 @@ from gym_taskexp import read_logs
 
 OVEN = f"{ROOT}/examples/oven.py"
 TASK = f"{OVEN}:task"
-RIGS = f"{ROOT}/tests/rig/real_rigs.py"
+RIGS = f"{ROOT}/tests/offline/real_rigs.py"
 DATA = ROOT.parent / "shared" / "data"
 oven = load_module(OVEN)
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the measured logs are not here")
