@@ -162,7 +162,7 @@ def costs() -> None:
             run = logged(*record(rig, np.random.default_rng(0), "held", rows=rows))
             start = time.process_time()
             posterior = prior_posterior(rig.task).updated(run)
-            _ = posterior.troubles, posterior.errors
+            _ = posterior.fit_warnings, posterior.errors
             fit = time.process_time() - start
             diagnose(prior_posterior(rig.task), [run])
             checks = time.process_time() - start - 2 * fit

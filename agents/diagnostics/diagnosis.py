@@ -15,7 +15,7 @@ from agents.diagnostics.finding import Check, Finding
 from agents.diagnostics.fitted_log import FittedLog
 from agents.diagnostics.wording import ROBUST_OPTION, Outlier, describe_outliers
 from agents.estimation import Posterior
-from agents.estimation.adaptive import Adaptive
+from agents.estimation.shrinkage.adaptive import Adaptive
 from agents.running.progress import counted
 from gym_taskexp.checks import InputError
 from gym_taskexp.trajectory import Trajectory

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.design.objectives import LogDeterminant, Objective, WeightedTrace
 from agents.estimation import Posterior
-from agents.planning.base import Goal
+from agents.planning import Goal
 from agents.planning.open_loop import best_experiment, expected_covariates
 from agents.running.progress import counted
 from agents.safety.fixed_run import FixedRuns

@@ -214,7 +214,7 @@ def test_wrapping(kind, period, start, scale):
     )
     if scale == 1:
         found = checked(task(kind, angles=("y",)), run)
-        assert found.warnings == found.posterior.troubles  # an offset is known only modulo 2π
+        assert found.warnings == found.posterior.fit_warnings  # an offset is known only modulo 2π
         assert found.posterior.mean.ravel() == pytest.approx([1.0, 0.5, 0.1], abs=0.02)
 
 

@@ -35,7 +35,7 @@ def too_few_transitions(log: FittedLog) -> Finding | None:
 
 def search_problems(log: FittedLog) -> Finding | None:
     """What a filter's fit says of itself, such as an estimate on a bound."""
-    return warn_of(log.posterior.troubles)
+    return warn_of(log.posterior.fit_warnings)
 
 
 def _is_always_zero(log: FittedLog) -> Mask:
