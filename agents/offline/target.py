@@ -41,7 +41,7 @@ class ExcessTarget:
     @property
     def hessian(self) -> Array:
         """The blocks of the Hessian that the quantile rests on, which serve the design too."""
-        return self._quadratic._blocks
+        return self._quadratic._blocks  # FOLLOW-UP: use a public attribute of Quadratic
 
     def quantile(self, added: Array) -> float:
         """The quantile once covariates are `added`, if the correction stays as it is now."""
