@@ -1,8 +1,8 @@
 """From runs to a posterior."""
 
 from agents.estimation.least_squares import LeastSquares
-from agents.estimation.maximum_likelihood import MaximumLikelihood, NoisyRegression
 from agents.estimation.posterior import Posterior
+from agents.estimation.prediction_error.maximum_likelihood import MaximumLikelihood, NoisyRegression
 from agents.estimation.shrinkage.adaptive import Adaptive
 from gym_taskexp.checks import unknown
 from gym_taskexp.task import Task

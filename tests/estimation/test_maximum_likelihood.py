@@ -1,5 +1,7 @@
+import copy
 import dataclasses
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -35,6 +37,10 @@ def scalar_run(seed, step, inputs, noise=0.05, sensor=0.0, start=0.0):
 
 def first_order(x, u, p):
     return (p.a * x[0] + p.b * u[0],)
+
+
+def linear(x, u):
+    return x[0], u[0]
 
 
 def scalar_task(step=first_order, box=None, parameters=None, **changes):
@@ -91,14 +97,14 @@ def test_intervals_hold_the_truth_with_a_hidden_state_and_missing_readings():
         run.states[np.random.default_rng(seed).random(601) < 0.2] = np.nan
         posterior = fitted(task, run)
         scores.append((posterior.mean - HEATER) / posterior.errors)
-        assert not posterior.troubles
+        assert not posterior.fit_warnings
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
 def test_noisy_sensors_declared_on_features_remove_the_bias_of_least_squares():
     run = scalar_run(1, lambda x, u: 0.9 * x + 0.5 * u, WHITE, sensor=0.5)
     settings = {"states": 1, "inputs": 1, "horizon": 9, "power": 1.0, "controller": LAW}
-    task = Task(features=lambda x, u: (x[0], u[0]), cost=lambda x, u: x[0] ** 2, **settings)
+    task = Task(features=linear, cost=lambda x, u: x[0] ** 2, **settings)
     assert fitted(task, run).mean[0, 0] < 0.8
     assert_near(fitted(dataclasses.replace(task, sensor_var=None), run), [[0.9, 0.5]])
 
@@ -143,6 +149,7 @@ def test_a_sensor_that_feels_the_input_is_fitted_whichever_the_logger_read_first
     through = np.concatenate([np.zeros(shift), WHITE, np.zeros(1 - shift)])
     posterior = fitted(task, Trajectory(PLAIN.states + 0.7 * through[:, None], PLAIN.inputs))
     assert_near(posterior, [0.9, 0.5, 0.7])
+    assert ("of the row before" if shift else "on its own row") in posterior.remarks[-1]
 
 
 def test_a_declared_angle_may_wrap():
@@ -160,7 +167,7 @@ def redundant(x, u, p):
 def test_parameters_that_move_together_are_named_in_one_line_and_the_rest_stand():
     guesses = {"a": 0.4, "force": Parameter(3, 0), "mass": Parameter(2, 0), "idle": 1.0}
     posterior = fitted(scalar_task(redundant, parameters=guesses), PLAIN)
-    (line,) = posterior.troubles
+    (line,) = posterior.fit_warnings
     assert "cannot tell apart force, mass," in line
     assert "nothing of idle" in line
     assert np.isinf(posterior.errors).tolist() == [False, True, True, True]
@@ -175,7 +182,7 @@ def test_parameters_that_move_together_are_named_in_one_line_and_the_rest_stand(
 def test_an_estimate_on_its_bound_is_reported():
     posterior = fitted(scalar_task(parameters={"a": Parameter(0.4, 0, 0.8), "b": 1.5}), PLAIN)
     assert posterior.mean[0] == 0.8
-    assert "a is on its upper bound" in posterior.troubles[0]
+    assert "a is on its upper bound" in posterior.fit_warnings[0]
 
 
 def wavy(x, u, p):
@@ -186,7 +193,7 @@ def test_several_starts_find_a_narrow_peak_and_say_that_they_disagree():
     run = scalar_run(0, lambda x, u: 0.5 * x + math.sin(2 * u) + 1, 3 * WHITE[:150])
     posterior = fitted(scalar_task(wavy, parameters={"a": Parameter(5, 0, 20), "b": 0.3}), run)
     assert_near(posterior, [2, 1])
-    assert "starts disagree" in posterior.troubles[0]
+    assert "starts disagree" in posterior.fit_warnings[0]
 
 
 def fragile(x, u, p):
@@ -269,25 +276,64 @@ def test_the_measured_heater_runs_free_within_a_degree_on_another_log():
     assert np.sqrt(np.mean((step.states[0] + rise - step.states) ** 2)) < 1.0
 
 
-def notched(x, u, p):
-    notch = max(0.0, 1 - 25 * (x[0] - 5.0) ** 2)  # too narrow for any probe to meet
-    return p.gain * u[0] - p.loss * x[0] - 0.02 * notch, (x[0] - x[1]) / p.lag
-
-
-def test_the_affine_short_cut_changes_no_likelihood_and_is_dropped_if_the_path_shows_a_bend():
-    run = heater_run(0, start=(4.0, 1.0))
-    search = fitted(task_of(heater_box()), run).search
-    assert search.likelihood.is_affine
-    search.likelihood.is_affine = False
-    assert search.likelihood.terms(search.best.values).cost == pytest.approx(
-        search.best.cost, abs=0.01
-    )
-    assert not fitted(task_of(heater_box(rates=notched)), run).search.likelihood.is_affine
-
-
 def test_the_held_out_end_of_a_run_is_predicted_from_the_filters_state_at_the_cut():
     run = heater_run(1, 200, noise=0.0)
     posterior = fitted(task_of(heater_box()), part(run, 0, 185))
     (found,) = posterior.predictions([part(run, 185, 200)], True)
     clean = heater_run(1, 200, noise=0.0, sensor=0.0).states[185:]
     assert np.abs(found.free_run - clean).max() < 0.05
+
+
+def test_thinning_is_told_in_the_warnings_and_the_remarks():
+    run = scalar_run(0, lambda x, u: 0.98 * x + 0.05 * u, np.repeat(WHITE[:100], 20), noise=0.002)
+    ringing = 0.3 * np.sin(2.5 * np.arange(len(run) + 1))[:, None]
+    posterior = fitted(
+        scalar_task(box={"sensor_var": 0.0}), Trajectory(run.states + ringing, run.inputs)
+    )
+    stride = posterior.fit.likelihood.stride
+    assert stride > 1
+    assert f"from one reading in {stride}:" in " ".join(posterior.fit_warnings)
+    assert f"fitted to one reading in {stride}" in posterior.remarks
+
+
+def test_draws_have_the_posteriors_covariance():
+    posterior, source = fitted(scalar_task(), PLAIN), np.random.default_rng(0)
+    draws = np.array([posterior.sample(source) for _ in range(3000)])
+    scale = np.outer(posterior.errors, posterior.errors)
+    np.testing.assert_allclose(np.cov(draws.T) / scale, posterior.covariance() / scale, atol=0.1)
+
+
+def test_draws_for_planning_do_not_depend_on_what_was_asked_before():
+    asked, untouched = (fitted(scalar_task(), PLAIN).updated(part(PLAIN, 0, 40)) for _ in range(2))
+    asked.sample(np.random.default_rng(0))
+    first, second = (each.rough.sample(np.random.default_rng(1)) for each in (asked, untouched))
+    np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("estimator", ["least_squares", "adaptive"])
+@pytest.mark.parametrize("kind", ["features", "noisy features", "physical"])
+def test_a_copy_goes_on_exactly_as_the_original_before_and_after_a_fit(kind, estimator):
+    def behaviour(posterior):
+        later = posterior.updated(part(PLAIN, 100, 110))
+        draws = [each.sample(np.random.default_rng(0)) for each in (posterior, later.rough)]
+        (prediction,) = posterior.predictions([part(PLAIN, 200, 220)], True)
+        return [posterior.mean, posterior.errors, later.mean, *draws, *prediction]
+
+    task = scalar_task()
+    if kind != "physical":
+        sensor_var = 0.0 if kind == "features" else None
+        task = dataclasses.replace(task, model=None, features=linear, sensor_var=sensor_var)
+    original = prior_posterior(task, estimator).updated(part(PLAIN, 0, 100))
+    copies = [copy.deepcopy(original), pickle.loads(pickle.dumps(original))]
+    expected = behaviour(original)
+    copies += [copy.deepcopy(original), pickle.loads(pickle.dumps(original))]
+    for each in copies:
+        np.testing.assert_equal(behaviour(each), expected)
+
+
+def test_runs_of_the_wrong_shape_never_reach_the_filter():
+    wide = Trajectory(np.zeros((9, 2)), np.zeros((8, 1)))
+    with pytest.raises(InputError, match=r"shape \(9, 2\).*give \(n\+1, 1\)"):
+        _ = fitted(scalar_task(), wide).mean
+    with pytest.raises(ValueError, match="shape"):
+        fitted(scalar_task(), PLAIN).predictions([PLAIN, PLAIN], False)

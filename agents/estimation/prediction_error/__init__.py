@@ -1,0 +1,9 @@
+"""The prediction-error method: maximum likelihood by a Kalman filter's innovations.
+
+It has four layers, and each calls only those below it. `gym_taskexp.filtering` is under them all.
+
+The posterior   maximum_likelihood decides when to fit; predictions, per_run, fit_warnings report.
+One fit         fitting runs the stages: affine_shortcut, search, thinning, restricted_likelihood.
+The search      multistart tries start_points after a warm_up, then basin_hopping and delay_search.
+One descent     levenberg_marquardt minimises the objective, by bounded_newton steps in coordinates.
+"""

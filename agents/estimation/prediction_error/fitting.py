@@ -1,0 +1,84 @@
+"""One fit from beginning to end: a search, the checks on it, and then the noise levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.estimation.prediction_error.affine_shortcut import looks_affine, shortcut_holds
+from agents.estimation.prediction_error.multistart import SearchResult, multistart, single_start
+from agents.estimation.prediction_error.restricted_likelihood import with_unbiased_noise
+from agents.estimation.prediction_error.thinning import thinned_if_needed
+from gym_taskexp.checks import Array
+from gym_taskexp.filtering.likelihood import Likelihood
+from gym_taskexp.models.base import Dynamics, Model
+from gym_taskexp.trajectory import Trajectory
+
+
+class FilterFit(NamedTuple):
+    """A search, and the final values: its best ones, refitted at unbiased noise levels."""
+
+    search: SearchResult
+    values: Array
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.search.likelihood
+
+    @property
+    def model(self) -> Model:
+        return self.likelihood.model_at(self.values)
+
+
+def fit_afresh(
+    dynamics: Dynamics, runs: Sequence[Trajectory], guess: Array, earlier: Model | None, starts: int
+) -> FilterFit:
+    """Fit from an `earlier` estimate, if there is one, and from `starts` around `guess`."""
+
+    def search(likelihood: Likelihood) -> SearchResult:
+        return multistart(likelihood, guess, earlier, starts)
+
+    def search_and_check(likelihood: Likelihood) -> SearchResult:
+        best = search(likelihood)
+        if dynamics.layout.holds_input:
+            # A sensor feels the input, and loggers differ in whether they read or write first.
+            other_timing = search(Likelihood(dynamics, runs, guess, reads_new_input=True))
+            best = min(best, other_timing, key=_cost_a_reading)
+        return thinned_if_needed(best, guess)
+
+    likelihood = Likelihood(dynamics, runs, guess)
+    values = likelihood.values(Model(guess, noise_var=np.zeros(1)))
+    return _fit(likelihood, values, search_and_check)
+
+
+def refit(earlier: FilterFit, runs: Sequence[Trajectory], hops: bool) -> FilterFit:
+    """Fit `runs` from the `earlier` fit of the first of them. Its cost is inf if that fails."""
+    model = earlier.model
+    likelihood = earlier.likelihood.of(runs, model.parameters)
+    values = likelihood.values(model)
+    nuisance = likelihood.unknowns().nuisance
+    values[: len(earlier.values), nuisance] = earlier.search.best.values[:, nuisance]
+    return _fit(likelihood, values, lambda chosen: single_start(chosen, values, hops))
+
+
+def _fit(
+    likelihood: Likelihood, values: Array, search: Callable[[Likelihood], SearchResult]
+) -> FilterFit:
+    """Take the affine short cut if it looks right at `values`, and proves right at the end."""
+    if looks_affine(likelihood, values):
+        fit = _finished(search(likelihood.with_affine(True)))
+        if fit.search.best.cost < np.inf and shortcut_holds(fit.likelihood, fit.values):
+            return fit
+    return _finished(search(likelihood.with_affine(False)))
+
+
+def _finished(search: SearchResult) -> FilterFit:
+    if not search.best.cost < np.inf:
+        return FilterFit(search, search.best.values)
+    return FilterFit(search, with_unbiased_noise(search.objective, search.best))
+
+
+def _cost_a_reading(search: SearchResult) -> float:
+    return search.best.cost / max(search.likelihood.readings, 1)
