@@ -1,4 +1,7 @@
-"""The mean cost over draws of a model, made safe from draws that no controller can hold."""
+"""A loss for the mean cost over draws of a model, which a few hopeless draws cannot dominate.
+
+ρ(c) = c up to a threshold t, and t (1 + log(c / t)) beyond it
+"""
 
 from __future__ import annotations
 
@@ -6,24 +9,32 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 
-# Beyond this many times the usual cost, a cost counts by its logarithm.
-_KNEE = 100.0
-_LOST = 1e150
+# A cost or a state beyond this counts as diverged. Anything below it can still be squared.
+OVERFLOW = 1e150
+_THRESHOLD_OVER_MEDIAN = 100.0
 
 
-def knee_of(costs: Array) -> float:
-    """Where costs stop counting in full, given those of a fair controller."""
-    finite = np.abs(costs[np.abs(costs) < _LOST])
-    return _KNEE * float(np.median(finite)) + 1e-300 if len(finite) else np.inf
+def loss_threshold(costs: Array) -> float:
+    """The threshold t, given the costs of a fair controller. It is inf if they all diverge."""
+    sizes = np.abs(costs)
+    sizes = sizes[sizes < OVERFLOW]
+    if not len(sizes):
+        return np.inf
+    return _THRESHOLD_OVER_MEDIAN * float(np.median(sizes)) + 1e-300
 
 
-def softened(costs: Array, knee: float) -> Array:
-    if knee == np.inf:
+def robust_loss(costs: Array, threshold: float) -> Array:
+    """ρ of each cost. Under a finite threshold, it is finite even where the cost is not."""
+    if threshold == np.inf:
         return costs
-    beyond = np.log(np.fmin(np.maximum(costs, knee), _LOST)) - np.log(knee)
-    return np.fmin(costs, knee) + knee * beyond
+    log_ratio = np.log(np.fmin(np.maximum(costs, threshold), OVERFLOW)) - np.log(threshold)
+    return np.fmin(costs, threshold) + threshold * log_ratio
 
 
-def weights_of(costs: Array, knee: float) -> Array:
-    """The slope of `softened`: how much each cost still counts."""
-    return np.where(costs < _LOST, knee / np.fmax(costs, knee), 0.0)
+def robust_weights(costs: Array, threshold: float) -> Array:
+    """The derivative of ρ, which is how much each cost still counts."""
+    return np.where(costs < OVERFLOW, threshold / np.fmax(costs, threshold), 0.0)
+
+
+knee_of = loss_threshold  # FOLLOW-UP: use robust_loss.loss_threshold
+weights_of = robust_weights  # FOLLOW-UP: use robust_loss.robust_weights

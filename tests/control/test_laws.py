@@ -12,12 +12,12 @@ from scipy.optimize import minimize
 
 from gym_taskexp import LQR, InputError, ParametricLaw, TorchModule
 from gym_taskexp.control.evaluation.exact import exact_cost
-from gym_taskexp.control.evaluation.monte_carlo import draw_mixture, draw_scenarios, rollout_costs
-from gym_taskexp.control.evaluation.robustness import outlook
+from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
+from gym_taskexp.control.evaluation.robustness import robustness
+from gym_taskexp.control.evaluation.scenarios import draw_mixture, draw_scenarios
 from gym_taskexp.control.export import controller_content
 from gym_taskexp.control.lqr.controllers import AffineController
 from gym_taskexp.control.parametric.closed_form import ClosedForm
-from gym_taskexp.control.parametric.program import program
 from gym_taskexp.scoring import Scorer
 from gym_taskexp.task import Model
 
@@ -37,9 +37,9 @@ def test_a_law_with_a_memory_costs_the_same_compiled_stepped_and_by_hand(task):
     for own in (controller, lambda y, h: controller(y, h)):
         costs = rollout_costs(task, HEATER.parameters, own, still)
         assert costs == pytest.approx(by_hand(task, STILL, controller, delay=1), rel=1e-4)
-    luck = draw_scenarios(task, HEATER, rng(), 8)
-    compiled = rollout_costs(task, HEATER.parameters, controller, luck)
-    stepped = rollout_costs(task, HEATER.parameters, lambda y, h: controller(y, h), luck)
+    scenarios = draw_scenarios(task, HEATER, rng(), 8)
+    compiled = rollout_costs(task, HEATER.parameters, controller, scenarios)
+    stepped = rollout_costs(task, HEATER.parameters, lambda y, h: controller(y, h), scenarios)
     np.testing.assert_allclose(stepped, compiled, rtol=1e-4)
 
 
@@ -52,27 +52,13 @@ def test_the_documented_lines_run_a_law(task):
     np.testing.assert_allclose([controller(y, h) for h, y in enumerate(readings)], inputs)
 
 
-def test_a_laws_program_brings_its_helpers_and_constants():
-    table, limit, tanh = np.array([1.0, np.inf]), (2, 3.5), np.tanh
-
-    def squash(value):
-        return min(tanh(value) * limit[1], np.abs(table).max())
-
-    def own(y, gains):
-        return squash(gains[0] * y[0]) + table[0]
-
-    exec(program(own), scope := {})
-    assert scope["law"]([0.3], [2.0]) == own([0.3], [2.0])
-    assert program(lambda y, gains: 0.0) is None
-
-
 def test_the_hessian_counts_the_laws_own_copy_of_the_model(task):
     """Without noise, plain minimisation gives the best gains to many digits."""
-    scorer, luck = Scorer(task, STILL), draw_scenarios(task, STILL, rng(), 1)
+    scorer, scenarios = Scorer(task, STILL), draw_scenarios(task, STILL, rng(), 1)
     best = PI.optimise(task, STILL, rng(), 0.05)
 
     def cost(gains, estimate, truth):
-        return best.costs_at(np.append(gains, estimate)[None], truth, luck)[0, 0]
+        return best.costs_at(np.append(gains, estimate)[None], truth, scenarios)[0, 0]
 
     def realised(shift):
         wrong = STILL.parameters + shift
@@ -174,20 +160,20 @@ def draws(model, spread, count):
 @pytest.mark.parametrize("family", [LQR(), SEARCHED, MODULE, ClosedForm(affine, holding)])
 def test_averaging_lowers_the_mean_cost_over_the_draws(family):
     task, models = heater(controller=family, horizon=8), draws(HEATER, 0.5, 15)
-    luck = draw_mixture(task, models, rng(1), 1024)
+    scenarios = draw_mixture(task, models, rng(1), 1024)
     plain, averaged = (
-        rollout_costs(task, luck[0], family.averaged(task, own, rng(), 0.3), luck[1])
+        rollout_costs(task, scenarios[0], family.averaged(task, own, rng(), 0.3), scenarios[1])
         for own in (models[:1], models)
     )
     assert np.mean(plain - averaged) > 3 * np.std(plain - averaged) / 32
 
 
-def test_the_outlook_gives_each_draws_excess_stability_and_extremes():
+def test_the_robustness_gives_each_draws_excess_stability_and_extremes():
     task, models = cart_task(horizon=40), draws(CART, 0.05, 3)
     reversed_input = CART._replace(parameters=CART_MATRIX * [1, 1, -1, 1])
     models += [reversed_input, CART._replace(noise_var=np.zeros(2))]
     controller = LQR().optimise(task, CART, rng())
-    found = outlook(LQR(), controller, models, rng(), rollouts=5)
+    found = robustness(LQR(), controller, models, rng(), rollouts=5)
     expected = [Scorer(task, model).score(controller).excess for model in models[:4]]
     np.testing.assert_allclose(found.excess[:4], expected, atol=1e-9)
     assert found.is_unstable.tolist() == [False] * 4 + [True, False]
@@ -196,14 +182,14 @@ def test_the_outlook_gives_each_draws_excess_stability_and_extremes():
         path.append(CART_MATRIX @ [*path[-1], *controller(path[-1], h), 1])
     np.testing.assert_allclose(found.lowest[-1], [np.min(path, axis=0)] * 5, atol=1e-12)
     np.testing.assert_allclose(found.highest[-1], [np.max(path, axis=0)] * 5, atol=1e-12)
-    wild = outlook(LQR(), controller, [CART._replace(parameters=1e30 * CART_MATRIX)], rng(), 2)
+    wild = robustness(LQR(), controller, [CART._replace(parameters=1e30 * CART_MATRIX)], rng(), 2)
     assert wild.excess == np.inf and wild.is_unstable and (wild.highest == np.inf).all()
 
 
-def test_the_outlook_of_a_searched_law_matches_exact_reoptimisation():
+def test_the_robustness_of_a_searched_law_matches_exact_reoptimisation():
     task, models = heater(controller=SEARCHED, horizon=8), draws(HEATER, 0.4, 4)[1:]
     controller = SEARCHED.build(task, [25.0, 2.0])
-    found = outlook(SEARCHED, controller, models, rng(), effort=0.5).excess
+    found = robustness(SEARCHED, controller, models, rng(), effort=0.5).excess
     for model, excess in zip(models, found, strict=True):
 
         def cost(gains, model=model):

@@ -10,8 +10,9 @@ from conftest import CART_MATRIX, cart_env, cart_task, make, rng
 
 from agents import make_agent
 from gym_taskexp import LQR, InputError, ParametricLaw, Task, TorchModule, sizes
-from gym_taskexp.control import lqr, sensitivity
+from gym_taskexp.control.lqr import synthesis as lqr
 from gym_taskexp.control.parametric.softmin import softmin_controller
+from gym_taskexp.control.sensitivity import perturbation_for, whitened_features
 from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Model
 
@@ -77,12 +78,12 @@ def test_lqrs_blocks_are_those_of_the_whole_hessian_however_many_are_taken_at_on
         np.testing.assert_allclose(LQR().hessian_blocks(*arguments), whole, atol=1e-9)
 
 
-def test_shaking_some_rows_at_a_time_gives_the_same_slopes(monkeypatch):
+def test_perturbing_some_rows_at_a_time_gives_the_same_gradients(monkeypatch):
     law, model = LAW.build(cart_task(controller=LAW), [-0.5]), Model(CART_MATRIX, np.full(2, 1e-4))
-    arguments = law, model, np.array([[-0.5]]), np.ones((1, 1))
-    together = sensitivity.sensitivities(*arguments, rng(), 1024)
-    monkeypatch.setattr(sensitivity, "_ENTRIES_PER_SHAKE", 4)
-    apart = sensitivity.sensitivities(*arguments, rng(), 1024)
+    arguments = functools.partial(law.costs_at, np.array([[-0.5]])), np.ones((1, 1))
+    together = perturbation_for(law, model).sampled_gradients(*arguments, rng(), 1024)
+    monkeypatch.setattr(whitened_features, "_ENTRIES_AT_ONCE", 4)
+    apart = perturbation_for(law, model).sampled_gradients(*arguments, rng(), 1024)
     np.testing.assert_allclose(apart, together, atol=0.03 * np.abs(together).max())
 
 

@@ -1,145 +1,123 @@
-"""Global search of a noisy cost in the unit box."""
+"""Global minimisation of a noisy cost J(z) over the unit box 0 ≤ z ≤ 1.
+
+A scan of random points picks starts in different basins. Runs of CMA-ES from them then compete by
+successive halving: after each round, only the best go on, and get more rollouts.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.parametric.response_surface import fit_surface
+from gym_taskexp.control.parametric.local_search import CmaEs, polish
+from gym_taskexp.control.parametric.response_surface import SampledCost
 
-_STARTS = 16
-_POPULATION = 12
-_POOL = 64
-# Each heat: generations, rollouts a point, and the share of the starts that takes part.
-_HEATS = ((12, 16, 1.0), (8, 48, 1 / 2), (8, 128, 1 / 8))
-_WIDEST_AXIS = 0.15
-_TRUST_RADIUS = 2.0
-
-# From points in the unit box to their rollouts' costs, all on the same scenarios.
-Sample = Callable[[Array], Array]
+# Gives the cost on that many fresh scenarios, so that no search fits the noise of one draw.
+CostSampler = Callable[[int], SampledCost]
 
 
-def race(
-    sample: Callable[[int], Sample], size: int, effort: float, rng: np.random.Generator, heats: int
-) -> list[Descent]:
-    """Those left, best first, of a successive halving among descents from many starts.
-
-    `sample(n)` gives the cost on n fresh scenarios, so that no descent fits one draw's luck.
-    """
-    points = rng.random((round(512 * size * min(1.0, 4 * effort)) + 64, size))
-    for rollouts, kept in ((4, 1 / 10), (32, 1.0)):
-        points = _best(sample(rollouts), points, int(kept * len(points)))
-    starts = _spread_out(points, round(min(_STARTS, 2 + size**2) * math.sqrt(effort)))
-    descents = [Descent(start, rng) for start in starts]
-    for generations, rollouts, share in _HEATS[:heats]:
-        descents = descents[: math.ceil(share * len(starts))]
-        for _ in range(_generations(generations, size)):
-            scenarios = sample(rollouts)
-            for descent in descents:
-                descent.advance(scenarios)
-        costs = sample(256 + 8 * rollouts)(np.array([d.mean for d in descents])).mean(axis=1)
-        descents = [descents[index] for index in np.argsort(costs)]
-    return descents
+class Round(NamedTuple):
+    generations: int  # for four parameters
+    rollouts: int  # for each point
+    share_of_starts: float
 
 
-def relay(
-    samplers: Sequence[Callable[[int], Sample]],
-    usual: Array,
-    rivals: list[Array],
+ROUNDS = (
+    Round(generations=12, rollouts=16, share_of_starts=1.0),
+    Round(generations=8, rollouts=48, share_of_starts=1 / 2),
+    Round(generations=8, rollouts=128, share_of_starts=1 / 8),
+)
+_SCANNED_PER_PARAMETER = 512
+_MOST_STARTS = 16
+_LEAST_DISTANCE = 0.1  # between two starts, in some parameter
+_WARM_GENERATIONS = 12
+_POOL = 64  # of other costs' optima, and of random points, that a warm start chooses from
+_POLISH_WIDTH = 1.5  # in standard deviations of the search
+
+
+def successive_halving(
+    sampler: CostSampler,
+    size: int,
+    effort: float,
+    rng: np.random.Generator,
+    rounds: Sequence[Round] = ROUNDS,
+) -> list[CmaEs]:
+    """The searches that took part in the last of `rounds`, best first."""
+    starts = _scan(sampler, size, effort, rng)
+    searches = [CmaEs(start, rng) for start in starts]
+    for generations, rollouts, share_of_starts in rounds:
+        searches = searches[: math.ceil(share_of_starts * len(starts))]
+        for _ in range(_scaled_generations(generations, size)):
+            cost = sampler(rollouts)
+            for search in searches:
+                search.step(cost)
+        final_cost = sampler(256 + 8 * rollouts)
+        means = final_cost(np.array([search.mean for search in searches])).mean(axis=1)
+        searches = [searches[index] for index in np.argsort(means)]
+    return searches
+
+
+def polished(search: CmaEs, sampler: CostSampler, rollouts: Sequence[int]) -> Array:
+    """Where `search` stands, after a Newton step for each number of `rollouts`."""
+    return polish(map(sampler, rollouts), search.mean, _POLISH_WIDTH * search.axes())
+
+
+def warm_started_optima(
+    samplers: Sequence[CostSampler],
+    incumbent: Array,
+    basins: Sequence[Array],
     rng: np.random.Generator,
 ) -> list[Array]:
-    """A near optimum of each of many like costs, by one short descent each.
+    """A near optimum of each of many similar costs, by one short search each.
 
-    Each starts from the best of `rivals`, of the others' ends and of some random points, so a basin
-    that one has found serves all. In the end each chooses among all ends and the `usual` point.
+    A search starts from the best of the `incumbent`, the known `basins`, the earlier searches' ends
+    and some random points. So a basin that one has found serves all. In the end, each cost chooses
+    again among all of these.
     """
+    size = len(incumbent)
     ends: list[Array] = []
-    for sample in samplers:
-        starts = np.vstack([usual, *rivals, *ends[-_POOL:], rng.random((_POOL, len(usual)))])
-        starts = _best(sample(8), starts, 8)
-        descent = Descent(_best(sample(64), starts, 1)[0], rng)
-        for _ in range(_generations(12, len(usual))):
-            descent.advance(sample(24))
-        ends.append(polish([sample(128)], descent.mean, 1.5 * descent.axes()))
-    chosen = []
-    for sample, end in zip(samplers, ends, strict=True):
-        others = _best(sample(16), np.vstack([*rivals, *ends[-_POOL:]]), 4)
-        chosen.append(_best(sample(256), np.vstack([usual, end, others]), 1)[0])
-    return chosen
+    for sampler in samplers:
+        starts = np.vstack([incumbent, *basins, *ends[-_POOL:], rng.random((_POOL, size))])
+        shortlist = _best_points(sampler(8), starts, count=8)
+        search = CmaEs(_best_points(sampler(64), shortlist, count=1)[0], rng)
+        for _ in range(_scaled_generations(_WARM_GENERATIONS, size)):
+            search.step(sampler(24))
+        ends.append(polished(search, sampler, rollouts=[128]))
+
+    optima = []
+    for sampler, end in zip(samplers, ends, strict=True):
+        shortlist = _best_points(sampler(16), np.vstack([*basins, *ends[-_POOL:]]), count=4)
+        finalists = np.vstack([incumbent, end, shortlist])
+        optima.append(_best_points(sampler(256), finalists, count=1)[0])
+    return optima
 
 
-def _best(costs: Sample, points: Array, count: int) -> Array:
-    return points[np.argsort(costs(points).mean(axis=1))[:count]]
+def _scan(sampler: CostSampler, size: int, effort: float, rng: np.random.Generator) -> list[Array]:
+    """The best of many random points, leaving out the neighbours of better ones."""
+    scanned = round(_SCANNED_PER_PARAMETER * size * min(1.0, 4 * effort)) + 64
+    points = rng.random((scanned, size))
+    shortlist = _best_points(sampler(4), points, count=scanned // 10)
+    ranked = _best_points(sampler(32), shortlist, count=len(shortlist))
 
-
-def _generations(for_four: int, size: int) -> int:
-    return round(for_four * max(min(size, 4) / 4, 1 / 2, size // 4))
-
-
-def within(axes: Array, room: Array) -> Array:
-    """`axes`, each shortened until a difference along it stays in the box."""
-    allowed = np.clip(room / np.sqrt(2), 1e-12, _WIDEST_AXIS)
-    return axes / np.maximum(np.max(np.abs(axes) / allowed[:, None], axis=0), 1.0)
-
-
-def _spread_out(ranked: Array, count: int) -> list[Array]:
-    """The best points that are not neighbours of a better one."""
-    chosen = [ranked[0]]
+    wanted = round(min(_MOST_STARTS, 2 + size**2) * math.sqrt(effort))
+    starts = [ranked[0]]
     for point in ranked[1:]:
-        if len(chosen) < count and np.abs(point - chosen).max(axis=1).min() > 0.1:
-            chosen.append(point)
-    return chosen
+        if len(starts) >= wanted:
+            break
+        if np.abs(point - starts).max(axis=1).min() > _LEAST_DISTANCE:
+            starts.append(point)
+    return starts
 
 
-class Descent:
-    """CMA-ES in the unit box, with steps small enough to stay in the basin that it starts in."""
-
-    def __init__(self, start: Array, rng: np.random.Generator) -> None:
-        from cmaes import CMA
-
-        self._size = len(start)
-        # CMA-ES needs two dimensions, so a lone parameter gets an idle partner.
-        mean = np.resize(start, max(2, self._size))
-        self._strategy = CMA(mean, 0.04, seed=int(rng.integers(2**31)), population_size=_POPULATION)
-
-    @property
-    def mean(self) -> Array:
-        return self._strategy.mean[: self._size].clip(0, 1)
-
-    def advance(self, sample: Sample) -> None:
-        points = self._draw(_POPULATION)
-        costs = sample(points[:, : self._size]).mean(axis=1).clip(max=1e150)
-        costs += np.abs(costs) * np.sum((points - points.clip(0, 1)) ** 2, axis=1)
-        self._strategy.tell(list(zip(points, costs, strict=True)))
-
-    def axes(self) -> Array:
-        """The principal axes of the search, which have adapted to the basin's shape."""
-        points = self._draw(16 * self._size)[:, : self._size]
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
-        return vectors * np.sqrt(values.clip(1e-10))
-
-    def _draw(self, count: int) -> Array:
-        return np.array([self._strategy.ask() for _ in range(count)])
+def _best_points(cost: SampledCost, points: Array, count: int) -> Array:
+    return points[np.argsort(cost(points).mean(axis=1))[:count]]
 
 
-def polish(samples: Iterable[Sample], centre: Array, axes: Array) -> Array:
-    """A Newton step on each sample's fitted quadratic."""
-    for sample in samples:
-        # Parameters that the box pins are differenced on one side, so they can still come loose.
-        surface = fit_surface(sample, centre, within(axes, np.ones(len(centre))))
-        if surface is None:
-            axes = axes / 4
-            continue
-        newton = -surface.inverse_curvature() @ surface.slope
-        newton /= max(1.0, float(np.linalg.norm(newton)) / _TRUST_RADIUS)
-        trials = (centre + np.outer([1.0, 0.5, 0.2, 0.0], surface.axes @ newton)).clip(0, 1)
-        costs = np.vstack([sample(trials[:-1]), surface.middle]).clip(max=1e100)
-        gaps = costs - costs[-1]
-        # The quadratic pools many points, so only a clear rise overrules its step.
-        harmless = gaps.mean(axis=1) <= 2 * gaps.std(axis=1) / np.sqrt(gaps.shape[1])
-        centre = trials[np.argmax(harmless & (costs.max(axis=1) < 1e100))]
-        axes = surface.level_axes()
-    return centre
+def _scaled_generations(for_four_parameters: int, size: int) -> int:
+    """In proportion to the number of parameters, by whole multiples above four."""
+    multiple = size // 4 if size > 4 else max(size / 4, 1 / 2)
+    return round(for_four_parameters * multiple)

@@ -1,4 +1,4 @@
-"""Any parametric law, optimised by a global search on sampled rollouts."""
+"""Any parametric law, with its gains found by a global search on sampled rollouts."""
 
 from __future__ import annotations
 
@@ -10,24 +10,55 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array, whole_number
+from gym_taskexp.control.arguments import checked_effort, checked_model, checked_models
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.evaluation.monte_carlo import draw_mixture
-from gym_taskexp.control.parametric.global_search import Sample, polish, race, relay
-from gym_taskexp.control.parametric.hessian import searched_blocks
-from gym_taskexp.control.parametric.law import LawClass, LawController
-from gym_taskexp.control.robust_loss import knee_of, softened
+from gym_taskexp.control.evaluation.scenarios import draw_mixture
+from gym_taskexp.control.parametric.global_search import (
+    ROUNDS,
+    CostSampler,
+    polished,
+    successive_halving,
+    warm_started_optima,
+)
+from gym_taskexp.control.parametric.hessian import Optimum, hessian_at_optimum
+from gym_taskexp.control.parametric.law_class import LawClass
+from gym_taskexp.control.parametric.law_controller import LawController
+from gym_taskexp.control.parametric.response_surface import SampledCost
+from gym_taskexp.control.robust_loss import loss_threshold, robust_loss
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
 MAX_PARAMETERS = 32
 MAX_MEMORY = 1_000
+_POLISH_ROLLOUTS = (512, 1024, 2048)
 
 
 class ParametricLaw(LawClass):
-    """The controllers u = law(y, gains[, memory][, p][, h]), with `low` ≤ gains ≤ `high`.
+    """The controllers that a formula gives, for any gains within a box.
 
-    memory: how many numbers the law keeps. They start at zero, and it returns (u, new_memory).
-    uses_model: the law gets `p`, the estimated parameters.
+    The formula may jump, keep a memory, and use the estimated model. Its gains are found by a
+    global search on simulated episodes.
+
+    Args:
+        law: `law(y, gains[, memory][, p][, h])`, which returns the inputs for the readings `y`.
+        low: The least value of each gain. There may be up to 32.
+        high: The greatest value of each gain, or one value for all.
+        memory: How many numbers the law keeps from step to step. They start at zero, and the law
+            then returns `(u, new_memory)`.
+        uses_model: Whether the law gets `p`, the estimated parameters: by name for a `GreyBox`,
+            and otherwise as `A` row after row.
+
+    Example:
+        >>> from gym_taskexp import ParametricLaw, Task
+        >>> task = Task(
+        ...     features=lambda x, u: (x[0], u[0]),
+        ...     cost=lambda x, u: (x[0] - 1) ** 2,
+        ...     states=1, inputs=1, horizon=10, power=1.0,
+        ...     controller=ParametricLaw(lambda y, k: k[0] * (1 - y[0]), low=[0], high=[5]),
+        ... )
+        >>> controller = task.controller.build(task, [2.0])
+        >>> controller([0.25], 0)
+        array([1.5])
     """
 
     def __init__(
@@ -41,7 +72,8 @@ class ParametricLaw(LawClass):
     ) -> None:
         if uses_model not in (True, False):
             raise InputError(f"uses_model is {brief(uses_model)}: give True or False")
-        self.law, self.uses_model = law, bool(uses_model)
+        self.law = law
+        self.uses_model = bool(uses_model)
         self.memory = whole_number("memory", memory, 0, MAX_MEMORY)
         self.low = np.atleast_1d(float_array("low", low))
         self.high = float_array("high", high, self.low.shape)
@@ -58,45 +90,64 @@ class ParametricLaw(LawClass):
             )
 
     def check(self, task: ControlProblem) -> None:
+        """Raise `InputError` unless the law works on the readings of `task`, and compile it."""
         self.probe(task, (self.low + self.high) / 2)
         self.compiled(task, self.low, self.high)
 
     def build(self, task: ControlProblem, parameters: Array) -> LawController:
-        gains, estimate = len(self.low), self.uses_model * task.dynamics.size
-        if np.shape(parameters) != (gains + estimate,):
-            then = f", and then the model's {estimate} parameters" if estimate else ""
-            raise InputError(f"the parameters are {brief(parameters)}: give {gains} gains{then}")
-        return super().build(task, parameters)
+        """Make the controller that has certain gains.
+
+        Args:
+            task: The problem.
+            parameters: The gains, followed by `p` if the law uses the model.
+        """
+        values = float_array("the parameters", parameters)
+        estimate_size = self._estimate_size(task)
+        if values.shape != (len(self.low) + estimate_size,):
+            then = f", and then the model's {estimate_size} parameters" if estimate_size else ""
+            raise InputError(
+                f"the parameters are {brief(parameters)}: give {len(self.low)} gains{then}"
+            )
+        self.compiled(task, self.low, self.high)  # compared over the box, if this task is new to it
+        return super().build(task, values)
 
     def candidates(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, count: int
     ) -> Array:
-        return self.with_model(rng.uniform(self.low, self.high, (count, len(self.low))), model)
+        """`count` sets of parameters, one a row, with gains that are uniform in the box."""
+        gains = rng.uniform(self.low, self.high, (whole_number("count", count), len(self.low)))
+        return self.with_model(gains, checked_model(task, model))
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
+        """As `optimise`, without the warning."""
         return self.synthesise_for_all(task, [model], rng, effort)
 
     def synthesise_for_all(
         self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> Controller:
-        """Scan the box, race descents from many of its best points, and polish the winner."""
-        sample = self._sampler(task, models, rng, effort)
-        winner = race(sample, len(self.low), effort, rng, heats=3)[0]
-        best = polish(map(sample, (512, 1024, 2048)), winner.mean, 1.5 * winner.axes())
-        controller = self.build(task, self._at(best, models[0]))
-        if np.isfinite(self._sample(task, models, rng, effort, np.inf, 16)(best[None])).any():
-            return controller
-        return controller.failed("every rollout diverges, wherever the search looked")
+        """As `averaged`, without the warning: a global search, whose winner is polished."""
+        objective = _Objective(self, task, models, rng, effort)
+        sampler = objective.robust_sampler()
+        winner = successive_halving(sampler, len(self.low), effort, rng)[0]
+        best = polished(winner, sampler, _POLISH_ROLLOUTS)
+        controller = objective.controller_at(best)
+        if not np.isfinite(objective.sample(16)(best[None])).any():
+            controller.failed("every rollout diverges, wherever the search looked")
+        return controller
 
     def optima(
         self, near: Controller, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> list[Controller]:
-        samplers = [self._sampler(near.task, [model], rng, effort) for model in models]
-        shared = race(self._sampler(near.task, models, rng, effort), len(self.low), effort, rng, 1)
-        points = relay(samplers, self._unit(near), [descent.mean for descent in shared], rng)
-        return [self.build(near.task, self._at(*pair)) for pair in zip(points, models, strict=True)]
+        """The best controller for each of `models`, by short searches that start around `near`."""
+        shared = _Objective(self, near.task, models, rng, effort).robust_sampler()
+        searches = successive_halving(shared, len(self.low), effort, rng, ROUNDS[:1])
+        objectives = [_Objective(self, near.task, [model], rng, effort) for model in models]
+        samplers = [objective.sample for objective in objectives]
+        basins = [search.mean for search in searches]
+        points = warm_started_optima(samplers, self._point_of(near), basins, rng)
+        return [o.controller_at(point) for o, point in zip(objectives, points, strict=True)]
 
     def hessian_blocks(
         self,
@@ -106,11 +157,11 @@ class ParametricLaw(LawClass):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        law, place = (
-            self.build(best.task, best.parameters),
-            functools.partial(self._at, model=model),
-        )
-        return searched_blocks(law, model, place, self._unit(best), None, rng, effort, rows)
+        """The diagonal blocks of `hessian`, each over `rows` rows of `A`."""
+        objective = _Objective(self, best.task, [model], rng, effort)
+        law = self.build(best.task, best.parameters)
+        optimum = Optimum(law, self._point_of(best), objective.parameters_at, search_axes=None)
+        return hessian_at_optimum(optimum, objective.estimate, rng, effort, rows)
 
     def design_blocks(
         self,
@@ -120,39 +171,65 @@ class ParametricLaw(LawClass):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """Skips the last heat and the polish: a design needs only the right basin."""
-        winner = race(self._sampler(task, [model], rng, effort), len(self.low), effort, rng, 2)[0]
-        place = functools.partial(self._at, model=model)
-        law = self.build(task, place(winner.mean))
-        return searched_blocks(law, model, place, winner.mean, winner.axes(), rng, effort, rows)
+        """The blocks of `design_hessian`. It needs only the right basin, so the search is short."""
+        objective = _Objective(self, task, [model], rng, effort)
+        winner = successive_halving(objective.sample, len(self.low), effort, rng, ROUNDS[:-1])[0]
+        law = objective.controller_at(winner.mean)
+        optimum = Optimum(law, winner.mean, objective.parameters_at, winner.axes())
+        return hessian_at_optimum(optimum, objective.estimate, rng, effort, rows)
 
-    def _unit(self, controller: Controller) -> Array:
-        return (controller.parameters[: len(self.low)] - self.low) / self.width
+    def _point_of(self, controller: Controller) -> Array:
+        """Where the gains of `controller` lie in the unit box."""
+        gains = self.build(controller.task, controller.parameters).gains
+        return (gains - self.low) / self.width
 
-    def _at(self, points: Array, model: Model) -> Array:
-        """The controller's parameters at points of the unit box."""
-        return self.with_model(self.low + self.width * points, model)
 
-    def _sampler(
-        self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
-    ) -> Callable[[int], Sample]:
-        knee = np.inf
-        if len(models) > 1:
-            scan = self._sample(task, models, rng, 1.0, knee, 8)(rng.random((256, len(self.low))))
-            knee = knee_of(scan[np.sort(scan)[:, scan.shape[1] // 2].argmin()])
-        return functools.partial(self._sample, task, models, rng, effort, knee)
+class _Objective:
+    """A law's cost on some models, with its gains as a point of the unit box."""
 
-    def _sample(
+    def __init__(
         self,
+        family: ParametricLaw,
         task: ControlProblem,
         models: Sequence[Model],
         rng: np.random.Generator,
         effort: float,
-        knee: float,
-        rollouts: int,
-    ) -> Sample:
-        theta, scenarios = draw_mixture(task, models, rng, max(4, round(rollouts * effort)))
-        law = self.build(task, self.with_model(self.low, models[0]))
-        return lambda points: softened(
-            law.costs_at(self._at(points.clip(0, 1), models[0]), theta, scenarios), knee
-        )
+    ) -> None:
+        self._family = family
+        self._task = task
+        self._models = checked_models(task, models)
+        self._rng = rng
+        self._effort = checked_effort(effort)
+        self.estimate = self._models[0]
+        self._law = self.controller_at(np.zeros(len(family.low)))
+
+    def parameters_at(self, points: Array) -> Array:
+        gains = self._family.low + self._family.width * points
+        return self._family.with_model(gains, self.estimate)
+
+    def controller_at(self, point: Array) -> LawController:
+        controller = self._family.build(self._task, self.parameters_at(point))
+        controller.model = self.estimate
+        return controller
+
+    def sample(self, rollouts: int, threshold: float = np.inf) -> SampledCost:
+        """The cost on fresh scenarios, whose number the effort scales."""
+        return self._on_scenarios(max(4, round(rollouts * self._effort)), threshold)
+
+    def robust_sampler(self) -> CostSampler:
+        """`sample`, under the robust loss if there are several models."""
+        if len(self._models) == 1:
+            return self.sample
+        cost = self._on_scenarios(8, np.inf)
+        costs = cost(self._rng.random((256, len(self._family.low))))
+        medians = np.sort(costs)[:, costs.shape[1] // 2]
+        return functools.partial(self.sample, threshold=loss_threshold(costs[medians.argmin()]))
+
+    def _on_scenarios(self, count: int, threshold: float) -> SampledCost:
+        theta, scenarios = draw_mixture(self._task, self._models, self._rng, count)
+
+        def cost(points: Array) -> Array:
+            candidates = self.parameters_at(points.clip(0, 1))
+            return robust_loss(self._law.costs_at(candidates, theta, scenarios), threshold)
+
+        return cost

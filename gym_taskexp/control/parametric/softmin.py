@@ -2,23 +2,38 @@
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.base import Controller, ControllerClass, gram_blocks, warn_if_failed
-from gym_taskexp.control.evaluation.monte_carlo import draw_scenarios
-from gym_taskexp.control.parametric.law import LawClass
-from gym_taskexp.control.parametric.sensitivity import sensitivities
+from gym_taskexp.control.base import Controller, ControllerClass, warn_if_failed
+from gym_taskexp.control.blocks import gram_blocks
+from gym_taskexp.control.evaluation.scenarios import draw_scenarios
+from gym_taskexp.control.parametric.law_class import LawClass
+from gym_taskexp.control.robust_loss import OVERFLOW
+from gym_taskexp.control.sensitivity import perturbation_for
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
 _CANDIDATES = 512
-_KEPT = 8
-_DRAWS = 4
-_DIVERGED = 1e150
+# In each round of the selection: the rollouts of a candidate, and how many candidates go on.
+_SELECTION = ((8, 64), (128, 8))
+_GRADIENT_DRAWS = 4
+_GRADIENT_ROLLOUTS = 1024
+
+
+class _Shortlist(NamedTuple):
+    """The best random candidates, their costs, and a temperature that leaves each some weight."""
+
+    candidates: Array
+    costs: Array
+    temperature: float
 
 
 def law_class(family: ControllerClass) -> LawClass:
+    """`family`, if it is one that the softmin can serve."""
     if not isinstance(family, LawClass):
         raise InputError(
             f"the softmin needs a parametric law, and this task has "
@@ -33,45 +48,54 @@ def softmin(costs: Array, temperature: float) -> Array:
     return weights / weights.sum()
 
 
-def _contenders(
-    family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """The best random candidates, their costs, and a temperature that leaves each some weight."""
-    candidates = family.candidates(task, model, rng, _CANDIDATES)
-    law = family.build(task, candidates[0])
-    for rollouts, kept in ((8, 8 * _KEPT), (128, _KEPT)):
-        luck = draw_scenarios(task, model, rng, rollouts)
-        costs = law.costs_at(candidates, model.matrix, luck).mean(axis=1).clip(max=_DIVERGED)
-        order = np.argsort(costs)[:kept]
-        candidates, costs = candidates[order], costs[order]
-    return candidates, costs, float(np.ptp(costs)) / 4 + 1e-300
+def softmin_gradient(costs: Array, temperature: float) -> Array:
+    """∂/∂c′ of Σₖ softmin(c′)ₖ cₖ at c′ = c: what it costs to misjudge each candidate's cost."""
+    weights = softmin(costs, temperature)
+    return -weights * (costs - weights @ costs) / temperature
+
+
+softmin_slope = softmin_gradient  # FOLLOW-UP: use softmin.softmin_gradient
 
 
 def softmin_controller(
     family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
 ) -> Controller:
     """The law at the softmin-weighted mean of random parameters."""
-    candidates, costs, temperature = _contenders(family, task, model, rng)
+    candidates, costs, temperature = _shortlist(family, task, model, rng)
     controller = family.build(task, softmin(costs, temperature) @ candidates)
-    if costs.min() >= _DIVERGED:
+    controller.model = model
+    if costs.min() >= OVERFLOW:
         controller.failed("every candidate diverges")
     return warn_if_failed(controller)
-
-
-def softmin_slope(costs: Array, temperature: float) -> Array:
-    """∂/∂c' of Σₖ softmin(c')ₖ cₖ at c' = c: what misjudging each candidate's cost costs."""
-    weights = softmin(costs, temperature)
-    return -weights * (costs - weights @ costs) / temperature
 
 
 def outer_product_blocks(
     family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
 ) -> Array:
-    """The blocks of G Gᵀ, averaged over draws, with G = ∇_A' J(softmin π(A'); A) at A' = A."""
-    gradients = []
-    for _ in range(_DRAWS):
-        candidates, costs, temperature = _contenders(family, task, model, rng)
-        leader = family.build(task, candidates[0])
-        slope = softmin_slope(costs, temperature)[None]
-        gradients.append(sensitivities(leader, model, candidates, slope, rng, 1024)[0])
-    return gram_blocks(task, 1, np.array(gradients), np.array(gradients) / _DRAWS)
+    """The blocks of G Gᵀ, averaged over draws, with G = ∇_θ′ J(softmin π(θ′); θ) at θ′ = θ."""
+    gradients = np.empty((_GRADIENT_DRAWS, task.dynamics.size))
+    for draw in range(_GRADIENT_DRAWS):
+        candidates, costs, temperature = _shortlist(family, task, model, rng)
+        best = family.build(task, candidates[0])
+        gradients[draw] = perturbation_for(best, model).sampled_gradients(
+            functools.partial(best.costs_at, candidates),
+            softmin_gradient(costs, temperature)[None],
+            rng,
+            _GRADIENT_ROLLOUTS,
+        )[0]
+    return gram_blocks(task, 1, gradients, gradients / _GRADIENT_DRAWS)
+
+
+def _shortlist(
+    family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
+) -> _Shortlist:
+    candidates = family.candidates(task, model, rng, _CANDIDATES)
+    law = family.build(task, candidates[0])
+    for rollouts, survivors in _SELECTION:
+        scenarios = draw_scenarios(task, model, rng, rollouts)
+        costs = law.costs_at(candidates, model.parameters, scenarios).mean(axis=1)
+        costs = costs.clip(max=OVERFLOW)
+        best = np.argsort(costs)[:survivors]
+        candidates = candidates[best]
+        costs = costs[best]
+    return _Shortlist(candidates, costs, temperature=float(np.ptp(costs)) / 4 + 1e-300)

@@ -1,0 +1,41 @@
+"""The diagonal blocks of a Hessian, as `ControllerClass.hessian_blocks` returns them.
+
+θ has `Dynamics.blocks` = (rows, width) entries, and each block spans some whole rows of it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gym_taskexp.checks import Array, InputError, whole_number
+from gym_taskexp.information import row_blocks
+from gym_taskexp.numerics.linalg import positive_part
+from gym_taskexp.problem import ControlProblem
+
+
+def block_shape(task: ControlProblem, rows: int) -> tuple[int, int]:
+    """How many blocks there are, and the size of each, if one spans `rows` rows."""
+    all_rows, width = task.dynamics.blocks
+    if all_rows % whole_number("rows", rows, 1, all_rows):
+        raise InputError(f"rows is {rows}: give a divisor of the model's {all_rows} rows")
+    return all_rows // rows, rows * width
+
+
+def filled_blocks(task: ControlProblem, rows: int, value: float) -> Array:
+    count, size = block_shape(task, rows)
+    return np.full((count, size, size), value)
+
+
+def blocks_of(task: ControlProblem, rows: int, hessian: Array) -> Array:
+    """The blocks of a whole Hessian, less any curvature that is negative."""
+    if not np.isfinite(hessian).all():
+        return filled_blocks(task, rows, np.nan)
+    count, _ = block_shape(task, rows)
+    return row_blocks(positive_part(hessian), count)
+
+
+def gram_blocks(task: ControlProblem, rows: int, left: Array, right: Array) -> Array:
+    """The blocks of leftᵀ right, without the rest of it. Both have a column for each entry of θ."""
+    shape = (len(left), *block_shape(task, rows))
+    with np.errstate(all="ignore"):
+        return left.reshape(shape).transpose(1, 2, 0) @ right.reshape(shape).swapaxes(0, 1)
