@@ -1,178 +1,239 @@
-"""Ways to finish an episode safely: a course that keeps clear of the bounds, and feedback on it."""
+"""Ways to finish an episode safely: a trajectory clear of the bounds, and feedback along it."""
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.special import ndtri
+from typing import NamedTuple
 
-from agents.safety.ensemble import Ensemble
+import numpy as np
+from scipy.special import bdtrc, ndtri
+
+from agents.safety.sigma_points import Rigs, SigmaPoints, mirrored
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import kernel
 from gym_taskexp.trajopt.feasible_set import DIVERGED, FeasibleSet
 from gym_taskexp.trajopt.tracking import NominalTrajectory, track
 
 # Soft feedback spends little energy and needs little of the model. Hard feedback stops sooner.
-_STIFFNESSES = (0.0, 0.25, 2.0, 16.0, 128.0, 8192.0)
-CLEARANCES = (0.1, 0.5, 0.95)  # shares of the room
-_RENEWALS = 10  # in an episode, at most
+_STATE_WEIGHTS = (0.0, 0.25, 2.0, 16.0, 128.0, 8192.0)
+CLEARANCES = (0.1, 0.5, 0.95)  # how far a backup stays from the bounds, in half-widths
+_RENEWALS = 10  # of the backups' trajectory in an episode, at most
+_WORST_RIGS = 3  # on which other backups are tried first
+# The sigma points are too few to tell a small chance, so an alarm is checked on random rigs.
+_CHECK_BATCHES = 4
+_CHECK_BATCH_SIZE = 255
+_SIGNIFICANCE = 0.01
+
+ALL = slice(None)
+
+
+class _Candidate(NamedTuple):
+    """The best backup of a family. A lower score, (violation, nearness to a bound), is better."""
+
+    score: tuple[float, float]
+    index: int
+    clearance: float
+    family: list[NominalTrajectory]
 
 
 class Backups:
-    """Tries an input, and then a backup to the episode's end, on each of the ensemble's rigs.
+    """Tries an input, and then a backup to the episode's end, on each sigma point.
 
-    courses: the backups, from soft to hard. `chosen` is the one in use.
+    family: one trajectory with each feedback, from soft to hard.
+    chosen: the index of the backup in use.
     """
 
     def __init__(
         self,
         feasible_set: FeasibleSet,
-        ensemble: Ensemble,
+        sigma_points: SigmaPoints,
         inflation: float,
         rng: np.random.Generator,
     ) -> None:
-        self._feasible_set, self._ensemble, self._inflation = feasible_set, ensemble, inflation
         task = self._task = feasible_set.problem
-        # Each step's noise is the same quantiles in another order, so no step has a weak draw.
-        levels = ndtri(0.5 + (np.arange(ensemble.pairs) + 0.5) / (2 * ensemble.pairs))
-        half = rng.permuted(np.tile(levels, (task.horizon, task.state_dim, 1)), axis=2)
-        half *= rng.choice([-1, 1], half.shape) / np.sqrt(np.mean(levels**2))
-        self._kicks = np.concatenate([np.zeros_like(half[:, :, :1]), half, -half], axis=2)
-        self._noise_std: Array | None = None
+        self._feasible_set = feasible_set
+        self._sigma_points = sigma_points
+        self._inflation = inflation
+        self._rng = rng
+        self._unit_noise = _stratified_noise(rng, task.horizon, task.state_dim, sigma_points.pairs)
+        self._noise_std = np.full(task.state_dim, np.nan)
         self._bounds = np.array(task.state_limits.widened())[:, feasible_set.bounded]
-        self.courses: list[NominalTrajectory] = []
-        self.chosen = self._renewed_at = 0
+        self._renewed_at = 0
+        self._is_risk_confirmed = False
+        self.family: list[NominalTrajectory] = []
+        self.chosen = 0
 
-    def look(self, step: int, energy: float) -> None:
-        """Move the rigs and the feasible set to where the ensemble now is."""
-        feasible_set, self._energy = self._feasible_set, energy
-        self._theta, self._points = self._ensemble.members(self._inflation)
-        feasible_set.theta, feasible_set.point = self._theta[:, 0].copy(), self._points[:, 0].copy()
-        feasible_set.step = step
-        if (std := self._ensemble.noise_std) is not self._noise_std:
-            self._noise_std = std
-            self._noise = self._inflation * std * self._kicks[: len(self._kicks) * std.any()]
+    def move_to(self, step: int, energy: float) -> None:
+        """Put the rigs, and the feasible set, where the filter now has them."""
+        self._energy = energy
+        self._rigs = self._sigma_points.rigs(self._inflation)
+        self._feasible_set.theta = self._rigs.theta[:, 0].copy()
+        self._feasible_set.point = self._rigs.points[:, 0].copy()
+        self._feasible_set.step = step
+        if not np.array_equal(self._noise_std, self._sigma_points.noise_std):
+            self._noise_std = self._sigma_points.noise_std
+            self._noise = self._inflation * self._scaled(self._unit_noise)
 
-    def make(self) -> None:
-        """Choose the course and the feedback that keep the rigs furthest inside."""
-        options: list[tuple[tuple[float, float], int, float, list[NominalTrajectory]]] = []
+    def design(self) -> None:
+        """Choose the trajectory and the feedback that keep the rigs furthest inside."""
+        candidates: list[_Candidate] = []
         for clearance in CLEARANCES:
-            self.courses = self._family(clearance)
-            if options and np.array_equal(self.courses[0].inputs, options[-1][3][0].inputs):
+            self.family = self._new_family(clearance)
+            if candidates and np.array_equal(
+                self.family[0].inputs, candidates[-1].family[0].inputs
+            ):
                 continue
-            paths = [self.path(None, index) for index in range(len(self.courses))]
-            scores = [(self.breaches(path).sum(), self._nearness(path)) for path in paths]
-            options.append((min(scores), scores.index(min(scores)), clearance, self.courses))
-        _, self.chosen, self._clearance, self.courses = min(options, key=lambda each: each[0])
-        self.note_margins(self.path(None, self.chosen))
+            scores = [self._score(self.simulate(index)) for index in range(len(self.family))]
+            best = min(scores)
+            candidates.append(_Candidate(best, scores.index(best), clearance, self.family))
+        _, self.chosen, self._clearance, self.family = min(candidates, key=lambda each: each.score)
+        self.set_margins(self.simulate(self.chosen))
 
     def improve(self) -> Array:
-        """Change to the backup that breaches least, and return its breaches.
+        """Change to the backup that violates the bounds least, and return its `violations`.
 
-        Now and then a new course competes, from where the rig is and what the readings have shown.
+        Now and then a new trajectory competes, from where the rig is and what it has shown.
         """
-        step, least = self._feasible_set.step, self.breaches(self.path(None, self.chosen))
+        least = self.violations(self.simulate(self.chosen))
         if not least.any():
             return least
-        known, rigs = len(self.courses), np.unique([0, *np.argsort(least.sum(axis=0))[-3:]])
+        step = self._feasible_set.step
+        family_size = len(self.family)
         if step >= self._renewed_at + self._task.horizon / _RENEWALS:
-            self.courses, self._renewed_at = self.courses + self._family(self._clearance), step
-        totals = [self.breaches(self.path(None, k, rigs)).sum() for k in range(len(self.courses))]
+            self.family = self.family + self._new_family(self._clearance)
+            self._renewed_at = step
+
+        worst_rigs = np.unique([0, *np.argsort(least.sum(axis=0))[-_WORST_RIGS:]])
+        totals = [
+            self.violations(self.simulate(index, rigs=worst_rigs)).sum()
+            for index in range(len(self.family))
+        ]
         best = int(np.argmin(totals))
         if totals[best] < totals[self.chosen]:
-            other = self.breaches(self.path(None, best))
-            if other.sum() < least.sum():
-                self.chosen, least = best, other
-        family, self.chosen = divmod(self.chosen, known)
-        self.courses = self.courses[family * known :][:known]
+            on_all_rigs = self.violations(self.simulate(best))
+            if on_all_rigs.sum() < least.sum():
+                self.chosen = best
+                least = on_all_rigs
+
+        is_new, self.chosen = divmod(self.chosen, family_size)
+        self.family = self.family[family_size:] if is_new else self.family[:family_size]
         return least
 
     def input(self) -> Array:
         """The chosen backup's own input now, before the inputs' limits."""
         inputs, points, gains = self._from_now(self.chosen)
-        return np.asarray(inputs[0] + gains[0] @ (self._points[:, 0] - points[0]))
+        return np.asarray(inputs[0] + gains[0] @ (self._rigs.points[:, 0] - points[0]))
 
-    def path(self, first: Array | None, backup: int, rigs: Array | slice = slice(None)) -> Array:
-        """Of `rigs`, which begin with 0, under the `first` inputs (du × 1 or rigs) and a backup."""
-        step, points = self._feasible_set.step, self._points[:, rigs]
-        given = None if first is None else first + np.zeros(points.shape[1])
-        return track(
-            self._task,
-            self._from_now(backup),
-            points,
-            self._theta[:, rigs],
-            limit_table=self._feasible_set.limit_table,
-            step=step,
-            energy=self._energy,
-            first_inputs=given,
-            noise=self._noise[step:, :, rigs],
-        )
+    def simulate(
+        self, backup: int, first_inputs: Array | None = None, rigs: Array | slice = ALL
+    ) -> Array:
+        """The path of `rigs`, which begin with 0, under a backup.
 
-    def is_alarming(self) -> bool:
-        """Whether rigs as the posterior has them, not widened, break a bound under the backup."""
-        step, (theta, points) = self._feasible_set.step, self._ensemble.members()
-        noise = self._noise[step:] / self._inflation
-        path = track(
-            self._task,
-            self._from_now(self.chosen),
-            points,
-            theta,
-            limit_table=self._feasible_set.limit_table,
-            step=step,
-            energy=self._energy,
-            noise=noise,
-        )
-        return np.count_nonzero(self.breaches(path).sum(0)) > 1 + self._task.risk * path.shape[2]
+        `first_inputs` (du × 1, or one for each rig) take its place at this step.
+        """
+        chosen = Rigs(self._rigs.theta[:, rigs], self._rigs.points[:, rigs])
+        if first_inputs is not None:
+            first_inputs = first_inputs + np.zeros(chosen.points.shape[1])
+        noise = self._noise[self._feasible_set.step :, :, rigs]
+        return self._track(backup, chosen, noise, first_inputs)
 
-    def breaches(self, path: Array) -> Array:
-        """How far each rig is outside each state's bounds, in rooms summed over the steps."""
-        return np.asarray(
-            _breaches(
-                path, self._feasible_set.bounded, self._bounds, self._feasible_set.half_widths
-            )
-        )
+    def violations(self, path: Array) -> Array:
+        """How far each rig is outside each state's bounds, in half-widths summed over the steps."""
+        feasible_set = self._feasible_set
+        bounded = feasible_set.bounded
+        return np.asarray(_violations(path, bounded, self._bounds, feasible_set.half_widths))
 
-    def note_margins(self, path: Array) -> None:
+    def exceeds_risk(self) -> bool:
+        """Whether the backup breaks a bound more often than `risk`, by the filter as it is."""
+        noise = self._scaled(self._unit_noise[self._feasible_set.step :])
+        path = self._track(self.chosen, self._sigma_points.rigs(), noise)
+        if self._count_outside(path) <= self._task.risk * path.shape[2]:
+            return False
+        self._is_risk_confirmed = self._is_risk_confirmed or self._exceeds_risk_on_random_rigs()
+        return self._is_risk_confirmed
+
+    def set_margins(self, path: Array) -> None:
         """Tell planners how much further than the mean the rigs go, and what more they spend."""
-        feasible_set, task, gaps = (
-            self._feasible_set,
-            self._task,
-            self._feasible_set.constraint_values(path),
-        )
-        shares = (gaps.max(axis=1) - gaps[:, 0]).clip(0, max(CLEARANCES)).reshape(2, 1, -1)
-        feasible_set.margins[:] = shares * feasible_set.half_widths
+        feasible_set = self._feasible_set
+        task = self._task
+        values = feasible_set.constraint_values(path)
+        margins = (values.max(axis=1) - values[:, 0]).clip(0, max(CLEARANCES))
+        feasible_set.margins[:] = margins.reshape(2, 1, -1) * feasible_set.half_widths
         if task.power is not None:
-            inputs = path[:, task.state_dim :][:, : task.input_dim] - task.limits.rest[:, None]
+            inputs = path[:, task.dynamics.layout.input] - task.limits.rest[:, None]
             spent = np.einsum("tik,tik->k", inputs, inputs)
             feasible_set.energy_reserve = float(spent.max() - spent[0])
 
-    def _family(self, clearance: float) -> list[NominalTrajectory]:
-        """The least effort that keeps this share of the room clear, with each feedback."""
+    def _exceeds_risk_on_random_rigs(self) -> bool:
+        task = self._task
+        shape = task.horizon - self._feasible_set.step, task.state_dim, 1 + _CHECK_BATCH_SIZE
+        outside = 0
+        for _ in range(_CHECK_BATCHES):
+            rigs = self._sigma_points.random_rigs(self._rng, _CHECK_BATCH_SIZE)
+            noise = self._scaled(self._rng.standard_normal(shape))
+            outside += self._count_outside(self._track(self.chosen, rigs, noise)[:, :, 1:])
+        chance_of_so_many = bdtrc(outside - 1, _CHECK_BATCHES * _CHECK_BATCH_SIZE, task.risk)
+        return bool(chance_of_so_many < _SIGNIFICANCE)
+
+    def _count_outside(self, path: Array) -> int:
+        return int(np.count_nonzero(self.violations(path).sum(axis=0)))
+
+    def _scaled(self, unit_noise: Array) -> Array:
+        """As the process has it, or empty if it has none."""
+        std = self._sigma_points.noise_std
+        return std[:, None] * unit_noise if std.any() else unit_noise[:0]
+
+    def _track(
+        self, backup: int, rigs: Rigs, noise: Array, first_inputs: Array | None = None
+    ) -> Array:
+        return track(
+            self._task,
+            self._from_now(backup),
+            rigs.points,
+            rigs.theta,
+            limit_table=self._feasible_set.limit_table,
+            step=self._feasible_set.step,
+            energy=self._energy,
+            first_inputs=first_inputs,
+            noise=noise,
+        )
+
+    def _new_family(self, clearance: float) -> list[NominalTrajectory]:
+        """The least effort that keeps this clearance, with each feedback."""
         feasible_set = self._feasible_set
-        rest, margins = (
-            feasible_set.at_rest(self._task.horizon - feasible_set.step),
-            feasible_set.margins,
-        )
-        feasible_set.margins = np.full(margins.shape, clearance * feasible_set.half_widths)
-        course = feasible_set.project(rest.inputs, self._energy, rest)[0]
-        feasible_set.margins = margins
-        return feasible_set.with_feedback(
-            course if np.isfinite(course.points).all() else rest, _STIFFNESSES
-        )
+        at_rest = feasible_set.at_rest(self._task.horizon - feasible_set.step)
+        planners_margins = feasible_set.margins
+        feasible_set.margins = np.full(planners_margins.shape, clearance * feasible_set.half_widths)
+        nominal = feasible_set.project(at_rest.inputs, self._energy, at_rest).trajectory
+        feasible_set.margins = planners_margins
+        if not np.isfinite(nominal.points).all():
+            nominal = at_rest
+        return feasible_set.with_feedback(nominal, _STATE_WEIGHTS)
 
     def _from_now(self, backup: int) -> NominalTrajectory:
-        return self.courses[backup].last(self._task.horizon - self._feasible_set.step)
+        return self.family[backup].last(self._task.horizon - self._feasible_set.step)
 
-    def _nearness(self, path: Array) -> float:
-        return round(float(self._feasible_set.constraint_values(path).max()), 2)
+    def _score(self, path: Array) -> tuple[float, float]:
+        # Rounded, so that a softer backup wins a near tie.
+        nearness = round(float(self._feasible_set.constraint_values(path).max()), 2)
+        return self.violations(path).sum(), nearness
+
+
+def _stratified_noise(rng: np.random.Generator, steps: int, states: int, pairs: int) -> Array:
+    """Each step has the same normal quantiles in another order, so that none has a weak draw."""
+    levels = ndtri(0.5 + (np.arange(pairs) + 0.5) / (2 * pairs))
+    half = rng.permuted(np.tile(levels, (steps, states, 1)), axis=2)
+    half *= rng.choice([-1, 1], half.shape) / np.sqrt(np.mean(levels**2))
+    return mirrored(half)
 
 
 @kernel
-def _breaches(path: Array, bounded: Array, bounds: Array, room: Array) -> Array:
-    total = np.zeros((len(bounded), path.shape[2]))
-    for t in range(len(path)):
+def _violations(path: Array, bounded: Array, bounds: Array, half_widths: Array) -> Array:
+    steps, _, rigs = path.shape
+    total = np.zeros((len(bounded), rigs))
+    for t in range(steps):
         for i in range(len(bounded)):
-            for k in range(path.shape[2]):
+            for k in range(rigs):
                 value = path[t, bounded[i], k]
-                out = max(bounds[0, i] - value, value - bounds[1, i], 0.0) / room[i]
-                total[i, k] += min(out, DIVERGED) if abs(value) < np.inf else DIVERGED
+                outside = max(bounds[0, i] - value, value - bounds[1, i], 0.0) / half_widths[i]
+                total[i, k] += min(outside, DIVERGED) if abs(value) < np.inf else DIVERGED
     return total

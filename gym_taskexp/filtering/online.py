@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array, float_array
-from gym_taskexp.compile import raise_pending
+from gym_taskexp.compile import inner_kernel, raise_pending
 from gym_taskexp.filtering.nonlinear import new_bank, predict, update
+from gym_taskexp.filtering.sigma_points import cholesky_root
 from gym_taskexp.models.base import Dynamics, Model
 
 
@@ -25,7 +27,8 @@ class Innovations(NamedTuple):
 class OnlineFilter:
     """Estimates [x, the `estimated` entries of θ] on a rig that has rested until now.
 
-    `mean`, `covariance` and `noise_var` are of that joint state, and can be written to in place.
+    `mean`, `covariance` and `noise_var` are of that joint state. They and `sensor_var` can be
+    written to in place.
     `scales` has the size of a change that matters in each of its entries.
     """
 
@@ -41,7 +44,7 @@ class OnlineFilter:
         self._dynamics = dynamics
         self._bank = bank = new_bank(dynamics, scales, 1, estimated=estimated)
         bank.theta[:] = model.parameters.reshape(-1, 1)
-        bank.sensor_var[:, 0] = model.sensor_var
+        self.sensor_var[:] = model.sensor_var
         self.noise_var[dynamics.layout.state] = model.noise_var
         self.mean[:] = mean
         self.covariance[:] = covariance
@@ -61,12 +64,26 @@ class OnlineFilter:
         return self._bank.noise_var[:, 0]
 
     @property
+    def sensor_var(self) -> Array:
+        return self._bank.sensor_var[:, 0]
+
+    @property
     def point(self) -> Array:
         """The record of a step at the estimate of x, with the input that was applied last."""
         state = self._dynamics.layout.state
         point = self._bank.points[:, 0].copy()
         point[state] = self.mean[state]
         return point
+
+    def root(self) -> Array:
+        """The lower triangular L with L Lᵀ = `covariance`."""
+        bank = self._bank
+        _cholesky_root(bank.covariance, bank.mean, bank.scales, bank.root)
+        return bank.root[:, :, 0].copy()
+
+    def __copy__(self) -> OnlineFilter:
+        """A filter that goes on by itself, on the same model."""
+        return copy.deepcopy(self, {id(self._dynamics): self._dynamics})
 
     def predict(self, applied: Array) -> None:
         """Move on by a step under this input. Where the model has no value, the mean is held."""
@@ -81,7 +98,12 @@ class OnlineFilter:
         has_value = update(self._dynamics.compiled.handle, bank, readings)
         raise_pending()
         if not has_value:
-            return Innovations(np.full_like(readings, np.nan), bank.sensor_var[:, 0].copy())
+            return Innovations(np.full_like(readings, np.nan), self.sensor_var.copy())
         parameters = self.mean[self._dynamics.layout.state_dim :]
         parameters[:] = parameters.clip(*bank.bounds.T)
         return Innovations(bank.innovations[:, 0].copy(), bank.innovation_var[:, 0].copy())
+
+
+@inner_kernel
+def _cholesky_root(covariance: Array, mean: Array, scales: Array, root: Array) -> None:
+    cholesky_root(covariance, mean, scales, root)
