@@ -16,11 +16,12 @@ class Dies(GaussianAgent):
 
     def __init__(self, task, *, seed=None, once=None):
         super().__init__(task, seed=seed)
-        self.once = once and Path(once)
+        self.once = once
 
     def policy(self, rng):
-        if not (self.once and self.once.exists()):
-            if self.once:
-                self.once.touch()
+        if self.once is None:
+            os._exit(1)
+        if not Path(self.once).exists():
+            Path(self.once).touch()
             os._exit(1)
         return super().policy(rng)

@@ -17,8 +17,7 @@ import numpy as np
 from agents.design.limit_affine import affine_design
 from agents.design.limit_scalar import scalar_design
 from agents.design.objectives import WeightedTrace
-from agents.planning import AscentPlanner
-from agents.planning.base import Goal, Weights
+from agents.planning import AscentPlanner, Goal, Weights
 from agents.running.episode import play
 from agents.running.progress import counted
 from agents.running.seeding import Stream, child_seed, generator

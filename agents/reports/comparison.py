@@ -22,7 +22,7 @@ from agents.reports.ratios import (
 )
 from agents.reports.statistics import bootstrap, interquartile_mean, mean_and_error
 from agents.reports.tables import Row
-from agents.storage.loading import Group
+from agents.storage.groups import Group
 from gym_taskexp.scoring import Scorer
 
 DEFAULT_BASELINE = "gaussian"

@@ -18,7 +18,7 @@ from agents.reports.figures import (
     plain_log_ticks,
 )
 from agents.reports.statistics import bootstrap, interquartile_mean, mean_and_error
-from agents.storage.loading import Group
+from agents.storage.groups import Group
 from gym_taskexp.checks import Array
 
 _PREDICTED: Style = {"ls": "--", "lw": 1}

@@ -16,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from agents.registry import AGENTS
 from agents.reports.tables import printable
-from agents.storage.loading import Group
+from agents.storage.groups import Group
 from gym_taskexp.task import Task
 
 Style = dict[str, Any]  # keywords of `Axes.plot`

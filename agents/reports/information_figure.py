@@ -24,7 +24,7 @@ from agents.reports.figures import (
     literal,
     plain_log_ticks,
 )
-from agents.storage.loading import Group
+from agents.storage.groups import Group
 from gym_taskexp.checks import Array
 from gym_taskexp.numerics.linalg import covariance_root
 from gym_taskexp.scoring import Scorer

@@ -18,8 +18,8 @@ from agents.reports.statistics import interquartile_mean, mean_and_error
 from agents.reports.summary_table import summary_table
 from agents.reports.tables import Row, csv_table
 from agents.running.progress import counted
-from agents.storage import unlisted
-from agents.storage.loading import Group, load_groups
+from agents.storage import legacy_outputs
+from agents.storage.groups import Group, load_groups
 from agents.storage.outputs import Output
 from agents.storage.settings import slug
 from gym_taskexp.checks import unknown
@@ -39,7 +39,7 @@ def write_report(
     names = {group.name for group in groups} | {group.setup.label for group in groups}
     if baseline is not None and baseline not in names:
         raise unknown("baseline", baseline, sorted(names))
-    output = Output(out, "report", unlisted.is_report)
+    output = Output(out, "report", legacy_outputs.is_report)
     output.check("summary.csv", "curves.csv")
     for problem in problems:
         warnings.warn(problem, stacklevel=2)

@@ -14,7 +14,7 @@ from agents.lookup.references import code_of
 from agents.lookup.sources import source_of
 from agents.reports.comparison import Comparison
 from agents.running.progress import counted
-from agents.storage.records import Record
+from agents.storage.records import TrialRecord
 from gym_taskexp.checks import Array, InputError
 
 
@@ -49,7 +49,7 @@ def _rebuild_env(comparison: Comparison) -> Any:
     return make_env(setup.env, setup.env_options)
 
 
-def _rescored_curve(env: Any, record: Record) -> Array:
+def _rescored_curve(env: Any, record: TrialRecord) -> Array:
     task = env.unwrapped.task
     curve = record.metrics["excess_cost"].copy()
     # A diverged score stands: where the estimate had no controller, none was saved.

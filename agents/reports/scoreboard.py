@@ -19,7 +19,7 @@ from agents.reports.ratios import episode_ratio
 from agents.reports.scoreboard_figure import scoreboard_figure
 from agents.reports.statistics import FEW_TRIALS, mean_interval
 from agents.reports.tables import Row, csv_table, markdown, number
-from agents.storage.loading import Group, load_groups
+from agents.storage.groups import Group, load_groups
 from agents.storage.outputs import Output
 from gym_taskexp.checks import InputError
 from gym_taskexp.systems import ENV_IDS

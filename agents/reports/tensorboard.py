@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from agents.reports.tables import printable
-from agents.storage.records import EVENTS, event_time, read_metrics
+from agents.storage.event_files import EVENTS, event_time
+from agents.storage.records import read_metrics
 from agents.storage.settings import Setup
 from agents.storage.store import Store, place
 from gym_taskexp.checks import Array

@@ -11,9 +11,9 @@ from agents.reports.comparison import Comparison
 from agents.reports.excess_figure import excess_figure
 from agents.reports.figures import agent_styles
 from agents.reports.summary_table import summary_table
-from agents.storage.loading import Group
+from agents.storage.groups import Group
 from agents.storage.plans import Plan
-from agents.storage.records import Record
+from agents.storage.records import TrialRecord
 from agents.storage.settings import Setup
 
 LAW = 100 / np.array([[1.0, 10, 100]])  # the excess after 1, 10 and 100 episodes
@@ -22,7 +22,7 @@ LAW = 100 / np.array([[1.0, 10, 100]])  # the excess after 1, 10 and 100 episode
 def group(agent, curves, checkpoints=(1, 10, 100), first=0, options=None, **metrics):
     setup = Setup("drone", {}, agent, options or {}, agent, checkpoints[-1], list(checkpoints), {})
     records = [
-        Record(0, n, 9.0, {"excess_cost": c, "predicted_excess": c} | metrics, None, None, 2.0)
+        TrialRecord(0, n, 9.0, {"excess_cost": c, "predicted_excess": c} | metrics, None, None, 2.0)
         for n, c in enumerate(np.array(curves, float), start=first)
     ]
     return Group(setup, agent, records, plans=[Plan(Path("nowhere"), setup, {})])

@@ -11,9 +11,9 @@ from agents import run_benchmark
 from agents.reports import scoreboard
 from agents.reports.statistics import mean_interval
 from agents.reports.tables import markdown
-from agents.storage.loading import Group
+from agents.storage.groups import Group
 from agents.storage.plans import Plan
-from agents.storage.records import Record
+from agents.storage.records import TrialRecord
 from agents.storage.settings import Setup
 from agents.sweeps.benchmark import ENTRANTS, Benchmark
 from gym_taskexp.systems import ENV_IDS
@@ -44,7 +44,7 @@ def group(agent, curves, system="drone", code=None, **metrics):
     """Trials with these excess costs, realised and predicted, after 1, 10 and 100 episodes."""
     setup = Setup(system, {}, agent, {}, agent, 100, [1, 10, 100], code or {})
     records = [
-        Record(0, n, 9.0, {"excess_cost": c, "predicted_excess": c} | metrics, None, None, 2.0)
+        TrialRecord(0, n, 9.0, {"excess_cost": c, "predicted_excess": c} | metrics, None, None, 2.0)
         for n, c in enumerate(np.array(curves, float))
     ]
     return Group(setup, agent, records, plans=[Plan(Path("nowhere"), setup, {})])
