@@ -44,7 +44,7 @@ def crossed(table: Options) -> list[Options]:
     """Every setting that a table stands for. The lists of inner tables are crossed too."""
     values_by_option = []
     for name, value in table.items():
-        values = []
+        values: list[Any] = []
         for choice in choices(name, value):
             values += crossed(choice) if _is_table(name, choice) else [choice]
         values_by_option.append(values)
