@@ -1,6 +1,7 @@
 """How often `fit` warns of clean logs, how often it names each fault, and what the checks cost."""
 
 import argparse
+import itertools
 import re
 import time
 from collections import Counter
@@ -29,7 +30,14 @@ def clean(drive: str, is_quantised: bool = False) -> Callable[[Rig, Generator], 
     return sample
 
 
-def either(rng: Generator) -> str:
+def step_test(rig: Rig, rng: Generator) -> Sample | None:
+    """One step cannot tell two inputs apart, so rigs with two are left out."""
+    if rig.inputs > 1:
+        return None
+    return logged(*record(rig, rng, "step")), ""
+
+
+def white_or_held(rng: Generator) -> str:
     return str(rng.choice(["white", "held"]))
 
 
@@ -43,7 +51,7 @@ def late(drive: str) -> Callable[[Rig, Generator], Sample]:
 
 def spikes(is_wild: bool) -> Callable[[Rig, Generator], Sample]:
     def sample(rig: Rig, rng: Generator) -> Sample:
-        y, u = record(rig, rng, either(rng))
+        y, u = record(rig, rng, white_or_held(rng))
         rows = np.sort(rng.choice(np.arange(5, 295, 5), rng.integers(1, 6), replace=False))
         size = np.hypot(rig.noise[0], rig.sensor) * rng.uniform(15, 30, len(rows))
         y[rows, 0] = -999 if is_wild else y[rows, 0] + size * rng.choice([-1, 1], len(rows))
@@ -53,25 +61,27 @@ def spikes(is_wild: bool) -> Callable[[Rig, Generator], Sample]:
 
 
 def input_spikes(rig: Rig, rng: Generator) -> Sample:
-    y, u = record(rig, rng, either(rng))
+    y, u = record(rig, rng, white_or_held(rng))
     rows = np.sort(rng.choice(np.arange(5, 295, 5), rng.integers(1, 4), replace=False))
     u[rows, 0] = rig.bounds[1] * rng.choice([10, -100, 1000])
     return logged(y, u), rf"outliers? in u0.* lines? {', '.join(map(str, rows + 2))}: "
 
 
 def overdriven(rig: Rig, rng: Generator) -> Sample:
-    return logged(*record(rig, rng, either(rng), overdrive=2.0)), "is beyond its bounds.*clipped it"
+    return logged(
+        *record(rig, rng, white_or_held(rng), overdrive=2.0)
+    ), "is beyond its bounds.*clipped it"
 
 
 def stuck(rig: Rig, rng: Generator) -> Sample:
-    y, u = record(rig, rng, either(rng))
+    y, u = record(rig, rng, white_or_held(rng))
     first = int(rng.integers(20, 260))
     y[first : first + rng.integers(10, 80), 0] = y[first, 0]
     return logged(y, u), rf"0 is stuck.* lines {first + 3}-|0 is clipped.* line {first + 2}\)"
 
 
 def clipped(rig: Rig, rng: Generator) -> Sample:
-    y, u = record(rig, rng, either(rng))
+    y, u = record(rig, rng, white_or_held(rng))
     y[:, 0] = y[:, 0].clip(max=np.quantile(y[:, 0], rng.uniform(0.7, 0.95)))
     return logged(y, u), "0 is clipped"
 
@@ -92,7 +102,7 @@ def feedback(rig: Rig, rng: Generator) -> Sample | None:
 
 
 def wrapping(rig: Rig, rng: Generator) -> Sample | None:
-    y, u = record(rig, rng, either(rng))
+    y, u = record(rig, rng, white_or_held(rng))
     if not rig.period:
         return None
     start = rng.choice([0.0, -rig.period / 2])
@@ -119,38 +129,44 @@ KINDS: dict[str, Callable[[Rig, Generator], Sample | None]] = {
     "jitter": jitter,
     "pure feedback": feedback,
     "wrapping": wrapping,
+    "clean, one step": step_test,
 }
 
 
+# "named": some warning has the right delay, lines or period. "alone": and there is no other.
+# "robust": it advises a robust fit, which then has no warning.
+COLUMNS = ("logs", "warned", "named", "alone", "robust")
+
+
+def outcome(rig: Rig, run: Trajectory, pattern: str) -> tuple[dict[str, bool], list[str]]:
+    """The columns that this log counts for, and its warnings."""
+    lines = diagnose(prior_posterior(rig.task), [run]).warnings
+    is_named = bool(pattern) and any(re.search(pattern, line) for line in lines)
+    is_repaired = False
+    if is_named and "--robust" in lines[0]:
+        is_repaired = not diagnose(prior_posterior(rig.task), [run], robust=True).warnings
+    counts = True, bool(lines), is_named, is_named and len(lines) == 1, is_repaired
+    return dict(zip(COLUMNS, counts, strict=True)), lines
+
+
 def rates(rigs: dict[str, Rig], seeds: range, only: str, is_verbose: bool) -> None:
-    print(f"{'':26}{'logs':>6}{'warned':>8}{'named':>7}{'alone':>7}{'robust':>8}")
-    for number, (kind, sample) in enumerate(KINDS.items()):
-        counts = Counter[str]()
-        for index, (name, rig) in enumerate(rigs.items()):
-            for seed in seeds if re.search(only, f"{kind} {name}") else ():
-                if (made := sample(rig, np.random.default_rng([seed, number, index]))) is None:
-                    continue
-                run, pattern = made
-                lines = diagnose(prior_posterior(rig.task), [run]).warnings
-                is_named = bool(pattern) and any(re.search(pattern, line) for line in lines)
-                is_alone = is_named and len(lines) == 1
-                counts.update(logs=1, warned=bool(lines), named=is_named, alone=is_alone)
-                if is_named and "--robust" in lines[0]:
-                    left = diagnose(prior_posterior(rig.task), [run], robust=True).warnings
-                    counts.update(robust=not left)
-                if is_verbose and (not is_alone if pattern else lines):
-                    print(
-                        f"  {name} {seed} [{pattern}]",
-                        *(line[:170] for line in lines),
-                        sep="\n    ",
-                    )
-        if counts:
-            cells = zip(
-                ("logs", "warned", "named", "alone", "robust"), (6, 8, 7, 7, 8), strict=True
-            )
-            print(
-                f"{kind:26}" + "".join(f"{counts[key]:{width}}" for key, width in cells), flush=True
-            )
+    print(f"{'':26}" + "".join(f"{column:>8}" for column in COLUMNS))
+    for kind_index, (kind, make_sample) in enumerate(KINDS.items()):
+        totals = Counter[str]()
+        for (rig_index, (name, rig)), seed in itertools.product(enumerate(rigs.items()), seeds):
+            if not re.search(only, f"{kind} {name}"):
+                continue
+            sample = make_sample(rig, np.random.default_rng([seed, kind_index, rig_index]))
+            if sample is None:
+                continue
+            run, pattern = sample
+            counts, lines = outcome(rig, run, pattern)
+            totals.update({column: int(count) for column, count in counts.items()})
+            is_right = counts["alone"] if pattern else not lines
+            if is_verbose and not is_right:
+                print(f"  {name} {seed} [{pattern}]", *(line[:170] for line in lines), sep="\n    ")
+        if totals:
+            print(f"{kind:26}" + "".join(f"{totals[column]:8}" for column in COLUMNS), flush=True)
 
 
 def costs() -> None:

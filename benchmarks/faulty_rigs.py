@@ -14,15 +14,15 @@ from gym_taskexp.checks import Array
 
 @dataclass(frozen=True)
 class Rig:
-    """`step` is the truth, at random `scales` near 1. The first `seen` states are measured."""
+    """`step(x, u, scales)` is the truth, at random scales near 1. `settings` go to the task."""
 
     step: Callable[[Array, Array, Array], Any]
     settings: dict[str, Any]
     start: tuple[float, ...]
     bounds: tuple[float, float]
-    noise: tuple[float, ...]
+    noise: tuple[float, ...]  # standard deviations, as is `sensor`
     sensor: float = 0.0
-    seen: int = 0
+    measured_states: int | None = None  # the first so many, or all
     inputs: int = 1
     feedback: float = 0.0  # the gain on the first output
     period: float = 0.0  # if the first output is an angle that turns freely
@@ -64,14 +64,13 @@ def tanks(x: Array, u: Array, p: Any) -> tuple[float, ...]:
 
 
 def turntable(x: Array, u: Array, p: Any) -> tuple[float, ...]:
-    return x[0] + x[1], x[1] + p[0] * 0.6 * u[0] - p[1] * 0.1 * x[1] - p[2] * 0.002 * x[1] * abs(
-        x[1]
-    )
+    drag = p[2] * 0.002 * x[1] * abs(x[1])
+    return x[0] + x[1], x[1] + p[0] * 0.6 * u[0] - p[1] * 0.1 * x[1] - drag
 
 
 def spring(x: Array, u: Array, p: Any) -> tuple[float, ...]:
-    pull = p[1] * 0.3 * x[0] + p[2] * 0.05 * x[0] ** 3
-    return x[0] + 0.3 * x[1], 0.75 * x[1] + p[0] * 0.4 * u[0] - pull
+    restoring = p[1] * 0.3 * x[0] + p[2] * 0.05 * x[0] ** 3
+    return x[0] + 0.3 * x[1], 0.75 * x[1] + p[0] * 0.4 * u[0] - restoring
 
 
 def room(x: Array, u: Array, p: Any) -> tuple[float, ...]:
@@ -83,10 +82,8 @@ def bath(x: Array, u: Array, p: Any) -> tuple[float, ...]:
 
 
 def motor(x: Array, u: Array, p: Any) -> Any:
-    return np.array([[0.92, 0.25 * p[1]], [-0.1 * p[2], 0.55]]) @ x + [
-        0.03 * u[0],
-        0.4 * p[0] * u[0],
-    ]
+    mixing = np.array([[0.92, 0.25 * p[1]], [-0.1 * p[2], 0.55]])
+    return mixing @ x + np.array([0.03, 0.4 * p[0]]) * u[0]
 
 
 def oven(x: Array, u: Array, p: Any) -> Any:
@@ -97,10 +94,6 @@ def oven(x: Array, u: Array, p: Any) -> Any:
 def chain(x: Array, u: Array, p: Any) -> Any:
     mixing = np.array([[0.7, 0.2 * p[2], 0.0], [-0.3, 0.8, 0.1], [0.0, 0.2, 0.5]])
     return mixing @ x + np.array([[3 * p[0], 0.0], [0.0, 1.0], [1.0, 4 * p[1]]]) @ u
-
-
-def linear(x: Array, u: Array) -> Array:
-    return np.concatenate((x, u))
 
 
 def affine(x: Array, u: Array) -> Array:
@@ -121,7 +114,14 @@ DEVELOPMENT = {
     "wheel": Rig(spindle, AFFINE, (0, 0), (-2, 3), (0.005, 0.05), feedback=0.2, period=2 * math.pi),
     "room": Rig(room, AFFINE | {"sensor_var": None}, (12,), (0, 30), (0.1,), 0.2, feedback=1.0),
     "heater": Rig(
-        heater, greybox(heater, a=2, b=0.5, c=1.2), (20, 20), (0, 100), (0.02, 0.05), 0.1, 1, 1, 2.0
+        heater,
+        greybox(heater, a=2, b=0.5, c=1.2),
+        (20, 20),
+        (0, 100),
+        (0.02, 0.05),
+        0.1,
+        1,
+        feedback=2.0,
     ),
     "spindle": Rig(
         spindle,
@@ -144,7 +144,9 @@ UNSEEN = {
     "bath": Rig(
         bath, greybox(bath, False, a=2, b=0.5, c=1.3), (40,), (0, 10), (0.05,), 0.04, feedback=0.5
     ),
-    "tanks": Rig(tanks, greybox(tanks, a=2, b=0.5), (6, 7), (3, 12), (0.03, 0.03), 0.05, 1, 1, 0.4),
+    "tanks": Rig(
+        tanks, greybox(tanks, a=2, b=0.5), (6, 7), (3, 12), (0.03, 0.03), 0.05, 1, feedback=0.4
+    ),
     "turntable": Rig(
         turntable,
         greybox(turntable, False, a=0.5, b=2, c=2),
@@ -167,36 +169,52 @@ def record(
     overdrive: float = 1.0,
     rows: int = 300,
 ) -> tuple[Array, Array]:
-    """Outputs and logged inputs. `drive` is white, held, dithered, feedback or jitter.
+    """Outputs and logged inputs. `drive` is white, held, step, dithered, feedback or jitter.
 
-    The last three, and the `delay`, are for the first input.
+    The last four, and the `delay`, are for the first input. `overdrive` scales the commands, which
+    the actuator clips.
     """
-    (low, high), scales = rig.bounds, np.exp(rng.normal(0, 0.15, 3))
-    middle, reach = (low + high) / 2, (high - low) / 2
+    low, high = rig.bounds
+    middle = (low + high) / 2
+    reach = (high - low) / 2
+    scales = np.exp(rng.normal(0, 0.15, 3))
     hold = int(rng.integers(8, 30)) if drive == "held" else 1
     levels = np.repeat(rng.uniform(-1, 1, (rows, rig.inputs)), hold, axis=0)[:rows]
     inputs = middle + overdrive * reach * levels
-    x, outputs, waiting = np.array(rig.start, dtype=float), [], [middle] * delay
-    settled = x
-    for _ in range(0 if rig.period else 200):
-        settled = np.array(rig.step(settled, np.full(rig.inputs, middle), scales))
+    steady_input = np.full(rig.inputs, middle)
+    x = np.array(rig.start, dtype=float)
+    set_point = x if rig.period else settled(rig, x, steady_input, scales)
+    if drive == "step":
+        inputs[:, 0] = middle + 0.5 * reach * (np.arange(rows) >= rows // 10)
     if drive == "jitter":  # with the rig at rest, so that nothing else shows the input's effect
-        x, inputs[:, 0] = settled, 0.7 * high + rng.normal(0, 1e-3 * reach, rows)
-        for _ in range(200):
-            x = np.array(rig.step(x, np.append(0.7 * high, [middle] * (rig.inputs - 1)), scales))
-    for k in range(rows + 1):
-        y = x[: rig.seen or None] + rng.normal(0, rig.sensor, rig.seen or len(x))
-        outputs.append(y)
-        if k == rows:
-            break
+        steady_input[0] = 0.7 * high
+        inputs[:, 0] = steady_input[0] + rng.normal(0, 1e-3 * reach, rows)
+        x = settled(rig, set_point, steady_input, scales)
+
+    outputs = [reading(rig, x, rng)]
+    delayed = [middle] * delay
+    for k in range(rows):
         if drive in ("dithered", "feedback"):
-            dither = 0.4 * reach * levels[k, 0] * (drive == "dithered")
-            inputs[k, 0] = np.clip(middle - rig.feedback * (y[0] - settled[0]) + dither, low, high)
-        u = inputs[k].clip(low, high)
-        waiting.append(0.7 * high if drive == "jitter" else u[0])
-        u[0] = waiting.pop(0)
-        x = np.array(rig.step(x, u, scales)) + rng.normal(0, rig.noise)
+            dither = 0.4 * reach * levels[k, 0] if drive == "dithered" else 0.0
+            error = outputs[-1][0] - set_point[0]
+            inputs[k, 0] = np.clip(middle - rig.feedback * error + dither, low, high)
+        applied = inputs[k].clip(low, high)
+        delayed.append(steady_input[0] if drive == "jitter" else applied[0])
+        applied[0] = delayed.pop(0)
+        x = np.array(rig.step(x, applied, scales)) + rng.normal(0, rig.noise)
+        outputs.append(reading(rig, x, rng))
     return np.array(outputs), inputs
+
+
+def settled(rig: Rig, x: Array, u: Array, scales: Array) -> Array:
+    for _ in range(200):
+        x = np.array(rig.step(x, u, scales))
+    return x
+
+
+def reading(rig: Rig, x: Array, rng: np.random.Generator) -> Array:
+    measured = x[: rig.measured_states]
+    return measured + rng.normal(0, rig.sensor, len(measured))
 
 
 def logged(outputs: Array, inputs: Array) -> Trajectory:
