@@ -11,45 +11,63 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, whole_number
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.evaluation.closed_loop import Scenarios
+from gym_taskexp.control.evaluation.callables import AnyController
 from gym_taskexp.control.evaluation.exact import exact_cost
-from gym_taskexp.control.evaluation.monte_carlo import (
-    AnyController,
-    draw_scenarios,
-    rollout_costs,
-    scenarios_at_once,
-)
+from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
+from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios, scenarios_at_once
+from gym_taskexp.control.evaluation.structure_check import ROLLOUTS
+from gym_taskexp.control.structure import extreme_setting
 from gym_taskexp.information import Uncertainty, uncertainty_at
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.task import Model, Task
 
 # A cost this many times the optimum counts as diverged, whether or not it has overflowed yet.
 DIVERGED = 1e9
-_BLOCK = 1024
+_BLOCK = 1024  # rollouts that are drawn together
+_BATCHED_ROLLOUTS = 16 * _BLOCK
+_ONE_BY_ONE_ROLLOUTS = 2 * _BLOCK
+_MOST_ROLLOUTS = 10_000_000
+_MOST_CACHED_BYTES = 50e6
 _REFERENCE_EFFORT = 4.0
+# The keys of the scorer's random streams.
+_SYNTHESIS, _HESSIAN, _SCENARIOS = range(3)
 
 
 class Score(NamedTuple):
-    """A controller's excess cost, its standard error (0 if exact), and its own cost."""
+    """What a controller costs on the true model.
+
+    Attributes:
+        excess: Its expected cost less that of its task's optimal controller, or inf if it diverges.
+        standard_error: The sampling error of `excess`, or 0 if that is exact.
+        cost: Its own expected cost.
+    """
 
     excess: float
     standard_error: float
     cost: float
 
 
+_DIVERGED_SCORE = Score(math.inf, 0.0, math.inf)
+
+
 class Scorer:
     """The true optimum and Hessian of one system. Its randomness is fixed, and its own."""
 
     def __init__(self, task: Task, model: Model) -> None:
-        self.task, self.model = task, model
-        self._paired: dict[int, tuple[Scenarios, Array]] = {}
+        self.task = task
+        self.model = model
+        self._blocks: dict[int, tuple[Scenarios, Array]] = {}
 
     @cached_property
     def optimal_controller(self) -> Controller:
-        best = self.task.controller.synthesise(self.task, self.model, _stream(0), _REFERENCE_EFFORT)
+        """The best controller of the task's class for the true model."""
+        family = self.task.controller
+        best = family.synthesise(self.task, self.model, _stream(_SYNTHESIS), _REFERENCE_EFFORT)
         if best.failure:
+            setting = extreme_setting(self.task)
+            fix = f"{setting}, so give a moderate value" if setting else "check true_matrix"
             raise InputError(
-                f"the true system's optimal controller diverges ({best.failure}): check true_matrix"
+                f"the true system's optimal controller diverges ({best.failure}): {fix}"
             )
         return best
 
@@ -57,7 +75,7 @@ class Scorer:
     def hessian(self) -> Array:
         """The diagonal blocks of the true 𝓗: see `Dynamics.blocks`."""
         return self.task.controller.hessian_blocks(
-            self.optimal_controller, self.model, _stream(1), 2 * _REFERENCE_EFFORT
+            self.optimal_controller, self.model, _stream(_HESSIAN), 2 * _REFERENCE_EFFORT
         )
 
     @cached_property
@@ -69,75 +87,90 @@ class Scorer:
         return self.uncertainty.predicted_excess(self.hessian, covariates)
 
     def score(self, controller: AnyController, rollouts: int | None = None) -> Score:
+        """Exactly if that can be done for the optimum too, and else on paired rollouts."""
         if not callable(controller):
             raise InputError(f"the controller is {brief(controller)}: give a callable (y, h) -> u")
         if isinstance(controller, Controller):
             _check_same_problem(controller.task, self.task)
             if controller.failure:
-                return Score(math.inf, 0.0, math.inf)
+                return _DIVERGED_SCORE
         if rollouts is None:
-            rollouts = 16 * _BLOCK if hasattr(controller, "batch") else 2 * _BLOCK
-        rollouts = whole_number("rollouts", rollouts, 2, 10_000_000)
-        best = self._exact_optimum
-        cost = None if best is None else exact_cost(self.task, self.model, controller)
-        if best is not None and cost is not None:
-            score = Score(cost - best, 0.0, cost)
+            checked_rollouts = ROLLOUTS
+            rollouts = _BATCHED_ROLLOUTS if hasattr(controller, "batch") else _ONE_BY_ONE_ROLLOUTS
         else:
-            score, best = self._paired_score(controller, rollouts)
-        if not score.excess < DIVERGED * (1 + abs(best)):
-            return Score(math.inf, 0.0, math.inf)
-        return score
+            rollouts = whole_number("rollouts", rollouts, 2, _MOST_ROLLOUTS)
+            checked_rollouts = max(rollouts, ROLLOUTS)
+
+        optimum = self._exact_optimum
+        cost = None
+        if optimum is not None:
+            cost = exact_cost(self.task, self.model, controller, checked_rollouts)
+        if optimum is None or cost is None:
+            score, optimum = self._paired_score(controller, rollouts)
+        else:
+            score = Score(cost - optimum, 0.0, cost)
+        return score if score.excess < DIVERGED * (1 + abs(optimum)) else _DIVERGED_SCORE
 
     @cached_property
     def _exact_optimum(self) -> float | None:
-        return exact_cost(self.task, self.model, self.optimal_controller)
+        return exact_cost(self.task, self.model, self.optimal_controller, ROLLOUTS)
 
     def _paired_score(self, controller: AnyController, rollouts: int) -> tuple[Score, float]:
-        own, optimal = [], []
-        block = scenarios_at_once(self.task, _BLOCK)
-        for first in range(0, rollouts, block):
-            scenarios, best = self._block(first // block)
-            costs = rollout_costs(self.task, self.model.parameters, controller, scenarios)
-            own.append(costs[: rollouts - first])
-            optimal.append(best[: rollouts - first])
-        costs, best = np.concatenate(own), np.concatenate(optimal)
+        """The score, and the optimal controller's mean cost on the same scenarios."""
+        cost_blocks = []
+        optimal_blocks = []
+        for index in range(math.ceil(rollouts / scenarios_at_once(self.task, _BLOCK))):
+            scenarios, optimal_costs = self._block(index)
+            cost_blocks.append(self._costs(controller, scenarios))
+            optimal_blocks.append(optimal_costs)
+        costs = np.concatenate(cost_blocks)[:rollouts]
+        optimal_costs = np.concatenate(optimal_blocks)[:rollouts]
         with np.errstate(all="ignore"):
-            gap = costs - best
-            error = float(gap.std(ddof=1)) / math.sqrt(rollouts)
-            return Score(float(gap.mean()), error, float(costs.mean())), float(best.mean())
+            excesses = costs - optimal_costs
+            error = float(excesses.std(ddof=1)) / math.sqrt(rollouts)
+            score = Score(float(excesses.mean()), error, float(costs.mean()))
+            return score, float(optimal_costs.mean())
 
     def _block(self, index: int) -> tuple[Scenarios, Array]:
-        """Scenarios with the optimal controller's cost on each; kept while they are small."""
-        if index in self._paired:
-            return self._paired[index]
-        scenarios = draw_scenarios(self.task, self.model, _stream(2, index), _BLOCK)
-        costs = rollout_costs(self.task, self.model.parameters, self.optimal_controller, scenarios)
-        if (index + 1) * scenarios.noise.nbytes < 50e6:
-            self._paired[index] = scenarios, costs
-        return scenarios, costs
+        """Scenarios with the optimal controller's cost on each. The first few are cached."""
+        if index in self._blocks:
+            return self._blocks[index]
+        scenarios = draw_scenarios(self.task, self.model, _stream(_SCENARIOS, index), _BLOCK)
+        block = scenarios, self._costs(self.optimal_controller, scenarios)
+        if (index + 1) * scenarios.noise.nbytes < _MOST_CACHED_BYTES:
+            self._blocks[index] = block
+        return block
+
+    def _costs(self, controller: AnyController, scenarios: Scenarios) -> Array:
+        return rollout_costs(self.task, self.model.parameters, controller, scenarios)
 
 
 def shared_scorer(task: Task, model: Model) -> Scorer:
     """One scorer for all envs of a system in this process, since its optimum may take seconds."""
-    return _scorer(task, *(np.asarray(part, dtype=float).tobytes() for part in model))
+    parts = [np.asarray(part, dtype=float).tobytes() for part in model]  # arrays have no hash
+    return _cached_scorer(task, *parts)
 
 
 @functools.lru_cache(maxsize=8)
-def _scorer(task: Task, *parts: bytes) -> Scorer:
-    parameters, noise_var, sensor_var = (np.frombuffer(part).copy() for part in parts)
-    sensor_var = sensor_var + np.zeros(task.output_dim)
-    return Scorer(task, Model(parameters.reshape(task.shape), noise_var, sensor_var))
+def _cached_scorer(task: Task, parameters: bytes, noise_var: bytes, sensor_var: bytes) -> Scorer:
+    model = Model(
+        parameters=np.frombuffer(parameters).reshape(task.shape).copy(),
+        noise_var=np.frombuffer(noise_var).copy(),
+        sensor_var=np.frombuffer(sensor_var) + np.zeros(task.output_dim),
+    )
+    return Scorer(task, model)
 
 
 def _stream(*key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(0x5C07E, spawn_key=key))
 
 
-def _check_same_problem(own: ControlProblem, scored: Task) -> None:
-    sizes = [(task.output_dim, task.input_dim, task.horizon) for task in (own, scored)]
-    if sizes[0] != sizes[1]:
-        seen = "states" if scored.dynamics.reads_state else "outputs"
+def _check_same_problem(made_for: ControlProblem, scored_on: Task) -> None:
+    given = (made_for.output_dim, made_for.input_dim, made_for.horizon)
+    wanted = (scored_on.output_dim, scored_on.input_dim, scored_on.horizon)
+    if given != wanted:
+        readings = "states" if scored_on.dynamics.reads_state else "outputs"
         raise InputError(
-            f"the controller has ({seen}, inputs, horizon) = {sizes[0]}: "
-            f"give one made for this env's {sizes[1]}"
+            f"the controller has ({readings}, inputs, horizon) = {given}: "
+            f"give one made for this env's {wanted}"
         )

@@ -10,51 +10,33 @@ from gym_taskexp.checks import Array
 from gym_taskexp.control.structure import quadratic_cost, resting_point, typical_inputs
 from gym_taskexp.problem import ControlProblem
 
-_EPSILON = float(np.finfo(float).eps)
-_STEPS = 1e-3 / 3.0 ** np.arange(20)  # in typical sizes
-
 
 @functools.lru_cache(maxsize=32)
 def typical_sizes(task: ControlProblem) -> Array:
     """How far each of [x, u] moves: by the cost, or else the noise, or else a guess."""
-    dx, cost = task.state_dim, quadratic_cost(task)
-    states = 1 + 1e-3 * np.abs(resting_point(task)[:dx])
+    state = task.dynamics.layout.state
+    sizes = 1 + 1e-3 * np.abs(resting_point(task)[state])
     if task.known_noise is not None:
-        states = np.where(task.known_noise > 0, 10 * np.sqrt(task.known_noise), states)
+        sizes = np.where(task.known_noise > 0, 10 * np.sqrt(task.known_noise), sizes)
+    cost = quadratic_cost(task)
     if cost is not None:
-        states = np.where(np.isnan(cost.reach[:dx]), states, cost.reach[:dx])
-    return np.concatenate([states, typical_inputs(task)])
-
-
-def linearised_features(task: ControlProblem, point: Array) -> Array:
-    """T with φ ≈ T [x, 1, u] near `point`. Each slope is from the step that errs least."""
-    middle, columns = task.batch_features(point[:, None])[:, 0], []
-    for i, size in enumerate(typical_sizes(task)):
-        steps = max(size, 1e-5 * abs(point[i])) * _STEPS
-        ends = point[:, None] + np.outer(np.arange(len(point)) == i, np.append(steps, -steps))
-        with np.errstate(all="ignore"):
-            widths = np.subtract(*np.split(ends[i], 2))
-            above, below = np.hsplit(task.batch_features(ends), 2)
-            slopes = (above - below) / widths
-            largest = np.where(np.isfinite(above), np.abs(above), 0.0).max(axis=1, keepdims=True)
-            errors = np.abs(np.diff(slopes)) + _EPSILON * largest / widths[1:]
-        best = np.where(np.isnan(errors), np.inf, errors).argmin(axis=1)
-        columns.append(slopes[np.arange(len(slopes)), best + 1])
-    slopes = np.column_stack(columns)
-    return np.insert(slopes, task.state_dim, middle - slopes @ point, axis=1)
+        sizes = np.where(np.isnan(cost.scales[state]), sizes, cost.scales[state])
+    return np.concatenate([sizes, typical_inputs(task)])
 
 
 def whitening(features: Array) -> tuple[Array, Array]:
     """Changes to a row of `A` that move the next state by 1 at these features (dφ × n), one a row.
 
-    The second matrix takes slopes along those changes back to slopes in the entries.
+    The second matrix takes derivatives along those changes back to derivatives in the entries.
     """
     moments = features @ features.T / features.shape[1]
-    size = np.sqrt(np.diag(moments))
-    scale = np.where(size > 0, size, np.inf)
-    values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
-    spread = np.sqrt(np.maximum(values, 1e-14))
-    return (vectors / spread / scale[:, None]).T, (vectors * spread * size[:, None]).T
+    sizes = np.sqrt(np.diag(moments))
+    divisors = np.where(sizes > 0, sizes, np.inf)
+    values, vectors = np.linalg.eigh(moments / np.outer(divisors, divisors))
+    deviations = np.sqrt(np.maximum(values, 1e-14))
+    changes = vectors / deviations / divisors[:, None]
+    to_entries = vectors * deviations * sizes[:, None]
+    return changes.T, to_entries.T
 
 
 def state_steps(noise_var: Array, states: Array, share: float) -> Array:
@@ -69,17 +51,22 @@ def parameter_sizes(task: ControlProblem, parameters: Array) -> Array:
 
     A positive one may be decades from its guess, so it is its own scale, unless it may be zero.
     """
-    dynamics, size = task.dynamics, np.abs(parameters.ravel())
-    hunch = np.minimum(dynamics.spread, np.maximum(np.abs(task.belief.mean.ravel()), 1.0))
-    sign = np.sign(dynamics.low) * np.sign(dynamics.high)
-    least = hunch * np.select([sign > 0, sign == 0], [0.0, 1e-2], 1.0)
-    size = np.minimum(np.maximum(size, least), 10 * (dynamics.high - dynamics.low))
-    return np.where(task.belief.free.ravel(), np.where(size > 0, size, hunch), 0.0)
+    dynamics = task.dynamics
+    prior_scale = np.minimum(dynamics.spread, np.maximum(np.abs(task.belief.mean.ravel()), 1.0))
+    signs = np.sign(dynamics.low) * np.sign(dynamics.high)
+    excludes_zero = signs > 0
+    ends_at_zero = signs == 0
+    least = prior_scale * np.select([excludes_zero, ends_at_zero], [0.0, 1e-2], 1.0)
+    sizes = np.maximum(np.abs(parameters.ravel()), least)
+    sizes = np.minimum(sizes, 10 * (dynamics.high - dynamics.low))
+    sizes = np.where(sizes > 0, sizes, prior_scale)
+    return np.where(task.belief.free.ravel(), sizes, 0.0)
 
 
 def parameter_ends(task: ControlProblem, parameters: Array, move: Array) -> Array:
     """θ + `move` and θ − `move`. Where a bound is in the way, both slide away from it."""
-    theta, reach = parameters.ravel(), np.abs(move)
-    low, high = np.minimum(task.dynamics.low, theta), np.maximum(task.dynamics.high, theta)
-    centre = np.minimum(np.maximum(theta, low + reach), high - reach)
-    return np.clip(centre + np.outer([1, -1], move), low, high)
+    theta = parameters.ravel()
+    low = np.minimum(task.dynamics.low, theta)
+    high = np.maximum(task.dynamics.high, theta)
+    middle = np.minimum(np.maximum(theta, low + np.abs(move)), high - np.abs(move))
+    return np.clip([middle + move, middle - move], low, high)

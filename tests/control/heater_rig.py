@@ -63,12 +63,15 @@ class Plain:
         return self.function(*arguments)
 
 
-def bend(scorer, shift, rollouts=None):
+def second_difference(scorer, shift, rollouts=None):
     """The second difference of the true excess cost, along this error in the parameters."""
     task, model = scorer.task, scorer.model
     wrong = (model._replace(parameters=model.parameters + side) for side in (shift, -shift))
-    controllers = (task.controller.optimise(task, own, np.random.default_rng(0)) for own in wrong)
+    controllers = (task.controller.optimise(task, m, np.random.default_rng(0)) for m in wrong)
     return sum(scorer.score(controller, rollouts).excess for controller in controllers)
+
+
+bend = second_difference  # FOLLOW-UP: use second_difference
 
 
 def by_hand(task, model, controller, delay=0):

@@ -1,5 +1,7 @@
 """Costs and Hessians, against an independent implementation's values and second methods."""
 
+import functools
+
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, SYSTEMS, cart_env, cart_task, explored, make, rng
@@ -7,9 +9,10 @@ from scipy.optimize import minimize
 
 from gym_taskexp import LQR, ParametricLaw, TaskEnv
 from gym_taskexp.control.evaluation.exact import exact_cost
-from gym_taskexp.control.evaluation.monte_carlo import draw_scenarios, rollout_costs, simulate
-from gym_taskexp.control.parametric.sensitivity import sensitivities
-from gym_taskexp.control.parametric.softmin import outer_product_blocks, softmin, softmin_slope
+from gym_taskexp.control.evaluation.monte_carlo import rollout_costs, simulate
+from gym_taskexp.control.evaluation.scenarios import draw_scenarios
+from gym_taskexp.control.parametric.softmin import outer_product_blocks, softmin, softmin_gradient
+from gym_taskexp.control.sensitivity import perturbation_for
 from gym_taskexp.task import Model
 
 BEST_GAINS = [1.56, 2.9, 8.4, 1.03]
@@ -77,8 +80,10 @@ def test_the_hessian_is_the_curvature_of_the_excess_cost(name, size):
     scorer = scorer_of(name)
     matrix, hessian = scorer.model.matrix, full_hessian(scorer)
     for shift in rng().normal(0, size, (3, *matrix.shape)):
-        bend = sum(scorer.score(controller_for(scorer, matrix + s)).excess for s in (shift, -shift))
-        assert bend == pytest.approx(shift.ravel() @ hessian @ shift.ravel(), rel=0.01)
+        second = sum(
+            scorer.score(controller_for(scorer, matrix + s)).excess for s in (shift, -shift)
+        )
+        assert second == pytest.approx(shift.ravel() @ hessian @ shift.ravel(), rel=0.01)
 
 
 def test_the_cars_mixed_derivative_matches_a_likelihood_ratio():
@@ -86,7 +91,9 @@ def test_the_cars_mixed_derivative_matches_a_likelihood_ratio():
     task, model = scorer.task, scorer.model
     ends = np.array(BEST_GAINS) + np.outer([1, -1], [0.2, 0.42, -0.1, -0.06])
     law = task.controller.build(task, BEST_GAINS)
-    by_differences = sensitivities(law, model, ends, np.array([[1.0, -1.0]]), rng(), 32768)[0]
+    by_differences = perturbation_for(law, model).sampled_gradients(
+        functools.partial(law.costs_at, ends), np.array([[1.0, -1.0]]), rng(), 32768
+    )[0]
     scenarios, by_ratio = draw_scenarios(task, model, rng(1), 100_000), 0
     for sign, gains in zip((1, -1), ends, strict=True):
         controller = task.controller.build(task, gains)
@@ -211,11 +218,11 @@ def test_tracking_and_a_varying_start_enter_the_exact_cost():
     assert np.mean(totals) == pytest.approx(expected, abs=4 * np.std(totals) / np.sqrt(1000))
 
 
-def test_the_softmin_slope_is_the_derivative_of_the_misjudged_cost():
+def test_the_softmin_gradient_is_the_derivative_of_the_misjudged_cost():
     costs, step = np.array([1.0, 1.5, 3.0]), 1e-6
     bumped = [softmin(costs + step * e, 0.7) @ costs for e in np.eye(3)]
     expected = (bumped - softmin(costs, 0.7) @ costs) / step
-    np.testing.assert_allclose(softmin_slope(costs, 0.7), expected, atol=1e-5)
+    np.testing.assert_allclose(softmin_gradient(costs, 0.7), expected, atol=1e-5)
 
 
 def test_the_papers_stand_ins_find_what_matters_on_the_bump():

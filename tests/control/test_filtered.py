@@ -6,15 +6,16 @@ import re
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, ROOT, cart_task, rng
-from heater_rig import BLIND, HEATER, Plain, bend, by_hand, heater
+from heater_rig import BLIND, HEATER, Plain, by_hand, heater, second_difference
 from scipy.linalg import expm, solve_discrete_are
 from scipy.optimize import minimize_scalar
 
 from gym_taskexp import LQR, GreyBox, InputError, Parameter, Task
-from gym_taskexp.control import lqr, riccati
 from gym_taskexp.control.evaluation.exact import exact_cost
-from gym_taskexp.control.evaluation.monte_carlo import draw_scenarios, rollout_costs
+from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
+from gym_taskexp.control.evaluation.scenarios import draw_scenarios
 from gym_taskexp.control.export import controller_content
+from gym_taskexp.control.lqr import feature_hessian
 from gym_taskexp.scoring import Scorer
 from gym_taskexp.task import Model
 
@@ -51,7 +52,9 @@ def test_the_exact_cost_and_the_hessian_match_rollouts_and_differences(name):
     assert scorer.score(best) == (0, 0, pytest.approx(costs.mean(), abs=4 * costs.std() / 63))
     hessian = LQR().hessian(best, model, rng())
     for shift in rng().normal(0, 1e-3, (2, *theta.shape)) * np.where(theta, theta, 0.1):
-        assert bend(scorer, shift) == pytest.approx(shift.ravel() @ hessian @ shift.ravel(), 2e-3)
+        assert second_difference(scorer, shift) == pytest.approx(
+            shift.ravel() @ hessian @ shift.ravel(), 2e-3
+        )
 
 
 def test_the_gains_settle_at_those_of_the_steady_riccati_equations():
@@ -60,9 +63,10 @@ def test_the_gains_settle_at_those_of_the_steady_riccati_equations():
     rates = np.array([[-0.05, 0, 0.02], [1 / 15, -1 / 15, 0], [0, 0, 0]])
     (a, b), c = np.hsplit(expm(4 * rates)[:2], [2]), np.array([[0.0, 1.0]])
     to_go = solve_discrete_are(a, b, c.T @ c, 0.01)
-    doubt = solve_discrete_are(a.T, c.T, np.diag(HEATER.noise_var), 0.04)
+    covariance = solve_discrete_are(a.T, c.T, np.diag(HEATER.noise_var), 0.04)
     np.testing.assert_allclose(found["gain"][0], -b.T @ to_go @ a / (0.01 + b.T @ to_go @ b), 1e-3)
-    np.testing.assert_allclose(found["filter"]["L"][-1], doubt @ c.T / (doubt[1, 1] + 0.04), 1e-3)
+    filter_gain = covariance @ c.T / (covariance[1, 1] + 0.04)
+    np.testing.assert_allclose(found["filter"]["L"][-1], filter_gain, 1e-3)
 
 
 def test_the_hessian_ignores_what_data_cannot_see_and_copes_with_a_bound():
@@ -72,7 +76,7 @@ def test_the_hessian_ignores_what_data_cannot_see_and_copes_with_a_bound():
     np.testing.assert_allclose(LQR().design_hessian(on_bound, HEATER, rng()), hessian, rtol=0.02)
 
 
-def test_with_no_doubt_the_loop_is_open_and_its_cost_exact_even_where_it_saturates():
+def test_with_no_uncertainty_the_loop_is_open_and_its_cost_exact_even_where_it_saturates():
     task = heater(bounds=(0, 35))
     controller = LQR().optimise(task, QUIET, rng())
     assert controller.is_open_loop
@@ -93,8 +97,8 @@ def test_the_documented_lines_run_the_controller_and_its_parameters_rebuild_it()
     readings = (rng().normal(25, 4, (25, 1)) + 25) % 50 - 25
     scope["run_lqr"](content, iter(readings).__next__, inputs.append)
     assert (content["format_version"], content["outputs"], content["sample_time"]) == (2, ["T"], 4)
-    for own in (controller, controller, LQR().build(task, controller.parameters)):
-        np.testing.assert_allclose([own(y, h) for h, y in enumerate(readings)], inputs, atol=1e-9)
+    for again in (controller, controller, LQR().build(task, controller.parameters)):
+        np.testing.assert_allclose([again(y, h) for h, y in enumerate(readings)], inputs, atol=1e-9)
     with pytest.raises(InputError, match="hold its filter too"):
         LQR().build(task, controller.parameters[1:])
 
@@ -108,8 +112,10 @@ def test_a_controller_of_the_plain_state_keeps_the_first_format():
 def test_wrapped_readings_cost_nothing():
     # The goal is at 1, where the reading jumps to −1.
     tasks = cart_task(angles={"position": 2.0}), cart_task()
-    luck = draw_scenarios(tasks[0], CART, rng(), 64)
-    costs = [rollout_costs(t, CART_MATRIX, LQR().optimise(t, CART, rng()), luck) for t in tasks]
+    scenarios = draw_scenarios(tasks[0], CART, rng(), 64)
+    costs = [
+        rollout_costs(t, CART_MATRIX, LQR().optimise(t, CART, rng()), scenarios) for t in tasks
+    ]
     np.testing.assert_allclose(*costs)
 
 
@@ -155,7 +161,9 @@ def test_a_nonlinear_model_is_linearised_at_its_cheapest_equilibrium_in_any_unit
 def test_the_hessian_of_a_nonlinear_model_holds_near_its_equilibrium():
     scorer = Scorer(tank_task(1.0, start=[2.1, 4.8]), TANKS)
     shift = 0.01 * TANKS.parameters * [1, -1, 0.5, 0.3]
-    assert bend(scorer, shift, 2) == pytest.approx(shift @ scorer.hessian[0] @ shift, rel=0.05)
+    assert second_difference(scorer, shift, 2) == pytest.approx(
+        shift @ scorer.hessian[0] @ shift, rel=0.05
+    )
 
 
 def test_a_point_with_no_slope_gives_a_stand_in():
@@ -168,9 +176,8 @@ def test_a_point_with_no_slope_gives_a_stand_in():
 
 def test_both_ways_to_differentiate_the_riccati_recursion_agree(monkeypatch):
     found = []
-    for is_wide in (False, True):
-        for module in (lqr, riccati):
-            monkeypatch.setattr(module, "is_wide", lambda *_, answer=is_wide: answer)
+    for by_sums in (False, True):
+        monkeypatch.setattr(feature_hessian, "prefers_sums", lambda *_, answer=by_sums: answer)
         found.append(LQR().design_hessian(cart_task(delay=1), CART, rng()))
     np.testing.assert_allclose(*found, atol=1e-9)
 
@@ -179,4 +186,6 @@ def test_the_hessian_discounts_the_steps_at_which_the_input_is_saturated():
     scorer = Scorer(heater(bounds=(-50, 30), horizon=40), QUIET)
     assert scorer.optimal_controller([20.0], 0) == [30]
     for shift in 1e-3 * np.diag(HEATER.parameters):
-        assert bend(scorer, shift) == pytest.approx(shift @ scorer.hessian[0] @ shift, rel=0.1)
+        assert second_difference(scorer, shift) == pytest.approx(
+            shift @ scorer.hessian[0] @ shift, rel=0.1
+        )

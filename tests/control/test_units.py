@@ -8,12 +8,21 @@ from hypothesis import strategies as st
 
 from agents import make_agent
 from gym_taskexp import LQR, InputError, ParametricLaw, Task, TaskEnv, Trajectory
-from gym_taskexp.control.step_sizes import linearised_features
+from gym_taskexp.control.evaluation import structure_check
+from gym_taskexp.control.linear.by_features import linearised_features
 from gym_taskexp.task import Model
 
 START = np.array([0.5, -1.0])
 # Every example has functions of its own, which would take longer to compile than to run.
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs in Python")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_checked_rollouts():
+    """These tasks have no zones to find, and a few rollouts are enough to show a false alarm."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(structure_check, "_SHARE_IN_PYTHON", 1 / 256)
+        yield
 
 
 class InPython:
@@ -35,9 +44,11 @@ def plain_cost(x, u):
 def cart_in_units(scale, origin, money=1.0, **changes):
     """The cart, where a reading of [x, u] is `scale * (origin + value)`."""
     zero = scale * origin
+    units = list(zip(zero.tolist(), scale.tolist(), strict=True))
 
     def cost(x, u):
-        plain = (np.append(x, u) - zero) / scale
+        readings = x.tolist() + u.tolist()  # plain floats are quicker than small arrays
+        plain = [(value - at) / unit for value, (at, unit) in zip(readings, units, strict=True)]
         return money * plain_cost(plain[:2], plain[2:])
 
     settings = {"features": plain_features, "cost": InPython(cost), "horizon": 6}
@@ -70,11 +81,11 @@ def test_lqr_its_score_and_its_forecast_follow_the_units(plain, exponents, origi
         Trajectory(zero[:2] + scale[:2] * run.states, zero[2:] + scale[2:] * run.inputs)
         for run in plain_agent.runs
     )
-    own, expected = agent.propose(), plain_agent.propose()
+    scaled, expected = agent.propose(), plain_agent.propose()
     for h, x in enumerate(rng().normal(size=(6, 2))):
-        u = own(zero[:2] + scale[:2] * x, h)
+        u = scaled(zero[:2] + scale[:2] * x, h)
         assert (u - zero[2]) / scale[2] == pytest.approx(expected(x, h), abs=1e-6)
-    for controller in (own, lambda x, h: own(x, h)):
+    for controller in (scaled, lambda x, h: scaled(x, h)):
         score = env.score(controller)
         assert score.standard_error == 0
         assert score.excess / money == pytest.approx(plain_env.excess_cost(expected), rel=1e-3)
@@ -105,12 +116,14 @@ def wrapped(angle):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-@pytest.mark.parametrize("bend", [np.sin, abs, np.tanh])
-def test_what_is_not_linear_quadratic_is_refused_in_any_units(unit, bend):
+@pytest.mark.parametrize("nonlinear", [np.sin, abs, np.tanh])
+def test_what_is_not_linear_quadratic_is_refused_in_any_units(unit, nonlinear):
     with pytest.raises(InputError, match="not affine"):
-        cart_task(features=InPython(lambda x, u: (x[0] / unit + bend(x[0] / unit), u[0])))
+        cart_task(features=InPython(lambda x, u: (x[0] / unit + nonlinear(x[0] / unit), u[0])))
     with pytest.raises(InputError, match="not quadratic"):
-        cart_task(cost=InPython(lambda x, u: (x[0] / unit) ** 2 + bend(x[0] / unit) + u[0] ** 2))
+        cart_task(
+            cost=InPython(lambda x, u: (x[0] / unit) ** 2 + nonlinear(x[0] / unit) + u[0] ** 2)
+        )
 
 
 def test_far_probes_neither_hang_nor_raise():

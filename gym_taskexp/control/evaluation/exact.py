@@ -1,4 +1,8 @@
-"""J(π; A) without sampling, where the problem allows it."""
+"""The expected cost of a controller without sampling, where the problem allows it.
+
+An affine loop with a quadratic cost needs only its second moments. A loop with one state can have
+its density carried on a grid. Both rest on probes, so both are checked on rollouts.
+"""
 
 from __future__ import annotations
 
@@ -7,159 +11,134 @@ import math
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.base import Controller
-from gym_taskexp.control.evaluation.monte_carlo import (
-    AnyController,
-    answers,
-    draw_scenarios,
-    inputs_of,
-    record,
+from gym_taskexp.control.evaluation.callables import AnyController, inputs_along
+from gym_taskexp.control.evaluation.quadrature import cost_by_quadrature, has_grid
+from gym_taskexp.control.evaluation.structure_check import (
+    VisitedPoints,
+    structure_violation,
+    violation_at,
+    visit,
 )
-from gym_taskexp.control.lqr.controllers import (
-    AffineController,
-    FilteredController,
-    LinearLaw,
-    unfiltered,
-)
-from gym_taskexp.control.lqr.coordinates import Frame, frame_of
-from gym_taskexp.control.lqr.linear_loop import LinearLoop
-from gym_taskexp.control.lqr.linearisation import Linearisation, Plant
-from gym_taskexp.control.lqr.riccati import second_moments
+from gym_taskexp.control.linear.closed_loop import LinearLoop, second_moments
+from gym_taskexp.control.linear.controllers import AffineController, FilteredController, LinearLaw
+from gym_taskexp.control.linear.coordinates import deviation_coordinates
+from gym_taskexp.control.linear.linearisation import linearise
+from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
 from gym_taskexp.control.step_sizes import typical_sizes
-from gym_taskexp.control.structure import affine_features, agree, recentred, with_one
+from gym_taskexp.control.structure import fits_affine, recentred, with_one
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
-from gym_taskexp.sizes import MAX_NUMBERS, affordable
+from gym_taskexp.sizes import MAX_NUMBERS
 
-_NODES_PER_SIGMA = 64
-_MAX_NODES = 2**15
-_NEGLIGIBLE_MASS = 1e-14
+_PILOT_ROLLOUTS = 256
 
 
-def exact_cost(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
-    """The expected cost, inf if it overflows, or None if only Monte Carlo can tell."""
+def exact_cost(
+    task: ControlProblem, model: Model, controller: AnyController, rollouts: int = 64
+) -> float | None:
+    """The expected cost, inf if it overflows, or None if only Monte Carlo can tell.
+
+    What the method assumes is checked on `rollouts` rollouts. Give as many as Monte Carlo would
+    take in its place, since fewer may miss a zone that it would find.
+    """
     if task.dynamics.periods.any():
         return None
     with np.errstate(all="ignore"):
-        cost = _cost_by_moments(task, model, controller)
-        if cost is None and has_grid(task, model) and _is_memoryless(task, model, controller):
-            cost = _cost_by_quadrature(task, model, controller)
+        cost = _cost_by_moments(task, model, controller, rollouts)
+        if cost is None and has_grid(task, model):
+            cost = cost_by_quadrature(task, model, controller, rollouts)
     return cost if cost is None or math.isfinite(cost) else math.inf
 
 
-def has_grid(task: ControlProblem, model: Model) -> bool:
-    """Whether one noisy number, which the controller sees as it is, is all the state there is."""
-    dynamics = task.dynamics
-    is_fixed = not (callable(task.start) or np.any(dynamics.start_std))
-    is_seen = dynamics.is_state_measured and not np.any(model.sensor_var)
-    is_scalar = task.state_dim == 1 and not (dynamics.layout.memory_dim or dynamics.periods.any())
-    return is_scalar and is_fixed and is_seen and model.noise_var[0] > 0
-
-
-def _cost_by_moments(task: ControlProblem, model: Model, controller: AnyController) -> float | None:
-    if task.dynamics.is_regression and affine_features(task) is None:
-        return None
+def _cost_by_moments(
+    task: ControlProblem, model: Model, controller: AnyController, rollouts: int
+) -> float | None:
     if task.horizon * (task.dynamics.layout.rows + 1) ** 2 > MAX_NUMBERS:
         return None
-    frame = frame_of(task)
-    linear = None if frame is None else Linearisation(task, frame, model.parameters)
-    law = _linear_law(task, model, controller) if linear and linear.is_exact else None
-    if frame is None or linear is None or law is None:
+    linearisation = linearise(task, model.parameters)
+    if deviation_coordinates(task) is None or not linearisation.is_exact:
         return None
-    size, limits, rest = len(law.start), task.limits, frame.centre[frame.states :]
-    is_direct = not isinstance(controller, FilteredController) and _reads_frame(task, model, frame)
-    law = law.measured_from(np.append(np.resize(frame.centre[: frame.states], size), rest))
-    if is_direct and not limits.is_bounded:
-        steps = second_moments(
-            linear.plant.dynamics, law.gains, frame.start_moment, model.noise_var
-        )
-        return float(sum(map(np.vdot, frame.weights, steps)))
-    plants = Plant(*(part[None] for part in linear.plant))
-    loop = LinearLoop(frame, plants, [model], law, is_direct)
-    return loop.cost_within(limits.low - rest, limits.high - rest)
 
+    law = _declared_law(task, controller)
+    if law is not None:
+        has_filter = isinstance(controller, FilteredController)
+        cost = _linear_cost(linearisation, model, law, has_filter)
+        if cost is None or structure_violation(task, model, controller, rollouts, linearisation):
+            return None
+        return cost
 
-def _reads_frame(task: ControlProblem, model: Model, frame: Frame) -> bool:
-    is_exact = task.dynamics.reads_state and not np.any(model.sensor_var)
-    return is_exact and frame.states == task.state_dim
-
-
-def _linear_law(task: ControlProblem, model: Model, controller: AnyController) -> LinearLaw | None:
-    """The law of a controller that is affine wherever its own rollouts go."""
-    if isinstance(controller, AffineController | FilteredController):
-        # Its own bounds act before the task's, and its filter relies on them.
-        own = controller.task
-        is_alike = np.array_equal(own.limits, task.limits) and not own.dynamics.periods.any()
-        if is_alike and len(controller.law.gains) == task.horizon:
-            return controller.law
     if task.limits.is_bounded or len(getattr(controller, "first_memory", ())):
         return None
-    dx, dy = task.state_dim, task.output_dim
-    points, outputs = _pilot(task, model, controller)
-    # Read a step away that is as long as the rollouts' own spread, whatever its units.
-    middle = outputs[:, :, :1]
-    steps = np.maximum(np.ptp(outputs, axis=2), 1e-6 * np.abs(middle[:, :, 0]))
-    steps = np.where(steps > 0, steps, typical_sizes(task)[:dx] if dy == dx else 1.0)
-    probes = middle + np.eye(dy, dy + 1) * steps[:, :, None]
-    gains = answers(task, controller, probes)
-    widths = np.einsum("hii->hi", (probes - middle)[:, :, :dy])
+    # A few rollouts come first, since they rule out most controllers.
+    visited = visit(task, model, controller, min(rollouts, _PILOT_ROLLOUTS))
+    gains = _probed_gains(task, controller, visited.outputs)
+    if not _fits_gains(task, gains, visited):
+        return None
+    if rollouts > _PILOT_ROLLOUTS:
+        visited = visit(task, model, controller, rollouts)
+    if not _fits_gains(task, gains, visited) or violation_at(linearisation, visited.points):
+        return None
+    return _linear_cost(linearisation, model, LinearLaw.unfiltered(gains), has_filter=False)
+
+
+def _linear_cost(
+    linearisation: Linearisation, model: Model, law: LinearLaw, has_filter: bool
+) -> float | None:
+    """The linear-quadratic cost of `law`, or None if chance decides when its input clips."""
+    task = linearisation.task
+    coordinates = linearisation.coordinates
+    reads_exactly = task.dynamics.reads_state and not np.any(model.sensor_var)
+    sees_state = reads_exactly and not (has_filter or task.dynamics.layout.memory_dim)
+    # The law's estimate may have another size than the state. Any centre serves for it then.
+    estimate_centre = np.resize(coordinates.state_centre, len(law.start))
+    law = law.measured_from(estimate_centre, coordinates.input_centre)
+    if sees_state and not task.limits.is_bounded:
+        dynamics = linearisation.system.dynamics
+        moments = second_moments(dynamics, law.gains, coordinates.start_moment, model.noise_var)
+        return float(sum(map(np.vdot, coordinates.weights, moments)))
+    systems = StateSpace.stack([linearisation.system])
+    loop = LinearLoop(coordinates, systems, [model], law, sees_state)
+    low = task.limits.low - coordinates.input_centre
+    high = task.limits.high - coordinates.input_centre
+    return loop.cost_within(low, high)
+
+
+def _declared_law(task: ControlProblem, controller: AnyController) -> LinearLaw | None:
+    """The law of one of LQR's controllers, if that is all that it does on this task."""
+    if not isinstance(controller, AffineController | FilteredController) or controller.failure:
+        return None
+    # Its own bounds act before the task's, and its filter relies on them.
+    made_for = controller.task
+    has_same_bounds = np.array_equal(made_for.limits, task.limits)
+    if has_same_bounds and made_for.horizon == task.horizon and not made_for.dynamics.periods.any():
+        return controller.law
+    return None
+
+
+def _probed_gains(task: ControlProblem, controller: AnyController, outputs: Array) -> Array:
+    """[K | k] at each step, supposing that the controller is affine in its reading.
+
+    The secants are as long as the spread of the rollouts' `outputs`, whatever its units.
+    """
+    dy = task.output_dim
+    centres = outputs[:, :, 0]
+    lengths = np.maximum(np.ptp(outputs, axis=2), 1e-6 * np.abs(centres))
+    default = typical_sizes(task)[:dy] if dy == task.state_dim else 1.0
+    lengths = np.where(lengths > 0, lengths, default)
+    # Each probe is a whole episode: one for each axis, and then the centre's.
+    probes = centres[:, :, None] + np.eye(dy, dy + 1) * lengths[:, :, None]
+    widths = np.einsum("hii->hi", probes[:, :, :dy]) - centres
+    gains = inputs_along(task, controller, probes)
     gains[:, :, :dy] = (gains[:, :, :dy] - gains[:, :, dy:]) / widths[:, None]
-    for step, inputs in enumerate(points[:, dx : dx + task.input_dim]):
-        gains[step] = recentred(gains[step], -middle[step, :, 0], dy)
-        if not agree(gains[step], with_one(outputs[step], dy), inputs):
-            return None
-    return unfiltered(gains)
+    for h, centre in enumerate(centres):
+        gains[h] = recentred(gains[h], -centre, dy)
+    return gains
 
 
-def _pilot(task: ControlProblem, model: Model, controller: AnyController) -> tuple[Array, Array]:
-    count = affordable(64, task.horizon * (task.dynamics.layout.rows + task.output_dim), least=4)
-    scenarios = draw_scenarios(task, model, np.random.default_rng(0), count)
-    return record(task, model.parameters, controller, scenarios)
-
-
-def _is_memoryless(task: ControlProblem, model: Model, controller: AnyController) -> bool:
-    """Whether it answers its rollouts' readings alike when each comes after another history."""
-    if isinstance(controller, Controller):
-        return not len(controller.first_memory)
-    points, outputs = _pilot(task, model, controller)
-    mixed = np.array(
-        [np.roll(row, h, axis=1) for h, row in enumerate(np.hstack([outputs, points]))]
+def _fits_gains(task: ControlProblem, gains: Array, visited: VisitedPoints) -> bool:
+    """Whether `gains` give every input of the rollouts."""
+    inputs = visited.points[:, task.dynamics.layout.input]
+    return all(
+        fits_affine(gains[h], with_one(visited.outputs[h], task.output_dim), inputs[h]).all()
+        for h in range(task.horizon)
     )
-    inputs = mixed[:, 2 : 2 + task.input_dim]
-    found = answers(task, controller, mixed[:, :1])
-    return np.allclose(found, inputs, rtol=1e-6, atol=1e-9 * np.abs(inputs).max())
-
-
-def _cost_by_quadrature(task: ControlProblem, model: Model, controller: AnyController) -> float:
-    """Push the density of a scalar state forward on a grid."""
-    nodes, mass = task.draw_starts(np.random.default_rng(0), 1), np.ones(1)
-    total, dynamics = 0.0, task.dynamics
-    for step in range(task.horizon):
-        points = np.vstack([nodes, inputs_of(task, controller, nodes, step)])
-        total += float(task.batch_cost(points, step)[0] @ mass)
-        stride = affordable(len(mass), dynamics.compiled.work_rows)
-        parts = np.hsplit(points, range(stride, len(mass), stride))
-        means = np.concatenate([dynamics.step(p[:1], p[1:], model.parameters)[0] for p in parts])
-        if not np.abs(means).max() < 1e100:
-            return math.inf
-        nodes, mass = _add_noise(means, mass, math.sqrt(model.noise_var[0]))
-    return total
-
-
-def _add_noise(means: Array, mass: Array, sigma: float) -> tuple[Array, Array]:
-    """Nodes (1 × n) and masses of a mixture of Gaussians, on a lattice through zero."""
-    spacing = max(sigma / _NODES_PER_SIGMA, float(np.ptp(means)) / _MAX_NODES)
-    position = means / spacing
-    nearest = np.rint(position)
-    offset, first = position - nearest, nearest.min()
-    index = (nearest - first).astype(int)
-    # Quadratic splines keep the cost smooth in the means, and add a variance of exactly Δ²/4.
-    shares = (0.5 * (0.5 - offset) ** 2, 0.75 - offset**2, 0.5 * (0.5 + offset) ** 2)
-    size = index.max() + 3
-    binned: Array = np.sum([np.bincount(index + i, mass * shares[i], size) for i in range(3)], 0)
-    width = math.sqrt(max((sigma / spacing) ** 2 - 0.25, 1e-6))
-    reach = math.ceil(7.5 * width)
-    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    blurred = np.convolve(binned, bell / bell.sum())
-    kept = np.flatnonzero(blurred > _NEGLIGIBLE_MASS)
-    return ((kept + first - 1 - reach) * spacing)[None], blurred[kept]

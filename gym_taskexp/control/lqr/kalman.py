@@ -1,4 +1,4 @@
-"""The Kalman filter of a linear plant, and what a wrong θ costs a controller that uses one."""
+"""The gains of a linear system's Kalman filter, which are known before any reading is."""
 
 from __future__ import annotations
 
@@ -7,149 +7,124 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr.coordinates import Frame
-from gym_taskexp.control.lqr.linearisation import Plant
-from gym_taskexp.control.lqr.riccati import Solution
+from gym_taskexp.compile import inner_kernel
+from gym_taskexp.control.linear.state_space import Linearisation
+from gym_taskexp.filtering.kalman import predict_covariance, update_covariance
 from gym_taskexp.models.base import Model
+from gym_taskexp.numerics.linalg import diagonal
 
-# An exact sensor is given this share of the largest doubt about what it reads, to stay invertible.
-_FLOOR = 1e-10
-# An input at its bound feels no error in θ. Another θ might free it, so this share still counts.
-_PINNED = 0.1
+# So that Σ stays invertible, an exact sensor is given this share of the largest variance so far of
+# what it reads.
+_LEAST_SENSOR_SHARE = 1e-10
 
 
-class Filter(NamedTuple):
-    """For each step: the gain L, the covariance P before the reading, and its error's Σ and Σ⁻¹."""
+class KalmanGains(NamedTuple):
+    """The filter of s = [full state, 1] at each step.
+
+    gains: L = P Cᵀ Σ⁻¹.
+    covariances: P, before the reading.
+    innovation_covariances, innovation_precisions: Σ = C P Cᵀ + R, and Σ⁻¹.
+    """
 
     gains: Array
     covariances: Array
-    errors: Array
-    precisions: Array
+    innovation_covariances: Array
+    innovation_precisions: Array
 
 
-def kalman(plant: Plant, frame: Frame, model: Model, is_state_measured: bool) -> Filter:
-    horizon, (dy, size) = len(frame.weights), plant.sensor.shape
-    move, sensor, doubt = plant.dynamics[:, :size], plant.sensor, frame.start_covariance
-    noise = np.diag(np.pad(model.noise_var, (0, size - len(model.noise_var))))
-    sensor_var, eye, most = model.sensor_var + np.zeros(dy), np.eye(size), np.zeros(size)
-    found = Filter(
-        *(np.zeros((horizon, *s)) for s in ((size, dy), (size, size), (dy, dy), (dy, dy)))
+def kalman_gains(linearisation: Linearisation, model: Model) -> KalmanGains:
+    """The gains are NaN if the covariance overflows."""
+    task = linearisation.task
+    dynamics, sensor = linearisation.system
+    dy, size = sensor.shape
+    start_covariance = linearisation.coordinates.start_covariance
+    noise_var = np.pad(model.noise_var, (0, size - task.state_dim))
+    result = KalmanGains(
+        gains=np.zeros((task.horizon, size, dy)),
+        covariances=np.zeros((task.horizon, size, size)),
+        innovation_covariances=np.zeros((task.horizon, dy, dy)),
+        innovation_precisions=np.zeros((task.horizon, dy, dy)),
     )
-    if is_state_measured:  # the readings stand, even where the model expects no noise
-        found.gains[:] = np.eye(size, dy)
-        found.errors[0], found.errors[1:] = doubt[:dy, :dy], noise[:dy, :dy]
-        return found
-    for h in range(horizon if doubt.any() or noise.any() else 0):
-        most = np.maximum(most, doubt.diagonal())
-        variance = np.maximum(sensor_var, _FLOOR * sensor**2 @ most)
-        pull = doubt @ sensor.T
-        error = sensor @ pull + np.diag(variance)
-        if not np.isfinite(error).all():
-            found.gains[:] = np.nan
-            break
-        precision = np.linalg.inv(error + np.diag(variance == 0))
-        gain = pull @ precision
-        found.gains[h], found.covariances[h] = gain, doubt
-        found.errors[h], found.precisions[h] = error, precision
-        onward, pushed = move @ (eye - gain @ sensor), move @ gain
-        doubt = onward @ doubt @ onward.T + (pushed * variance) @ pushed.T + noise
-    return found
+    if task.dynamics.is_state_measured:  # the readings stand, even where the model expects no noise
+        result.gains[:] = np.eye(size, dy)
+        result.innovation_covariances[0] = start_covariance[:dy, :dy]
+        result.innovation_covariances[1:] = np.diag(model.noise_var)
+        return result
+    if not (start_covariance.any() or noise_var.any()):
+        return result
+
+    sensor_vars = np.tile(model.sensor_var + np.zeros(dy), (task.horizon, 1))
+    _covariance_recursion(
+        _one_filter(dynamics[:, :size]),
+        _one_filter(sensor),
+        _one_filter(noise_var),
+        _one_filter(start_covariance),
+        _FilterWork.of_size(size),
+        sensor_vars,
+        result.covariances,
+    )
+    cross_covariances = result.covariances @ sensor.T
+    result.innovation_covariances[:] = sensor @ cross_covariances
+    diagonal(result.innovation_covariances)[:] += sensor_vars
+    if not np.isfinite(result.innovation_covariances).all():
+        result.gains[:] = np.nan
+        return result
+    # An exact reading of what is known exactly has no gain, whatever stands in for its variance.
+    invertible = result.innovation_covariances.copy()
+    diagonal(invertible)[:] += sensor_vars == 0
+    result.innovation_precisions[:] = np.linalg.inv(invertible)
+    result.gains[:] = cross_covariances @ result.innovation_precisions
+    return result
 
 
-def curvature_in_parameters(
-    plant: Plant, slopes: Plant, frame: Frame, solution: Solution, seen: Filter, bounds: Array
-) -> Array:
-    """𝓗 = 2 Σₕ E[δuₕᵀ Mₕ δuₕ], where δu is the input's derivative in θ with the readings held.
-
-    Any controller's excess is Σ E‖u − K x̂‖² in the norm M, with the true gains and filter. With s
-    the predicted state and e the innovation, ξ = [s, e] drives d, the derivative of s:
-    δu = E d + Y ξ and d' = F d + G ξ. A backward pass prices d, so only E[d sᵀ] is carried forward.
-    An input that the mean path takes beyond `bounds` (2 × du) is held there.
-    """
-    (dy, size), count = plant.sensor.shape, len(slopes.sensor)
-    horizon, eye, move = len(solution.gains), np.eye(size), plant.dynamics[:, :size]
-    applied, shares = _clipped(plant, frame, solution.gains, bounds)
-    d_gains, prices, weights = _backward(plant, slopes, frame, solution, seen, shares)
-    d_doubt, cross = np.zeros((2, count, size, size))
-    moment, total = np.zeros((size + dy, size + dy)), np.zeros((count, count))
-    moment[:size, :size] = np.outer(frame.start_mean, frame.start_mean)
-    policy, update = np.eye(plant.dynamics.shape[1], size), np.eye(size, size + dy)
-    d_update = np.zeros((count, size, size + dy))
-    for h in range(horizon):
-        gain, doubt, feedback = seen.gains[h], seen.covariances[h], shares[h] * solution.gains[h]
-        policy[size:], update[:, size:], moment[size:, size:] = applied[h], gain, seen.errors[h]
-        kept = eye - gain @ plant.sensor
-        d_update[:, :, :size] = -gain @ slopes.sensor
-        if doubt.any():
-            d_update[:, :, size:], d_doubt = _filter_slopes(plant, slopes, seen, h, d_doubt)
-        acting = policy @ update
-        on_input = feedback @ d_update + d_gains[h] @ update  # Y
-        on_state = move @ d_update + slopes.dynamics @ acting  # G
-        onward = move @ kept  # F
-        priced_input, priced_state = weights[h] @ on_input, prices[h + 1] @ on_state
-        driven = on_state @ moment
-        total += _inner(priced_input, on_input @ moment) + _inner(priced_state, driven)
-        mixed = (feedback @ kept).T @ priced_input + onward.T @ priced_state
-        total += 2 * _inner(mixed[:, :, :size], cross)
-        closed = plant.dynamics @ acting
-        driven[:, :, :size] += onward @ cross
-        cross = driven @ closed.T
-        moment[:size, :size] = closed @ moment @ closed.T
-    return total + total.T
+def _one_filter(array: Array) -> Array:
+    """A copy with the last axis over filters that the library's Kalman steps take."""
+    return np.array(array[..., None], dtype=float, order="C")
 
 
-def _clipped(plant: Plant, frame: Frame, gains: Array, bounds: Array) -> tuple[Array, Array]:
-    """The gains with each pinned input made a constant, and the share of each input that counts."""
-    applied, shares, mean = gains.copy(), np.ones((*gains.shape[:2], 1)), frame.start_mean
-    for h in range(len(gains) if np.isfinite(bounds).any() else 0):
-        wanted = gains[h] @ mean
-        given = wanted.clip(*bounds)
-        pinned = given != wanted
-        applied[h, pinned], shares[h, pinned] = 0.0, _PINNED
-        applied[h, pinned, -1] = given[pinned]
-        mean = plant.dynamics @ np.append(mean, given)
-    return applied, shares
+class _FilterWork(NamedTuple):
+    largest_variances: Array
+    variance: Array
+    gain: Array
+    cross_covariance: Array
+    product: Array
+
+    @classmethod
+    def of_size(cls, size: int) -> _FilterWork:
+        return cls(
+            largest_variances=np.zeros(size),
+            variance=np.empty(1),
+            gain=np.empty((size, 1)),
+            cross_covariance=np.empty((size, 1)),
+            product=np.empty((size, size, 1)),
+        )
 
 
-def _backward(
-    plant: Plant, slopes: Plant, frame: Frame, solution: Solution, seen: Filter, shares: Array
-) -> tuple[Array, Array, Array]:
-    """For each step: the gains' derivatives, the price of d, and M."""
-    dynamics, (horizon, du, size) = plant.dynamics, solution.gains.shape
-    d_gains = np.empty((horizon, len(slopes.sensor), du, size))
-    prices, weights = np.zeros((horizon + 1, size, size)), np.empty((horizon, du, du))
-    d_value, policy = np.zeros((len(slopes.sensor), size, size)), np.eye(size + du, size)
-    push = dynamics[:, size:]
-    for h in reversed(range(horizon)):
-        policy[size:], ahead, root = solution.gains[h], solution.values[h + 1], solution.roots[h]
-        closed = dynamics @ policy
-        onward = ahead @ closed
-        inner = d_value @ closed + ahead @ (slopes.dynamics @ policy)
-        outer = slopes.dynamics.swapaxes(1, 2) @ onward
-        d_gains[h] = -shares[h] * root @ root.T @ (push.T @ inner + outer[:, size:])
-        d_value = closed.T @ inner + policy.T @ outer
-        weights[h] = frame.weights[h, size:, size:] + push.T @ ahead @ push
-        kept = np.eye(size) - seen.gains[h] @ plant.sensor
-        felt, lasting = shares[h] * solution.gains[h] @ kept, dynamics[:, :size] @ kept
-        prices[h] = felt.T @ weights[h] @ felt + lasting.T @ prices[h + 1] @ lasting
-        # The constant entry of s has no derivative, and its price would only grow.
-        prices[h, -1] = prices[h, :, -1] = 0.0
-    return d_gains, prices, weights
-
-
-def _filter_slopes(
-    plant: Plant, slopes: Plant, seen: Filter, h: int, d_doubt: Array
-) -> tuple[Array, Array]:
-    """The derivatives of this step's L and of the next step's P, from that of this step's P."""
-    gain, doubt, size = seen.gains[h], seen.covariances[h], len(plant.dynamics)
-    kept, move = np.eye(size) - gain @ plant.sensor, plant.dynamics[:, :size]
-    after, misread = kept @ doubt, gain @ slopes.sensor
-    d_pull = (kept @ d_doubt - misread @ doubt) @ plant.sensor.T
-    d_gain = (d_pull + after @ slopes.sensor.swapaxes(1, 2)) @ seen.precisions[h]
-    half = (slopes.dynamics[:, :, :size] - move @ misread) @ (after.T @ move.T)
-    onward = move @ kept
-    return d_gain, onward @ d_doubt @ onward.T + half + half.swapaxes(1, 2)
-
-
-def _inner(left: Array, right: Array) -> Array:
-    return np.tensordot(left, right, ((1, 2), (1, 2))) if len(left) else np.zeros((0, 0))
+@inner_kernel
+def _covariance_recursion(
+    transition: Array,
+    sensor: Array,
+    noise_var: Array,
+    covariance: Array,
+    work: _FilterWork,
+    sensor_vars: Array,
+    covariances: Array,
+) -> None:
+    """Fill `covariances` (H × n × n) with P, and raise `sensor_vars` (H × dy) to their floor."""
+    size = len(covariance)
+    for h in range(len(covariances)):
+        for i in range(size):
+            work.largest_variances[i] = max(work.largest_variances[i], covariance[i, i, 0])
+            for k in range(size):
+                covariances[h, i, k] = covariance[i, k, 0]
+        for j in range(len(sensor)):
+            floor = 0.0
+            for i in range(size):
+                floor += _LEAST_SENSOR_SHARE * sensor[j, i, 0] ** 2 * work.largest_variances[i]
+            sensor_vars[h, j] = max(sensor_vars[h, j], floor)
+            if sensor_vars[h, j] > 0:
+                work.variance[0] = sensor_vars[h, j]
+                update_covariance(
+                    covariance, sensor[j], work.variance, work.gain, work.cross_covariance
+                )
+        predict_covariance(covariance, transition, noise_var, work.product)

@@ -1,0 +1,128 @@
+"""Linearises x' = A φ(x, u) through its features: with φ = T z, the dynamics are D = A T."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from gym_taskexp.checks import Array, brief
+from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
+from gym_taskexp.control.step_sizes import typical_sizes
+from gym_taskexp.control.structure import affine_features, fits_features, recentred, with_one
+from gym_taskexp.numerics.differences import jacobian
+from gym_taskexp.problem import ControlProblem
+
+_EPSILON = float(np.finfo(float).eps)
+_TRIAL_STEPS = 1e-3 / 3.0 ** np.arange(20)  # in typical sizes
+
+
+class FeatureLinearisation(Linearisation):
+    """For a regression, whose states are all measured exactly."""
+
+    @property
+    def is_exact(self) -> bool:
+        return self.about is None and affine_features(self.task) is not None
+
+    def fits(self, points: Array) -> Array:
+        layout = self.task.dynamics.layout
+        z = with_one(np.vstack([points[layout.full_state], points[layout.input]]), self._size)
+        arguments = layout.function_arguments(points[layout.state], self._acting_input @ z)
+        return fits_features(self.task, self._plain_feature_map, arguments)
+
+    def obstacle(self) -> str | None:
+        if self.about is None and not self.is_exact:
+            return (
+                "the features are not affine in x and u: "
+                "linearise them with LQR(about=(x, u)), or use ParametricLaw"
+            )
+        if self.about is not None and not np.isfinite(self._plain_feature_map).all():
+            point = tuple(part.tolist() for part in np.split(self.about, [self.task.state_dim]))
+            return (
+                f"about is {brief(point)}, where the features have no finite slope: "
+                "give a point at which they are smooth"
+            )
+        return None
+
+    def system_at(self, theta: Array) -> StateSpace:
+        task = self.task
+        dx = task.state_dim
+        centre = self.coordinates.centre
+        with np.errstate(all="ignore"):
+            rows = feature_dynamics(theta.reshape(task.shape), self.feature_map, centre, self._size)
+        # What was given k steps ago becomes the queue's entry for k + 1.
+        queue_rows = self._lagged_inputs[:-1]
+        dynamics = np.vstack([rows[:dx], *queue_rows, rows[dx:]])
+        sensor = np.column_stack([np.eye(dx, self._size), centre[:dx]])
+        return StateSpace(dynamics, sensor)
+
+    @cached_property
+    def feature_map(self) -> Array:
+        """T with φ = T z, in deviation coordinates and with the dead time counted in."""
+        dx = self.task.state_dim
+        centre = np.append(self.coordinates.centre[:dx], self.coordinates.input_centre)
+        state_and_one = self._identity[[*range(dx), self._size]]
+        arguments = np.vstack([state_and_one, self._acting_input])
+        return recentred(self._plain_feature_map, centre, dx) @ arguments
+
+    @cached_property
+    def _plain_feature_map(self) -> Array:
+        """T with φ = T [x, 1, u], in the task's own coordinates."""
+        if self.about is not None:
+            return linearised_features(self.task, self.about)
+        feature_map = affine_features(self.task)
+        if feature_map is None:
+            raise ValueError(self.obstacle())
+        return feature_map
+
+    @property
+    def _size(self) -> int:
+        return self.task.dynamics.layout.full_state_dim
+
+    @cached_property
+    def _identity(self) -> Array:
+        return np.eye(self._size + 1 + self.task.input_dim)
+
+    @cached_property
+    def _lagged_inputs(self) -> Array:
+        """The matrices that pick from z the inputs of 0, 1, … steps ago."""
+        given = self._identity[self._size + 1 :]
+        queue = self._identity[self.task.state_dim : self._size]
+        return np.vstack([given, queue]).reshape(-1, *given.shape)
+
+    @cached_property
+    def _acting_input(self) -> Array:
+        """The matrix that takes z to the input that acts."""
+        weights = self.task.dynamics.delays.lag_weights(self.theta)
+        return np.einsum("ki,kiz->iz", weights, self._lagged_inputs)
+
+
+def feature_dynamics(
+    matrix: Array, feature_map: Array, centre: Array, place_of_one: int | None = None
+) -> Array:
+    """The rows of D for x and for the 1, from `A` and T, with z measured from `centre`.
+
+    The 1 follows x in z, unless `place_of_one` says that remembered inputs come between.
+    """
+    dx = len(matrix)
+    one = place_of_one or dx
+    dynamics = np.vstack([matrix @ feature_map, np.eye(feature_map.shape[1])[one]])
+    dynamics[:dx, one] -= centre[:dx]
+    return dynamics
+
+
+def linearised_features(task: ControlProblem, point: Array) -> Array:
+    """T with φ ≈ T [x, 1, u] near `point`. Each slope is from the step that errs least."""
+    steps = np.outer(np.maximum(typical_sizes(task), 1e-5 * np.abs(point)), _TRIAL_STEPS)
+    copies = np.repeat(point[:, None], len(_TRIAL_STEPS), axis=1)
+    values, trials = jacobian(task.batch_features, copies, steps)  # steps × features × variables
+    features = values[:, 0]
+    steps = steps.T[:, None]
+    with np.errstate(all="ignore"):
+        changes = np.nan_to_num(np.abs(trials * steps), posinf=0.0)
+        largest = np.abs(features)[:, None] + changes.max(axis=0)
+        truncation = np.abs(np.diff(trials, axis=0))
+        errors = truncation + _EPSILON * largest / (2 * steps[1:])
+    best = np.where(np.isnan(errors), np.inf, errors).argmin(axis=0)
+    slopes = np.take_along_axis(trials[1:], best[None], axis=0)[0]
+    return np.insert(slopes, task.state_dim, features - slopes @ point, axis=1)
