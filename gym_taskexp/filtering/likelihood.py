@@ -41,6 +41,7 @@ class Likelihood:
     Attributes:
         reads_new_input: Whether a sensor feels the input on its own row, or else the one before.
         stride: Of each output, one reading in this many counts.
+        high: Each value's upper bound, which no finite difference may cross.
         readings: How many readings count.
         is_affine: Whether the filter takes the short cut of `affine`.
         is_anchored: For each run, whether it begins at the rig's start, within `start_std`. Any
@@ -69,6 +70,8 @@ class Likelihood:
         if reads_new_input:
             self.compiled = dataclasses.replace(self.compiled, reads_new_input=True)
         self.layout = ValueLayout.of(dynamics)
+        self.high = np.full(self.layout.width, np.inf)
+        self.high[self.layout.theta] = dynamics.high
 
         self.is_anchored = begins_at_start(runs) & (dynamics.start_std is not None)
         start_var = np.where(self.is_anchored[:, None], dynamics.start_moments[1], np.nan)
@@ -165,13 +168,13 @@ class Likelihood:
         count = len(shared)
         relative_steps = np.where(self.layout.is_variance(varied), _VARIANCE_STEP, _STEP)
         steps = self.units(values)[:, varied] * relative_steps
-        high = np.full(self.layout.width, np.inf)
-        high[self.layout.theta] = self.dynamics.high
-        signs = np.where(values[:, varied] + steps > high[varied], -1.0, 1.0)
-        steps[np.ix_(self.is_anchored, self.layout.is_initial_condition(varied))] = 0.0
+        signs = np.where(values[:, varied] + steps > self.high[varied], -1.0, 1.0)
+        steps[self.is_anchored[:, None] & self.layout.is_initial_condition(varied)] = 0.0
 
         perturbations = Perturbations(varied, steps * signs, count)
         per_step, _ = self._filter(self.stacked, values, perturbations, keeps_track=False)
+        if not len(varied):
+            return per_step
         per_unit = signs / relative_steps
         with np.errstate(all="ignore"):
             return per_step._replace(

@@ -29,8 +29,10 @@ def test_a_bound_that_the_gradient_pushes_against_is_released_if_that_pays():
     np.testing.assert_allclose(step, [1.7, 2.0])
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_the_step_meets_the_conditions_for_an_optimum_in_any_units(seed):
+@pytest.mark.parametrize("guesses", [0, 3], ids=["by SciPy alone", "by guessing first"])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_step_meets_the_conditions_for_an_optimum_in_any_units(seed, guesses, monkeypatch):
+    monkeypatch.setattr("agents.estimation.prediction_error.bounded_newton._GUESSES", guesses)
     source = rng(seed)
     root = source.normal(size=(6, 6))
     hessian, gradient = root @ root.T, 3 * source.normal(size=6)
@@ -40,4 +42,4 @@ def test_the_step_meets_the_conditions_for_an_optimum_in_any_units(seed):
     scaled = hessian * np.outer(units, units), gradient * units, low / units, high / units
     step = bounded_newton_step(*scaled) * units
     projected = np.clip(step - (gradient + hessian @ step), low, high)
-    np.testing.assert_allclose(step, projected, atol=1e-3)
+    np.testing.assert_allclose(step, projected, atol=1e-7)

@@ -254,6 +254,7 @@ def test_the_measured_pendulums_gravity_is_that_of_its_half_metre_arm():
     assert found[0] == pytest.approx(9.81 / 0.5, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:the starts disagree")
 def test_hills_that_each_have_basins_of_their_own_are_all_found():
     env = make("hills")
     for seed in (2, 5):

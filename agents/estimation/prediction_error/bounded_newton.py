@@ -13,6 +13,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.numerics.linalg import covariance_root, diagonal, unit_diagonal
 
 _DAMPING = 1e-12
+_GUESSES = 3
 
 
 def bounded_newton_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
@@ -31,23 +32,33 @@ def bounded_newton_step(hessian: Array, gradient: Array, low: Array, high: Array
 
 def _solve(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
     newton = np.linalg.solve(hessian, -gradient)
-    is_below = newton < low
-    is_above = newton > high
-    is_free = ~(is_below | is_above)
-    if is_free.all() or not np.isfinite(newton).all():
+    if ((low <= newton) & (newton <= high)).all() or not np.isfinite(newton).all():
         return newton
-
-    # The bounds that Newton's step crosses are usually the active ones. Trying those first spares
-    # most calls of `lsq_linear`, whose overhead would make a small fit a fifth slower.
-    step = newton.clip(low, high)
-    slope = gradient + hessian @ step
-    step[is_free] -= np.linalg.solve(hessian[is_free][:, is_free], slope[is_free])
-    slope = gradient + hessian @ step
-    is_feasible = ((low <= step) & (step <= high)).all()
-    if is_feasible and (slope[is_below] >= 0).all() and (slope[is_above] <= 0).all():
+    step = _by_guessing_active_bounds(hessian, gradient, low, high, newton)
+    if step is not None:
         return step
 
-    from scipy.optimize import lsq_linear  # slow to import, and only a fit needs it
+    from scipy.optimize import lsq_linear  # slow to import, and seldom needed
 
     design = covariance_root(hessian).T
     return np.asarray(lsq_linear(design, design @ newton, (low, high), method="bvls").x)
+
+
+def _by_guessing_active_bounds(
+    hessian: Array, gradient: Array, low: Array, high: Array, newton: Array
+) -> Array | None:
+    """Hold the bounds that the last try crossed or pushed against. None if that does not settle.
+
+    It mostly does. Calling `lsq_linear` every time would make a small fit a fifth slower.
+    """
+    aim = newton
+    for _ in range(_GUESSES):
+        step = aim.clip(low, high)
+        is_free = step == aim
+        slope = gradient + hessian @ step
+        step[is_free] -= np.linalg.solve(hessian[is_free][:, is_free], slope[is_free])
+        aim = np.where(is_free, step, step - (gradient + hessian @ step))
+        is_optimal = (aim.clip(low, high) == step).all()
+        if is_optimal:
+            return step
+    return None

@@ -28,17 +28,29 @@ class StepCoordinates:
         self._low[layout.theta] = likelihood.dynamics.low
         self._low[layout.noise_var] = (_NOISE_FLOOR * likelihood.scales.states) ** 2
         self._low[layout.sensor_var] = likelihood.sensor_floor
-        self._high = np.full(layout.width, np.inf)
-        self._high[layout.theta] = likelihood.dynamics.high
+        self._high = likelihood.high
         self._is_logarithmic = np.zeros(layout.width, dtype=bool)
         self._is_logarithmic[layout.theta] = likelihood.keeps_sign
         self._knee = np.ones(layout.width)
         self._knee[layout.theta] = likelihood.knee
-        self._is_variance = layout.is_variance(np.arange(layout.width))
+
+        is_variance = layout.is_variance(np.arange(layout.width))
+        self._bounds = np.array([self._low, self._high])[:, None]
+        self._log_bounds = np.arcsinh(self._bounds / self._knee)
+        self._longest_down = np.where(is_variance, _LEAST_VARIANCE_FACTOR - 1, -np.inf)
+        self._longest_down[self._is_logarithmic] = -_LONGEST_LOG_STEP
+        self._longest_up = np.where(is_variance, _MOST_VARIANCE_FACTOR - 1, np.inf)
+        self._longest_up[self._is_logarithmic] = _LONGEST_LOG_STEP
 
     def step_limits(self, values: Array, units: Array) -> tuple[Array, Array]:
         """The longest step down, and the longest step up."""
-        return self._toward(self._low, values, units), self._toward(self._high, values, units)
+        with np.errstate(all="ignore"):
+            linear = (self._bounds - values) / units
+        linear[np.isnan(linear)] = 0.0
+        logarithmic = self._log_bounds - np.arcsinh(values / self._knee)
+        to_bounds = np.where(self._is_logarithmic, logarithmic, linear)
+        down, up = to_bounds.clip(self._longest_down, self._longest_up)
+        return down, up
 
     def moved(self, values: Array, steps: Array, units: Array) -> Array:
         """The values after `steps`. One that does not step keeps its exact value."""
@@ -48,13 +60,3 @@ class StepCoordinates:
         for bound in (self._low, self._high):  # so that a step to a bound lands on it
             moved = np.where(np.abs(moved - bound) < _ROUNDING * units, bound, moved)
         return np.where(steps == 0, values, moved.clip(self._low, self._high))
-
-    def _toward(self, bound: Array, values: Array, units: Array) -> Array:
-        with np.errstate(all="ignore"):
-            linear = (bound - values) / units
-        linear[np.isnan(linear)] = 0.0
-        of_variance = linear.clip(_LEAST_VARIANCE_FACTOR - 1, _MOST_VARIANCE_FACTOR - 1)
-        linear = np.where(self._is_variance, of_variance, linear)
-        logarithmic = np.arcsinh(bound / self._knee) - np.arcsinh(values / self._knee)
-        logarithmic = logarithmic.clip(-_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
-        return np.where(self._is_logarithmic, logarithmic, linear)
