@@ -25,8 +25,11 @@ class Frozen:
     """Calls `function` as it stood when this was made."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = _Copier(function).copy(function, set())
-        functools.update_wrapper(self, self.function, updated=())
+        frozen = _Copier(function).copy(function, set())
+        # A function's own attributes, such as a library's `names`, stay within reach.
+        attributes = ("__dict__",) if isinstance(frozen, FunctionType) else ()
+        functools.update_wrapper(self, frozen, updated=attributes)
+        self.function = frozen
         self.compiled: dict[Any, Any] = {}
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:

@@ -16,10 +16,11 @@ from gym_taskexp.envs.base import BaseEnv, observation
 from gym_taskexp.envs.truth import Truth, checked_task, given_truth, true_model
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import variances
+from gym_taskexp.pickling import HoldsFunctions
 from gym_taskexp.task import Task
 
 
-class GymAdapter(BaseEnv):
+class GymAdapter(BaseEnv, HoldsFunctions):
     """Gives a Gymnasium env that someone else wrote the budget, horizon and `info` of a task.
 
     The env's own reward is `info["env_reward"]`. The reward is the task's, unless its cost needs

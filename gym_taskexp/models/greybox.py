@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import InputError, brief, real_number
 from gym_taskexp.compile import freeze
+from gym_taskexp.pickling import HoldsFunctions
 
 MAX_PARAMETERS = 200
 MAX_STATES = 100  # and outputs
@@ -65,7 +66,7 @@ class Parameter:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GreyBox:
+class GreyBox(HoldsFunctions):
     """A physical model, `x' = f(x, u, θ) + w`, of which only `y = g(x, u, θ) + v` is seen.
 
     Give `rates` or `step`.

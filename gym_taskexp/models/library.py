@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, unknown, whole_number
+from gym_taskexp.compile import Frozen
 from gym_taskexp.rig import names_of
 from gym_taskexp.sizes import MAX_UNKNOWNS
 
@@ -89,7 +90,7 @@ def feature_library(
         return values
 
     vars(features)["names"] = tuple(names)
-    return features
+    return Frozen(features)  # which can be pickled, as a closure cannot
 
 
 def _count_terms(variables: int, degree: int, waves: int, harmonics: int, products: bool) -> int:
