@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike
 from agents.arguments import check_can_explore, true_or_false
 from agents.estimation import Posterior, prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
-from agents.running import pickling
 from agents.running.episode import Episode, Policy, play, readings, rehearse
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
-from agents.safety.assessment import Assessment, Quadratic
-from agents.safety.guard import Guard, Safety, guarded
+from agents.safety.assessment import Assessment, QuadraticExcess
+from agents.safety.safety_filter import Safety, SafetyFilter, guarded
 from agents.storage import saving
 from gym_taskexp.checks import Array, InputError, brief, finite_array, real_number, whole_number
 from gym_taskexp.control.base import Controller, NoControllerWarning
+from gym_taskexp.pickling import HoldsFunctions
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -33,7 +33,7 @@ _SHARE_OF_FORECAST = 0.3
 _MOST_GROWTH = 0.5
 
 
-class Agent(ABC):
+class Agent(HoldsFunctions, ABC):
     """A learner. Agents share the estimator and the controller synthesis, and differ in `policy`.
 
     A subclass writes `policy`. Whatever else it must remember between episodes goes in `memory`.
@@ -272,17 +272,9 @@ class Agent(ABC):
         """
         return saving.read(path, task, lambda _: cls, options)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = vars(self).copy()
-        if self._episode is not None or self._prepared is not None:
-            policies = state.pop("_episode"), state.pop("_prepared")
-            state["_pickled_policies"] = pickling.dumps(policies, {"self": self, **state})
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if content := vars(self).pop("_pickled_policies", None):
-            self._episode, self._prepared = pickling.loads(content, {"self": self, **state})
+    def _may_hold_closures(self) -> bool:
+        has_policy = self._episode is not None or self._prepared is not None
+        return has_policy or super()._may_hold_closures()
 
     def _generator(self, stream: Stream) -> np.random.Generator:
         return generator(self.seed, stream, self.episodes)
@@ -295,10 +287,10 @@ class Agent(ABC):
         """Hessians are taken at the estimate's own optimum, which an averaged controller is not."""
         return self._controller("optimal") if self._synthesis == "averaged" else self.propose()
 
-    def _quadratic(self) -> Quadratic:
-        return Quadratic(self.posterior, self._optimum(), self._generator(Stream.HESSIAN))
+    def _quadratic(self) -> QuadraticExcess:
+        return QuadraticExcess(self.posterior, self._optimum(), self._generator(Stream.HESSIAN))
 
-    def _assessment(self, quadratic: Quadratic) -> Assessment:
+    def _assessment(self, quadratic: QuadraticExcess) -> Assessment:
         controller = self.propose() if self._synthesis == "averaged" else quadratic.best
         return quadratic.assess(controller, self._generator(Stream.ASSESSMENT))
 
@@ -317,7 +309,7 @@ class Agent(ABC):
     def _next_policy(self) -> Policy:
         policy = self._prepared or self._new_policy()
         self._prepared = None
-        self.safety = policy.safety if isinstance(policy, Guard) else None
+        self.safety = policy.safety if isinstance(policy, SafetyFilter) else None
         return policy
 
     def _finish(self, episode: Episode) -> None:

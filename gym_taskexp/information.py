@@ -21,7 +21,6 @@ from gym_taskexp.prior import Belief
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.trajectory import Trajectory
 from gym_taskexp.uncertainty import FILTER_RIDGE, Uncertainty, open_directions
-from gym_taskexp.uncertainty import row_blocks as row_blocks  # FOLLOW-UP: use uncertainty's
 
 _LEAST_NOISE = 1e-30  # without noise every design is perfect, and none could be compared
 _PROBES = 8

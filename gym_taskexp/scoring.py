@@ -17,9 +17,10 @@ from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
 from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios, scenarios_at_once
 from gym_taskexp.control.evaluation.structure_check import ROLLOUTS
 from gym_taskexp.control.structure import extreme_setting
-from gym_taskexp.information import Uncertainty, uncertainty_at
+from gym_taskexp.information import uncertainty_at
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.task import Model, Task
+from gym_taskexp.uncertainty import Uncertainty
 
 # A cost this many times the optimum counts as diverged, whether or not it has overflowed yet.
 DIVERGED = 1e9

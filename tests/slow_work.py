@@ -9,8 +9,8 @@ from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 
 from agents import make_agent
-from agents.estimation.fisher_scoring import Descent
 from agents.estimation.least_squares import LeastSquares
+from agents.estimation.prediction_error.levenberg_marquardt import LevenbergMarquardt
 from agents.lookup.environments import make_env
 
 CASES = {
@@ -28,7 +28,7 @@ CASES = {
 def noting(found, controller_class):
     slow = [(Dispatcher, "compile"), (CFunc, "compile"), (controller_class, "design_blocks")]
     with contextlib.ExitStack() as stack:
-        for owner, name in [*slow, (Descent, "minimise"), (LeastSquares, "_solve")]:
+        for owner, name in [*slow, (LevenbergMarquardt, "minimise"), (LeastSquares, "_solve")]:
 
             def noted(self, *arguments, work=getattr(owner, name), name=name):  # noqa: B008
                 found.append(f"{name} of {self}")

@@ -11,7 +11,7 @@ from slow_work import CASES
 from agents import make_agent
 from agents.planning.feature_outlook import FeatureOutlook
 from agents.running.episode import play
-from agents.sweeps.trial import _Meter
+from agents.sweeps.meter import Meter
 from gym_taskexp import InputError, TaskEnv
 from gym_taskexp.envs.env import has_step_many
 
@@ -50,7 +50,7 @@ def by_asking(env, name, episodes, prepare):
     ],
 )
 def test_stretches_give_the_very_data_that_single_steps_do(system, name, options):
-    ours, theirs = _Meter(make(system, **options)), _Meter(Counting(make(system, **options)))
+    ours, theirs = Meter(make(system, **options)), Meter(Counting(make(system, **options)))
     assert has_step_many(ours)
     assert data(explored(name, ours, 12)) == data(explored(name, theirs, 12))
     assert theirs.env.steps == 12 * theirs.unwrapped.task.horizon

@@ -8,7 +8,8 @@ from agents.cli.flags import FIT_KEYWORDS, add_fit_flags, given
 from agents.cli.output import show_result
 from agents.cli.progress import InLog, slow_work
 from agents.lookup.environments import make_task
-from agents.offline.fit import check_folder, fit_logs
+from agents.offline.fit import fit_logs
+from agents.offline.fit_result import check_folder
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

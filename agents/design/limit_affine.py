@@ -21,7 +21,8 @@ import numpy as np
 from agents.design.objectives import WeightedTrace
 from agents.running.progress import counted
 from gym_taskexp.checks import Array
-from gym_taskexp.control.lqr.riccati import second_moments, transition
+from gym_taskexp.control.linear.by_features import feature_dynamics
+from gym_taskexp.control.linear.closed_loop import second_moments
 from gym_taskexp.control.structure import affine_features, recentred, resting_point, start_moment
 from gym_taskexp.numerics.linalg import covariance_root
 from gym_taskexp.numerics.riccati import solve_accurately
@@ -57,7 +58,7 @@ def affine_design(task: Task, model: Model, objective: WeightedTrace) -> tuple[A
         return None
     centre = resting_point(task)
     features = recentred(features, centre, task.state_dim)
-    dynamics = transition(model.matrix, features, centre)
+    dynamics = feature_dynamics(model.matrix, features, centre)
     system = _AffineSystem(task, features, dynamics, model.noise_var, start_moment(task, centre))
     covariates = _solve_program(system, objective)
     if covariates is None:

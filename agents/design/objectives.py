@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.information import Uncertainty
 from gym_taskexp.numerics.linalg import diagonal
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.uncertainty import Uncertainty
 
 UNIT_NOISE = Uncertainty(np.ones(1))  # one row and no prior, so that C = Λ⁻¹
 

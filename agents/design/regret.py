@@ -14,7 +14,7 @@ from agents.estimation import prior_posterior
 from agents.planning import AscentPlanner, PlannerChoice, make_planner
 from agents.running.episode import Policy, play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
-from agents.safety.guard import guarded
+from agents.safety.safety_filter import guarded
 from gym_taskexp.checks import Array
 from gym_taskexp.information import covariates_of
 from gym_taskexp.task import Task

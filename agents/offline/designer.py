@@ -11,8 +11,8 @@ from agents.design.objectives import LogDeterminant, Objective, WeightedTrace
 from agents.estimation import Posterior
 from agents.planning import Goal
 from agents.planning.open_loop import best_experiment, expected_covariates
-from agents.running.progress import counted
-from agents.safety.fixed_run import FixedRuns
+from agents.running.progress import stage
+from agents.safety.open_loop import SafeOpenLoopPlanner
 from gym_taskexp.checks import Array
 from gym_taskexp.trajectory import Trajectory
 
@@ -48,27 +48,29 @@ class Designer:
         self._objective: Objective = LogDeterminant(uncertainty)
         if self.is_task_driven:
             self._objective = WeightedTrace(hessian, uncertainty)
-        self._within_limits = FixedRuns(posterior, runs, rng) if self.task.is_guarded else None
+        self._safe_planner = None
+        if self.task.is_guarded:
+            self._safe_planner = SafeOpenLoopPlanner(posterior, runs, rng)
 
     @property
     def gentlest_inputs(self) -> Array:
         """The run that is likeliest to keep the task's limits."""
-        if self._within_limits is not None:
-            return self._within_limits.calm
+        if self._safe_planner is not None:
+            return self._safe_planner.safest
         return np.tile(self.task.limits.rest, (self.task.horizon, 1))
 
     def next_run(self, added: Array | float = 0.0, is_forecast: bool = False) -> DesignedRun:
         """The best run once covariates are `added`. One for a forecast is not tested for safety."""
         posterior = self.posterior
         draw_parameters = None if posterior.count else posterior.sample
-        goals = [Goal(self._objective, posterior.covariates + added, draw_parameters)]
-        for goal in counted(goals, "designing"):
-            if self._within_limits is None:
+        goal = Goal(self._objective, posterior.covariates + added, draw_parameters)
+        with stage("designing"):
+            if self._safe_planner is None:
                 inputs = best_experiment(self.task, posterior.model, goal, self.rng)
             elif is_forecast:
-                inputs = self._within_limits.rough(goal)
+                inputs = self._safe_planner.rough(goal)
             else:
-                inputs = self._within_limits.best(goal)
+                inputs = self._safe_planner.best(goal)
         return self.evaluated(inputs, self.rng)
 
     def evaluated(self, inputs: Array, rng: np.random.Generator) -> DesignedRun:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.estimation import Posterior
-from agents.safety.draws import is_noise_known, parameter_draws
+from agents.safety.draws import parameter_draws
+from agents.safety.promise import is_noise_known
 from gym_taskexp.checks import Array
 from gym_taskexp.models.rollout import replay
 from gym_taskexp.sizes import affordable

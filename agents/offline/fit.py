@@ -11,15 +11,12 @@ from agents.arguments import check_task, true_or_false
 from agents.diagnostics import diagnose, screen_held_out
 from agents.estimation import Posterior, prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
-from agents.offline.fit_result import (
-    Fit,
-    check_folder,  # noqa: F401 # FOLLOW-UP: use agents.offline.fit_result.check_folder
-)
+from agents.offline.fit_result import Fit
 from agents.offline.reading import read_task_logs
 from agents.offline.validation import Validation, split, validated
-from agents.running.progress import counted
+from agents.running.progress import stage
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.assessment import Assessment, Quadratic
+from agents.safety.assessment import Assessment, QuadraticExcess
 from gym_taskexp.checks import InputError, brief
 from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.task import Task
@@ -108,8 +105,8 @@ def fit_logs(
         except InputError as error:
             fit_warnings.append(f"no run was held out, as the rest could not be fitted: {error}")
 
-    for method in counted([synthesis], "making the controller"):
-        proposal = _propose(posterior, method, seed)
+    with stage("making the controller"):
+        proposal = _propose(posterior, synthesis, seed)
     return Fit(
         posterior=posterior,
         runs=runs,
@@ -143,7 +140,7 @@ def _propose(posterior: Posterior, synthesis: str, seed: int) -> _Proposal:
                 controller = controller_for(posterior, synthesis, rng)
             reason = controller.failure
             if reason is None:
-                quadratic = Quadratic(posterior, optimum, generator(seed, Stream.HESSIAN, 0))
+                quadratic = QuadraticExcess(posterior, optimum, generator(seed, Stream.HESSIAN, 0))
                 assessment = quadratic.assess(controller, generator(seed, Stream.ASSESSMENT, 0))
                 lines = [_OPEN_LOOP] if controller.is_open_loop else []
                 return _Proposal(controller, assessment, lines)

@@ -17,10 +17,11 @@ from agents.offline.experiment import Experiment
 from agents.offline.reading import read_task_logs
 from agents.offline.target import ExcessTarget
 from agents.planning.open_loop import first_experiment
-from agents.running.progress import counted
+from agents.running.progress import stage
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.draws import has_model, is_noise_known, is_promised, no_promise
-from agents.safety.fixed_run import FixedRuns, judge
+from agents.safety.open_loop import SafeOpenLoopPlanner
+from agents.safety.promise import has_model, is_noise_known, is_promised, no_promise
+from agents.safety.random_rigs import chance_of_violation
 from gym_taskexp.checks import Array, InputError, real_number
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
@@ -92,7 +93,9 @@ def _first_inputs(posterior: Posterior, runs: list[Trajectory], rng: np.random.G
     """With neither data nor a guess, there is no model to design on."""
     task = posterior.task
     inputs = _within_budget(task, first_experiment(task, rng))
-    return FixedRuns(posterior, runs, rng).admitted(inputs) if task.is_guarded else inputs
+    if task.is_guarded:
+        return SafeOpenLoopPlanner(posterior, runs, rng).admitted(inputs)
+    return inputs
 
 
 def _designed(
@@ -106,12 +109,12 @@ def _designed(
     """The run, and what it should do for the excess cost."""
     task = posterior.task
     excess_target = None
-    for controller_class in counted([task.controller], "making the controller"):
+    with stage("making the controller"):
         if target is not None and is_noise_known(posterior):
             excess_target = ExcessTarget(posterior, target, seed)
             hessian = excess_target.hessian
         else:
-            hessian = controller_class.design_blocks(task, posterior.model, rng)
+            hessian = task.controller.design_blocks(task, posterior.model, rng)
     designer = Designer(posterior, runs, hessian, rng)
     run = designer.next_run()
 
@@ -146,7 +149,7 @@ def _with_expectations(
     experiment = replace(experiment, **response._asdict())
     if not (task.has_state_bounds and is_promised(posterior)):
         return experiment
-    chance = judge(posterior, rng).chance(experiment.inputs)
+    chance = chance_of_violation(posterior, experiment.inputs, rng)
     if chance > task.risk:
         experiment.warnings.append(
             f"this run breaks a state bound with a chance of {chance:.1%}, as no run without "

@@ -10,8 +10,8 @@ from agents.estimation import Posterior
 from agents.offline.designer import DesignedRun, Designer
 from agents.offline.experiment import MOST_RUNS
 from agents.running.seeding import Stream, generator
-from agents.safety.assessment import Quadratic
-from agents.safety.fixed_run import between, last_share
+from agents.safety.assessment import QuadraticExcess
+from agents.safety.open_loop import between, last_share
 from gym_taskexp.checks import Array
 
 _FORECAST_RUNS = 4
@@ -27,7 +27,7 @@ class ExcessTarget:
         self._target = target
         rng = generator(seed, Stream.PROPOSAL, 0)
         optimum = task.controller.synthesise(task, posterior.model, rng, 1.0)
-        self._quadratic = Quadratic(posterior, optimum, generator(seed, Stream.HESSIAN, 0))
+        self._quadratic = QuadraticExcess(posterior, optimum, generator(seed, Stream.HESSIAN, 0))
         by_hessian = self._quadratic.quantile()
         self.quantile_now = by_hessian
         # Draws from the posterior may show that the Hessian is too hopeful, by this factor.
@@ -41,7 +41,7 @@ class ExcessTarget:
     @property
     def hessian(self) -> Array:
         """The blocks of the Hessian that the quantile rests on, which serve the design too."""
-        return self._quadratic._blocks  # FOLLOW-UP: use a public attribute of Quadratic
+        return self._quadratic.blocks
 
     def quantile(self, added: Array) -> float:
         """The quantile once covariates are `added`, if the correction stays as it is now."""

@@ -35,3 +35,11 @@ def counted(items: Sequence[Item], note: str) -> Iterator[Item]:
         yield item
     if items:
         _watcher.get()(len(items), len(items), note)
+
+
+@contextlib.contextmanager
+def stage(note: str) -> Iterator[None]:
+    """One piece of work that has no parts to count, reported to whoever is `watching`."""
+    _watcher.get()(0, 1, note)
+    yield
+    _watcher.get()(1, 1, note)

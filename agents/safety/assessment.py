@@ -11,15 +11,16 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from agents.estimation import Posterior
-from agents.safety.draws import SMALL_RIDGE, parameter_draws
+from agents.safety.draws import parameter_draws
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.evaluation.monte_carlo import draw_mixture, simulate
-from gym_taskexp.control.evaluation.robustness import outlook
+from gym_taskexp.control.evaluation.monte_carlo import simulate
+from gym_taskexp.control.evaluation.robustness import robustness
+from gym_taskexp.control.evaluation.scenarios import draw_mixture
 from gym_taskexp.models.base import Model
 from gym_taskexp.numerics.linalg import covariance_root, transposed
 from gym_taskexp.sizes import affordable
-from gym_taskexp.uncertainty import row_blocks
+from gym_taskexp.uncertainty import SMALL_RIDGE, row_blocks
 
 LEVEL = 0.95
 # Draws whose own best controllers are found: to test the quadratic, and to stand in for it.
@@ -79,7 +80,6 @@ class QuadraticExcess:
         self._joins_rows = rows > 1
         self._hessian = task.controller.hessian_blocks(best, posterior.model, rng, 1.0, rows)
         self.blocks = row_blocks(self._hessian[0], rows) if self._joins_rows else self._hessian
-        self._blocks = self.blocks  # FOLLOW-UP: use blocks
 
     def mean(self, added: Array | float = 0.0) -> float:
         """½ tr(𝓗 C), once the covariates have grown by `added`."""
@@ -136,9 +136,6 @@ class QuadraticExcess:
         return Assessment(self.mean(), quantile, method, unstable, outside, len(excess))
 
 
-Quadratic = QuadraticExcess  # FOLLOW-UP: use QuadraticExcess
-
-
 def chi_squared_quantile(weights: Array, level: float) -> float:
     """Of Σ weights · χ²₁, by the saddlepoint approximation, for a `level` of 0.8 or more.
 
@@ -176,7 +173,7 @@ def _tried_on(
 ) -> tuple[Array, Array]:
     """The controller's excess on each draw, and whether it is unstable there."""
     models = _models_at(draws, posterior)
-    result = outlook(posterior.task.controller, controller, models, rng, _ROLLOUTS, _EFFORT)
+    result = robustness(posterior.task.controller, controller, models, rng, _ROLLOUTS, _EFFORT)
     return result.excess, result.is_unstable
 
 
@@ -189,5 +186,5 @@ def _chance_outside(
     theta, scenarios = draw_mixture(task, _models_at(draws, posterior), rng, draws.shape[1])
     is_outside = np.any(task.state_limits.broken_by(scenarios.starts.T), axis=1)
     for _, group, step in simulate(task, theta, controller, scenarios):
-        is_outside[group] |= task.state_limits.broken_by(step.following.T).any(axis=1)
+        is_outside[group] |= task.state_limits.broken_by(step.next_states.T).any(axis=1)
     return float(is_outside.mean())

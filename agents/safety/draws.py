@@ -8,10 +8,9 @@ from agents.estimation import Posterior
 from agents.safety.promise import has_blind_directions, has_open_parameters
 from gym_taskexp.checks import Array
 from gym_taskexp.numerics.linalg import covariance_root
+from gym_taskexp.uncertainty import SMALL_RIDGE
 
 _REDRAWS = 16  # of a draw outside the bounds, before it is clipped
-# The share of the usual ridge that leaves the posterior's covariance all but exact.
-SMALL_RIDGE = 0.01
 
 
 def parameter_draws(posterior: Posterior, rng: np.random.Generator, count: int) -> Array:
@@ -46,6 +45,3 @@ def parameter_draws(posterior: Posterior, rng: np.random.Generator, count: int) 
         if not len(wanted):
             break
     return draws.clip(low, high)
-
-
-from agents.safety.promise import has_model, is_noise_known, is_promised, no_promise  # noqa: E402, F401  # FOLLOW-UP: use agents.safety.promise

@@ -64,8 +64,6 @@ class SafeOpenLoopPlanner:
             spare = risk - least_chance if least_chance < risk else risk
             self._allowed_chance = max(self._allowed_chance, least_chance + spare / 2)
 
-    calm = property(lambda self: self.safest)  # FOLLOW-UP: use safest
-
     def best(self, goal: Goal) -> Array:
         """The inputs for `goal`. The margins depend on them, so the two are improved in turn."""
         has_bounds = self._task.has_state_bounds

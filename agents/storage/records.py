@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.storage import agent_file
-from agents.storage.event_files import EVENTS, event_time  # noqa: F401 # FOLLOW-UP: use event_files
+from agents.storage.event_files import EVENTS
 from agents.storage.fields import DamagedFileError, Fields, with_checksums
 from agents.storage.formats import parse_archive, read_bytes, read_json
 from agents.storage.metrics import METRICS, joint_checksum, read_checked_metrics
@@ -55,9 +55,6 @@ class TrialRecord(NamedTuple):
     parameters: Array
     covariates: Array
     agent_seconds: float
-
-
-Record = TrialRecord  # FOLLOW-UP: use TrialRecord
 
 
 def with_integrity_fields(files: dict[str, bytes]) -> dict[str, bytes]:

@@ -15,7 +15,7 @@ from agents.lookup.environments import make_env
 from agents.lookup.references import Codes, pinned
 from agents.registry import make_agent
 from agents.running.seeding import Stream, child_seed
-from agents.safety.guard import SafetyWarning
+from agents.safety.safety_filter import SafetyWarning
 from agents.storage.records import Result
 from agents.storage.settings import Trial
 from agents.sweeps.meter import Meter
@@ -24,7 +24,6 @@ from agents.sweeps.trial_files import TrialHistory, trial_files
 from gym_taskexp.control.base import NoControllerWarning
 
 WORKER_DIED = "The worker process died while it ran this trial, perhaps for lack of memory.\n"
-_Meter = Meter  # FOLLOW-UP: use agents.sweeps.meter.Meter
 
 
 def run_trial(trial: Trial, codes: Codes, on_episode: Callable[[], None] = lambda: None) -> Result:

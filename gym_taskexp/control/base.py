@@ -17,7 +17,6 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.arguments import checked_effort, checked_model, checked_models
-from gym_taskexp.control.blocks import filled_blocks  # FOLLOW-UP: use control.blocks.filled_blocks
 from gym_taskexp.control.controller import Controller
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
@@ -26,7 +25,6 @@ __all__ = [
     "Controller",
     "ControllerClass",
     "NoControllerWarning",
-    "filled_blocks",
     "warn_if_failed",
 ]
 

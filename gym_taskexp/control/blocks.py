@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, whole_number
-from gym_taskexp.information import row_blocks
 from gym_taskexp.numerics.linalg import positive_part
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.uncertainty import row_blocks
 
 
 def block_shape(task: ControlProblem, rows: int) -> tuple[int, int]:

@@ -34,7 +34,3 @@ def robust_loss(costs: Array, threshold: float) -> Array:
 def robust_weights(costs: Array, threshold: float) -> Array:
     """The derivative of ρ, which is how much each cost still counts."""
     return np.where(costs < OVERFLOW, threshold / np.fmax(costs, threshold), 0.0)
-
-
-knee_of = loss_threshold  # FOLLOW-UP: use robust_loss.loss_threshold
-weights_of = robust_weights  # FOLLOW-UP: use robust_loss.robust_weights

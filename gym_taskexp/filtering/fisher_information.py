@@ -36,7 +36,7 @@ class BlockInformation(NamedTuple):
     @classmethod
     def of(cls, terms: LikelihoodTerms) -> BlockInformation:
         count = len(terms.shared)
-        return cls(terms.shared, terms.own[:, :, :count], terms.own[:, :, count:])
+        return cls(terms.shared, terms.nuisance[:, :, :count], terms.nuisance[:, :, count:])
 
     def without_nuisance(self, damping: float = 1e-10) -> Elimination:
         return schur_complement(self.shared, self.cross, self.nuisance, damping)

@@ -49,17 +49,19 @@ class Perturbations(NamedTuple):
 class LikelihoodTerms(NamedTuple):
     """The negative log-likelihood, less its constant, and its derivatives.
 
-    cost, lost: for each run. `lost` counts the rows at which the model had no value.
-    gradient: runs × varied values.
-    shared: the Fisher information among the shared values, summed over runs.
-    own: that of each run's nuisance values, runs × those × all varied values.
+    Attributes:
+        cost: For each run.
+        undefined_steps: For each run, the rows at which the model had no value.
+        gradient: Runs × varied values.
+        shared: The Fisher information among the shared values, summed over the runs.
+        nuisance: That of each run's nuisance values: runs × those × all varied values.
     """
 
     cost: Array
-    lost: Array
+    undefined_steps: Array
     gradient: Array
     shared: Array
-    own: Array
+    nuisance: Array
 
 
 class FilterTrack(NamedTuple):
@@ -73,10 +75,6 @@ class FilterTrack(NamedTuple):
     variances: Array
     states: Array
     state_var: Array
-
-
-# FOLLOW-UP: use LikelihoodTerms and FilterTrack
-Terms, Track = LikelihoodTerms, FilterTrack
 
 
 class _Workspace(NamedTuple):
@@ -117,10 +115,10 @@ def filter_runs(
 
     terms = LikelihoodTerms(
         cost=np.zeros(run_count),
-        lost=np.zeros(run_count),
+        undefined_steps=np.zeros(run_count),
         gradient=np.zeros((run_count, count)),
         shared=np.zeros((shared, shared)),
-        own=np.zeros((run_count, count - shared, count)),
+        nuisance=np.zeros((run_count, count - shared, count)),
     )
     tracked_rows = rows if keeps_track else 0
     track = FilterTrack(*(np.full((tracked_rows, size), np.nan) for size in (dy, dy, dy, dx, dx)))
@@ -174,10 +172,10 @@ def _filter_runs(
                 terms.cost[run] = np.inf
             if row < last:
                 has_value = predict_affine(bank, affine) if is_affine else predict(model, bank)
-                terms.lost[run] += not has_value
+                terms.undefined_steps[run] += not has_value
             if not (terms.cost[run] < np.inf or keeps_track):
                 return
-        _share_out(workspace.information, terms.shared, terms.own[run])
+        _share_out(workspace.information, terms.shared, terms.nuisance[run])
 
 
 @routine

@@ -180,7 +180,7 @@ class Likelihood:
             return per_step._replace(
                 gradient=per_step.gradient * per_unit,
                 shared=per_step.shared * np.outer(per_unit[0, :count], per_unit[0, :count]),
-                own=per_step.own * per_unit[:, count:, None] * per_unit[:, None],
+                nuisance=per_step.nuisance * per_unit[:, count:, None] * per_unit[:, None],
             )
 
     def tracks(self, values: Array, rows_read: int | None = None) -> list[FilterTrack]:
@@ -209,7 +209,7 @@ class Likelihood:
         shared, nuisance = self.unknowns()
         terms = self.terms(values, shared, nuisance)
         covariates = np.zeros((self.dynamics.size, self.dynamics.size))
-        largest = max(np.abs(block).max(initial=0.0) for block in (terms.shared, terms.own))
+        largest = max(np.abs(block).max(initial=0.0) for block in (terms.shared, terms.nuisance))
         if not (terms.cost.sum() < np.inf and largest < _LARGEST_INFORMATION):
             return covariates
         information = BlockInformation.of(terms)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_taskexp.budget import admit_after
+from gym_taskexp.budget import REST, admit_after
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import kernel, raise_pending, routine
 from gym_taskexp.models.layout import input_rows
@@ -17,7 +17,6 @@ from gym_taskexp.models.rollout import Batch, roll_out
 from gym_taskexp.problem import ControlProblem
 
 _LARGEST_INPUT = 1e150  # beyond it the feedback has diverged, and the rig is left at rest
-_REST_ROW = 2  # of a limit table
 
 
 class NominalTrajectory(NamedTuple):
@@ -140,7 +139,7 @@ def _act(policy: tuple[_Law, _Work], batch: Batch, step: int) -> None:
             if step == 0 and not np.isnan(law.first_inputs[i, k]):
                 action[i] = law.first_inputs[i, k]
             if not abs(action[i]) < _LARGEST_INPUT:
-                action[i] = law.limit_table[_REST_ROW, i]
+                action[i] = law.limit_table[REST, i]
             work.last_action[i] = applied[i, k]
         work.energies[k] = admit_after(
             action, work.last_action, law.limit_table, work.energies[k], steps_after

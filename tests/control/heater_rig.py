@@ -71,9 +71,6 @@ def second_difference(scorer, shift, rollouts=None):
     return sum(scorer.score(controller, rollouts).excess for controller in controllers)
 
 
-bend = second_difference  # FOLLOW-UP: use second_difference
-
-
 def by_hand(task, model, controller, delay=0):
     """The heater's cost without noise, stepped by its matrix exponential."""
     gain, loss, capacity, lag = model.parameters

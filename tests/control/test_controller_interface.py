@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import CART_MATRIX, ROOT, cart_env, cart_task, make, rng
-from heater_rig import bend
+from heater_rig import second_difference
 
 from gym_taskexp import LQR, InputError, ParametricLaw, TorchModule
 from gym_taskexp.control.base import Controller
@@ -168,4 +168,4 @@ def test_the_documented_class_works_and_its_hessian_predicts_the_excess():
     scorer, shift = Scorer(task, model), np.array([0.01, -0.02])
     assert scorer.optimal_controller([1.0], 0) == pytest.approx(-0.45)
     hessian = task.controller.hessian(scorer.optimal_controller, model, rng())
-    assert shift @ hessian @ shift == pytest.approx(bend(scorer, shift), rel=0.01)
+    assert shift @ hessian @ shift == pytest.approx(second_difference(scorer, shift), rel=0.01)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import CART_MATRIX, ROOT, cart_task, make, rng
-from heater_rig import BLIND, HEATER, bend, by_hand, heater, pi_law
+from heater_rig import BLIND, HEATER, by_hand, heater, pi_law, second_difference
 from scipy.optimize import minimize
 
 from gym_taskexp import LQR, InputError, ParametricLaw, TorchModule
@@ -16,7 +16,7 @@ from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
 from gym_taskexp.control.evaluation.robustness import robustness
 from gym_taskexp.control.evaluation.scenarios import draw_mixture, draw_scenarios
 from gym_taskexp.control.export import controller_content
-from gym_taskexp.control.lqr.controllers import AffineController
+from gym_taskexp.control.linear.controllers import AffineController
 from gym_taskexp.control.parametric.closed_form import ClosedForm
 from gym_taskexp.scoring import Scorer
 from gym_taskexp.task import Model
@@ -90,7 +90,7 @@ def test_the_hessian_of_a_formula_is_the_same_sampled_or_exact():
     shift = 0.01 * HEATER.parameters * [1, -1, 1, 1]
     for scorer in (exact, sampled):
         hessian = family.design_hessian(scorer.task, HEATER, rng())
-        assert shift @ hessian @ shift == pytest.approx(bend(exact, shift), rel=0.05)
+        assert shift @ hessian @ shift == pytest.approx(second_difference(exact, shift), rel=0.05)
 
 
 class Affine(torch.nn.Module):
@@ -109,7 +109,7 @@ SEARCHED = ParametricLaw(affine, [-50, -5], [100, 20])
 def test_a_module_and_a_search_on_sensors_agree_with_differences_of_the_exact_cost():
     shift, settings = 0.02 * HEATER.parameters * [1, -1, 1, 1], {"delay": 0.5, "horizon": 8}
     scorer = Scorer(heater(0.5, controller=MODULE, **settings), HEATER)
-    expected, task = bend(scorer, shift), heater(0.5, controller=SEARCHED, **settings)
+    expected, task = second_difference(scorer, shift), heater(0.5, controller=SEARCHED, **settings)
     assert shift @ scorer.hessian[0] @ shift == pytest.approx(expected, rel=0.02)
     searched = SEARCHED.optimise(task, HEATER, rng(), 0.5)
     assert 0 <= scorer.score(searched).excess < 0.05

@@ -10,11 +10,11 @@ from conftest import CART_MATRIX, cart_env, cart_task, make, rng
 
 from agents import make_agent
 from gym_taskexp import LQR, InputError, ParametricLaw, Task, TorchModule, sizes
-from gym_taskexp.control.lqr import synthesis as lqr
+from gym_taskexp.control.lqr import feature_hessian
 from gym_taskexp.control.parametric.softmin import softmin_controller
 from gym_taskexp.control.sensitivity import perturbation_for, whitened_features
-from gym_taskexp.information import row_blocks
 from gym_taskexp.task import Model
+from gym_taskexp.uncertainty import row_blocks
 
 EXPLOSIVE = Model(np.array([[1e60, 0, 0, 1], [0, 1e60, 0, 1]]), np.full(2, 0.01))
 
@@ -74,7 +74,7 @@ def test_lqrs_blocks_are_those_of_the_whole_hessian_however_many_are_taken_at_on
     arguments = scorer.optimal_controller, scorer.model, rng()
     whole = row_blocks(LQR().hessian(*arguments), 6)
     for numbers in (1, 4000, 10**6):
-        monkeypatch.setattr(lqr, "_NUMBERS_AT_ONCE", numbers)
+        monkeypatch.setattr(feature_hessian, "_NUMBERS_AT_ONCE", numbers)
         np.testing.assert_allclose(LQR().hessian_blocks(*arguments), whole, atol=1e-9)
 
 

@@ -25,7 +25,7 @@ from agents.design import (
 )
 from agents.design.limit_scalar import scalar_design
 from gym_taskexp import LQR, Task, TaskEnv
-from gym_taskexp.information import Uncertainty
+from gym_taskexp.uncertainty import Uncertainty
 
 NOISY = Uncertainty(np.array([0.1, 2.0]))
 

@@ -22,8 +22,8 @@ from agents.diagnostics.fitted_log import FittedLog
 from agents.diagnostics.input_laws import InputLaw
 from agents.diagnostics.wording import describe_names
 from gym_taskexp.checks import Array
-from gym_taskexp.information import open_directions
 from gym_taskexp.numerics.differences import jacobian
+from gym_taskexp.uncertainty import open_directions
 
 ADD_EXCITATION = (
     "add steps or a dither of its own that show above the noise, as `taskexp design` does"

@@ -89,10 +89,12 @@ class NegativeLogPosterior:
             derivatives = (gradient, nuisance_gradient, *information)
             if not np.isfinite(cost + sum(array.sum() for array in derivatives)):
                 cost = np.inf
-        return Evaluation(values, cost, gradient, nuisance_gradient, information, terms.lost)
+        return Evaluation(
+            values, cost, gradient, nuisance_gradient, information, terms.undefined_steps
+        )
 
     def _total_cost(self, values: Array, terms: LikelihoodTerms) -> float:
-        undefined_steps = terms.lost.sum()
+        undefined_steps = terms.undefined_steps.sum()
         if 2 * undefined_steps > len(self.likelihood.stacked.outputs):
             return np.inf
         cost = terms.cost.sum() + _UNDEFINED_STEP_COST * undefined_steps

@@ -15,24 +15,15 @@ from gym_taskexp.control.base import Controller
 from gym_taskexp.control.evaluation.callables import (
     AnyController,
     Responder,
-    inputs_along,
-    inputs_at,
     rollout_groups,
 )
 from gym_taskexp.control.evaluation.closed_loop import ClosedLoop, theta_columns
 from gym_taskexp.control.evaluation.law_rollout import law_costs
-from gym_taskexp.control.evaluation.scenarios import (  # noqa: F401
+from gym_taskexp.control.evaluation.scenarios import (
     Scenarios,
     checked_scenarios,
-    draw_mixture,  # FOLLOW-UP: use evaluation.scenarios.draw_mixture
-    draw_scenarios,  # FOLLOW-UP: use evaluation.scenarios.draw_scenarios
-    pilot_scenarios,  # FOLLOW-UP: use evaluation.scenarios.pilot_scenarios
-    scenarios_at_once,  # FOLLOW-UP: use evaluation.scenarios.scenarios_at_once
 )
 from gym_taskexp.problem import ControlProblem
-
-answers = inputs_along  # FOLLOW-UP: use evaluation.callables.inputs_along
-inputs_of = inputs_at  # FOLLOW-UP: use evaluation.callables.inputs_at
 
 
 class SimulatedStep(NamedTuple):
@@ -49,10 +40,6 @@ class SimulatedStep(NamedTuple):
     outputs: Array
     next_states: Array
     costs: Array
-
-    @property
-    def following(self) -> Array:  # FOLLOW-UP: use SimulatedStep.next_states
-        return self.next_states
 
 
 def rollout_costs(

@@ -146,6 +146,3 @@ def _summarise(controller: Controller, model: Model, scenarios: Scenarios) -> _E
     lowest[:, has_diverged] = -np.inf
     highest[:, has_diverged] = np.inf
     return _Episodes(quarter_costs, lowest, highest)
-
-
-outlook = robustness  # FOLLOW-UP: use robustness.robustness

@@ -22,7 +22,6 @@ from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
 _CHECKED_ROLLOUTS = 1024  # at an effort of 1
-_NUMBERS_AT_ONCE = None  # FOLLOW-UP: use feature_hessian._NUMBERS_AT_ONCE (test_limits.py)
 
 
 class NotOptimalWarning(RuntimeWarning):

@@ -132,7 +132,7 @@ def estimate_fields(task: ControlProblem) -> tuple[str, ...]:
 def _warn_of_missing(part: str, reason: str) -> None:
     warnings.warn(
         f"the law is exported without its {part}, because {reason}: keep it in a file, as plain "
-        "functions of NumPy, SciPy and math, and define the task again in a new session",
+        "functions of NumPy, SciPy and math, and define the task again in a new Python process",
         RuntimeWarning,
         stacklevel=3,
     )

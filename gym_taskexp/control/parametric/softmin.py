@@ -54,9 +54,6 @@ def softmin_gradient(costs: Array, temperature: float) -> Array:
     return -weights * (costs - weights @ costs) / temperature
 
 
-softmin_slope = softmin_gradient  # FOLLOW-UP: use softmin.softmin_gradient
-
-
 def softmin_controller(
     family: LawClass, task: ControlProblem, model: Model, rng: np.random.Generator
 ) -> Controller:
