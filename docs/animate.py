@@ -1,4 +1,4 @@
-"""Draws the README's animation: six episodes of each agent, after ten to learn from."""
+"""Draws the benchmarks' animation: six episodes of each agent, after ten to learn from."""
 
 from pathlib import Path
 
@@ -11,8 +11,9 @@ from agents import make_agent
 
 def film(name):
     env = gym.make("gym_taskexp:TaskExp-Bump-v0", render_mode="rgb_array_list")
-    agent, frames = make_agent(name, env.unwrapped.task, seed=0), []
+    agent = make_agent(name, env.unwrapped.task, seed=0)
     agent.explore(env, 10)
+    frames = []
     for _ in range(6):
         agent.explore(env, 1)
         frames += env.render()
@@ -20,9 +21,12 @@ def film(name):
 
 
 def captioned(left, right):
-    image = Image.fromarray(np.pad(np.hstack([left, right]), ((24, 0), (0, 0), (0, 0)), "edge"))
+    side_by_side = np.hstack([left, right])
+    with_margin = np.pad(side_by_side, ((24, 0), (0, 0), (0, 0)), mode="edge")
+    image = Image.fromarray(with_margin)
+    font = ImageFont.load_default(18)
     for centre, title in ((218, "task-driven"), (618, "Gaussian")):
-        ImageDraw.Draw(image).text((centre, 8), title, "black", ImageFont.load_default(18), "ma")
+        ImageDraw.Draw(image).text((centre, 8), title, fill="black", font=font, anchor="ma")
     return image.quantize(64)
 
 

@@ -12,7 +12,8 @@ COLOURS = "#D55E00", "#0072B2"
 
 random.seed(0)  # the simulator's sensor noise
 example = runpy.run_path(str(ROOT / "examples/heater_board.py"), run_name="__main__")
-task, room = example["task"], example["fit"].parameters["room"]
+task = example["task"]
+room = example["fit"].parameters["room"]
 runs = [*example["logs"], example["controlled"]]
 minutes = np.arange(task.horizon + 1) * task.model.sample_time / 60
 

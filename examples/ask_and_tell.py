@@ -8,10 +8,11 @@ from agents import make_agent
 agent = make_agent("task_driven", task, seed=0)
 while agent.episodes < 2 or agent.predicted_excess() > 2.0:
     agent.prepare()  # the slow work, before the clock starts
-    state, is_over = rig.reset(seed=agent.episodes)[1]["state"], False  # read the sensors
+    _, info = rig.reset(seed=agent.episodes)
+    is_over = False
     while not is_over:
-        heating = agent.ask(state)
-        state = rig.step(heating)[4]["state"]  # apply it, wait one period, and read them again
-        is_over = agent.tell(state)
+        heating = agent.ask(info["state"])
+        *_, info = rig.step(heating)  # apply it, wait one period, and read the sensors again
+        is_over = agent.tell(info["state"])
 
 print(f"Stopped after {agent.episodes} runs, at excess cost {rig.excess_cost(agent.propose()):.2f}")

@@ -8,7 +8,8 @@ import numpy as np
 class Bath:
     def __init__(self, seed=None):
         self.rng = np.random.default_rng(seed)
-        self.plate = self.water = 20.0
+        self.plate = 20.0
+        self.water = 20.0
 
     def read(self):
         """The thermometer is noisy, and shows tenths of a degree."""
@@ -25,11 +26,13 @@ class Bath:
 
 if __name__ == "__main__":
     inputs_file, log_file = sys.argv[1:]
-    bath, rows, hottest = Bath(seed=sum(log_file.encode())), [], 0.0
+    bath = Bath(seed=sum(log_file.encode()))  # other noise for each log
+    rows = []
+    hottest = 0.0
     for step, watts in np.loadtxt(inputs_file, delimiter=",", skiprows=1):
         rows.append((10 * step, bath.read(), watts))
         bath.heat(watts)
         hottest = max(hottest, bath.plate)
     rows.append((10 * len(rows), bath.read(), 0))
-    np.savetxt(log_file, rows, "%g", ",", header="time,water,watts", comments="")
+    np.savetxt(log_file, rows, fmt="%g", delimiter=",", header="time,water,watts", comments="")
     print(f"The plate, which no sensor sees, reached {hottest:.1f} °C")

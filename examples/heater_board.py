@@ -26,12 +26,17 @@ def cost(x, u, h):  # ramp the sensors up by 20 and 10 degrees, and hold them th
 
 
 guesses = {"gain1": 0.02, "gain2": 0.03, "loss": 0.025, "coupling": 0.02, "lag": 80.0}
+parameters = {
+    name: Parameter(guess, low=guess / 5, high=guess * 5, std=guess / 2)
+    for name, guess in guesses.items()
+}
+parameters["room"] = Parameter(23.0, std=2.0)
+
 task = Task(
     model=GreyBox(
         rates=rates,
         sample_time=4.0,
-        parameters={name: Parameter(g, g / 5, g * 5, std=g / 2) for name, g in guesses.items()}
-        | {"room": Parameter(23.0, std=2.0)},
+        parameters=parameters,
         measure=lambda x, u, p: (p.room + x[2], p.room + x[3]),
         outputs=["T1", "T2"],
         sensor_var=0.01,
@@ -52,7 +57,8 @@ task = Task(
 def run(controller, board=TCLabModel):
     """Ten minutes on a cold board."""
     with board(synced=False) as lab:
-        readings, inputs = [(lab.T1, lab.T2)], []
+        readings = [(lab.T1, lab.T2)]
+        inputs = []
         for h in range(task.horizon):
             q1, q2 = controller(readings[-1], h)
             inputs.append((lab.Q1(q1), lab.Q2(q2)))

@@ -12,7 +12,7 @@ from gym_taskexp import Task, TaskEnv, TorchModule
 
 
 def features(x, u):
-    angle, speed = x[0], x[1]
+    angle, speed = x
     return angle, speed, np.sin(angle), u[0], u[0] * np.cos(angle)
 
 

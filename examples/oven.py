@@ -1,4 +1,4 @@
-"""The tutorial's rig: two coupled zones of an oven, each with a heater.
+"""A task with features: two coupled zones of an oven, each with a heater.
 
 `task` is all that `taskexp fit` and `taskexp design` need. The rest stands in for the hardware:
 
@@ -40,12 +40,17 @@ env = TaskEnv(task, [[0.9, 0.06, 0.05, 0.0, 0.8], [0.06, 0.92, 0.0, 0.04, 0.4]],
 def run_rig(inputs_file, log_file, seed=None):
     """Apply the inputs in one file, and log the run in another."""
     inputs = np.loadtxt(inputs_file, delimiter=",", skiprows=1)[:, 1:]
-    readings = [env.reset(seed=seed)[1]] + [env.step(u)[4] for u in inputs]
-    states = [reading["state"] for reading in readings]
-    applied = [reading["applied_action"] for reading in readings[1:]]
-    table = np.column_stack([range(len(states)), states, [*applied, [0, 0]]])
-    np.savetxt(log_file, table, "%.4f", ",", header="time,front,back,heater1,heater2", comments="")
+    _, info = env.reset(seed=seed)
+    rows = []
+    for step, heating in enumerate(inputs):
+        state = info["state"]
+        *_, info = env.step(heating)
+        rows.append([step, *state, *info["applied_action"]])
+    rows.append([len(rows), *info["state"], 0, 0])
+    header = "time,front,back,heater1,heater2"
+    np.savetxt(log_file, rows, fmt="%.4f", delimiter=",", header=header, comments="")
 
 
 if __name__ == "__main__":
-    run_rig(*sys.argv[1:3], seed=sum(sys.argv[2].encode()))
+    inputs_file, log_file = sys.argv[1:3]
+    run_rig(inputs_file, log_file, seed=sum(log_file.encode()))  # other noise for each log

@@ -18,10 +18,10 @@ class Multisine(Agent):
 
     def policy(self, rng):
         task = self.task
-        rates = rng.uniform(0, 2 * np.pi * self.cycles / task.horizon, task.input_dim)
+        frequencies = rng.uniform(0, 2 * np.pi * self.cycles / task.horizon, task.input_dim)
         phases = rng.uniform(0, 2 * np.pi, task.input_dim)
         amplitude = np.sqrt(2 * task.power / task.input_dim)
-        return lambda state, step, energy: amplitude * np.sin(rates * step + phases)
+        return lambda state, step, energy: amplitude * np.sin(frequencies * step + phases)
 
 
 class WorstFeature(Objective):
@@ -43,15 +43,15 @@ class Greedy(Planner):
 
     def policy(self, task, model, weights, rng):
         def reward(state, action):
-            now = np.array(task.features(state, action))
-            then = np.array(task.features(model.matrix @ now, action))
-            return now @ weights @ now + then @ weights @ then
+            features = np.array(task.features(state, action))
+            next_state = model.matrix @ features
+            next_features = np.array(task.features(next_state, action))
+            return features @ weights @ features + next_features @ weights @ next_features
 
         def act(state, step, energy):
+            energy_per_step = energy / (task.horizon - step)
             actions = rng.standard_normal((8, task.input_dim))
-            actions *= np.sqrt(
-                energy / (task.horizon - step) / np.sum(actions**2, 1, keepdims=True)
-            )
+            actions *= np.sqrt(energy_per_step / np.sum(actions**2, axis=1, keepdims=True))
             return max(actions, key=lambda action: reward(state, action))
 
         return act

@@ -10,8 +10,13 @@ import numpy as np
 from agents import make_agent
 from gym_taskexp import GymAdapter, ParametricLaw, Prior, Task
 
-DT, MAX_SPEED, SENSOR_VAR = 0.05, 8.0, 1e-4
-GRAVITY, TORQUE = 15.0 * DT, 3.0 * DT  # 3g/2l and 3/ml², a step: for scoring only
+DT = 0.05
+MAX_SPEED = 8.0
+SENSOR_VAR = 1e-4
+
+# The truth, for scoring only: 3g/2l and 3/ml², over one step.
+GRAVITY = 15.0 * DT
+TORQUE = 3.0 * DT
 TRUE_MATRIX = [[1, DT, GRAVITY * DT, TORQUE * DT], [0, 1, GRAVITY, TORQUE]]
 
 
@@ -36,8 +41,8 @@ def state(observation, previous):
     return angle, observation[2]
 
 
-def below_speed_limit(x, u, following):
-    return abs(following[1]) < MAX_SPEED  # at the limit the env clips, which no feature describes
+def below_speed_limit(x, u, next_x):
+    return abs(next_x[1]) < MAX_SPEED  # at the limit the env clips, which no feature describes
 
 
 def adapt(sensor_var, noise_var):

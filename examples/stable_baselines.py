@@ -12,12 +12,13 @@ from gym_taskexp import InformationReward, SB3Controller
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 2048
 env = gym.make("TaskExp-Drone-v0")
-task, excess_cost = env.unwrapped.task, env.unwrapped.excess_cost
+task = env.unwrapped.task
+excess_cost = env.unwrapped.excess_cost
 
 # 1. Train as usual, here with no budget, and score the model as a controller.
-free = gym.make("TaskExp-Drone-v0", power=None)
-model = PPO("MlpPolicy", free, seed=0).learn(steps)
-print(f"PPO's excess cost: {excess_cost(SB3Controller(model, free.unwrapped.task)):.0f}")
+unbudgeted = gym.make("TaskExp-Drone-v0", power=None)
+model = PPO("MlpPolicy", unbudgeted, seed=0).learn(steps)
+print(f"PPO's excess cost: {excess_cost(SB3Controller(model, unbudgeted.unwrapped.task)):.0f}")
 
 # 2. As a baseline agent, within the budget.
 agent = make_agent("ppo", task, seed=0)

@@ -7,9 +7,10 @@ envs = gym.make_vec("gym_taskexp:TaskExp-Drone-v0", 1024, vectorization_mode="ve
 envs.reset(seed=0)
 rng = np.random.default_rng(0)
 
-features, next_states = [], []
+features = []
+next_states = []
 for _ in range(120):
-    _, _, _, _, info = envs.step(rng.normal(0, 1.8, envs.action_space.shape))
+    *_, info = envs.step(rng.normal(0, 1.8, envs.action_space.shape))
     is_transition = info["_features"]  # False on an autoreset step
     features.append(info["features"][is_transition])
     next_states.append(info["state"][is_transition])
