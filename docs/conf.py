@@ -4,10 +4,13 @@ The pages are plain Markdown, so that they read well in the repository. The hook
 only the site needs.
 """
 
+import inspect
 import posixpath
 import re
 import sys
 from pathlib import Path
+
+from sphinx.util.inspect import TypeAliasForwardRef, stringify_signature
 
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
@@ -18,13 +21,15 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 6
 highlight_language = "none"
-smartquotes = False  # they would curl the prime in x'
+smartquotes_action = "D"  # dashes only, since curled quotes would spoil the prime in x'
 
 default_role = "literal"  # `single backticks` are code, as in Markdown
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 autodoc_type_aliases = {"Array": "ndarray", "ArrayLike": "ArrayLike"}
+# Inside a union, Sphinx would print those aliases as TypeAliasForwardRef('ndarray').
+TypeAliasForwardRef.__repr__ = lambda alias: alias.name
 python_use_unqualified_type_names = True
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
@@ -49,14 +54,22 @@ def use_readme_as_front_page(app, name, source):
 
 
 def nest_folder_under_its_page(app, name, source):
-    """List a folder's pages in the sidebar, under `folder.md` or `folder/index.md`."""
+    """List a folder's pages under `folder.md` or `folder/index.md`, in the order of its links."""
     if (DOCS / name).is_dir():
-        pages = f"{posixpath.basename(name)}/*"
+        folder = f"{name}/"
     elif name.endswith("/index"):
-        pages = "*"
+        folder = ""
     else:
         return
-    source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n\n{pages}\n```\n"
+    linked = re.findall(rf"\]\(({folder}[\w-]+)\.md\)", source[0])
+    pages = "\n".join(dict.fromkeys(linked))
+    source[0] += f"\n```{{toctree}}\n:hidden:\n\n{pages}\n```\n"
+
+
+def keep_summary_whole(app, kind, name, value, options, lines):
+    """Napoleon reads a property's "a: b" as a type and a summary, so give it an empty type."""
+    if kind in ("property", "attribute") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
 
 
 def show_only_documented_bases(app, name, cls, options, bases):
@@ -69,7 +82,18 @@ def show_only_documented_bases(app, name, cls, options, bases):
     bases[:] = [interface for interface in interfaces if issubclass(cls, interface)]
 
 
+def show_arguments_of_init(app, kind, name, cls, options, signature, return_type):
+    """Sphinx would show an agent's `__new__`, which takes any arguments in order to record them."""
+    if kind != "class" or signature != "(*args, **options)":
+        return None
+    init = inspect.signature(cls.__init__)
+    _self, *arguments = init.parameters.values()
+    return stringify_signature(inspect.Signature(arguments), show_annotation=False), None
+
+
 def setup(app):
     app.connect("source-read", use_readme_as_front_page)
     app.connect("source-read", nest_folder_under_its_page)
+    app.connect("autodoc-process-docstring", keep_summary_whole, priority=0)  # before Napoleon
     app.connect("autodoc-process-bases", show_only_documented_bases)
+    app.connect("autodoc-process-signature", show_arguments_of_init)
