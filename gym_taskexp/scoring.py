@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, whole_number
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.callables import AnyController
 from gym_taskexp.control.evaluation.exact import exact_cost
 from gym_taskexp.control.evaluation.monte_carlo import rollout_costs

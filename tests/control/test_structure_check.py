@@ -129,6 +129,14 @@ def test_a_setting_that_overflows_is_named(changes, cause):
         cart_task(**changes)
 
 
+def test_a_model_of_the_wrong_size_never_reaches_the_filter():
+    task, model = zoned_task(sensor_var=0.1), Model(MATRIX, np.ones(3), 0.1)
+    with pytest.raises(InputError, match="give 1 or 2 variances"):
+        LQR().synthesise(task, model, rng(), 1.0)
+    with pytest.raises(InputError, match="give 1 or 2 variances"):
+        LQR().design_blocks(task, model, rng())
+
+
 @pytest.mark.parametrize("shape", [(), (12, 3), (11, 1, 3), (12, 2, 3), (12, 1, 2)])
 def test_gains_of_the_wrong_shape_are_refused(shape):
     with pytest.raises(InputError, match=r"give gains of shape \(12, 1, 3\)"):

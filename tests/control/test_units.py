@@ -146,6 +146,17 @@ def test_costs_that_are_multiplied_out_or_partly_linear_are_still_quadratic():
     np.testing.assert_allclose(first, second, rtol=1e-8)
 
 
+@pytest.mark.parametrize("power", [1e-300, 1e20, 1e40, 1e200])
+@pytest.mark.parametrize("constant", [0.0, 1.0])
+def test_the_budget_for_exploring_never_changes_the_controller(power, constant):
+    cost = InPython(lambda x, u: x[0] ** 2 - 2 * x[0] + constant + u[0] ** 2)
+    task = cart_task(features=InPython(lambda x, u: u), cost=cost, states=1, horizon=2, power=power)
+    env = TaskEnv(task, [[1.0]], noise_var=0.0)
+    best = env.scorer.optimal_controller
+    assert best([0.0], 0) == pytest.approx([0.5])
+    assert env.score(best).cost == pytest.approx(2 * constant - 0.5)
+
+
 @pytest.mark.parametrize("strength", [1.0, 1e4, 1e8])
 def test_twin_inputs_share_the_work_as_their_weights_say(strength):
     task = Task(

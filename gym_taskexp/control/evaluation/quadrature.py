@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.callables import AnyController, inputs_along, inputs_at
 from gym_taskexp.control.evaluation.structure_check import (
     VisitedPoints,

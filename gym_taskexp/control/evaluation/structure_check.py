@@ -21,6 +21,7 @@ from gym_taskexp.control.linear.state_space import Linearisation
 from gym_taskexp.control.structure import quadratic_cost
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.sizes import affordable
 
 ROLLOUTS = 4096
 # Every fourth rollout has twice the noise, which finds zones that are some six deviations away.
@@ -29,7 +30,8 @@ _NOISE_FACTOR = 2.0
 # A function that runs in Python is a hundred times slower, so it gets this share of the rollouts.
 _SHARE_IN_PYTHON = 1 / 4
 _LEAST_ROLLOUTS = 4
-_MOST_NUMBERS = 4_000_000
+# Rollouts with more numbers than this are fewer in proportion, and never more than fit in memory.
+_NUMBERS_A_ROLLOUT = 1000
 _POINTS_AT_ONCE = 4096
 _DIVERGED = 1e100
 
@@ -99,7 +101,8 @@ def visit(
     elif not (is_compiled and hasattr(controller, "batch")):
         rollouts = round(rollouts * _SHARE_IN_PYTHON)
     numbers_each = task.horizon * (task.dynamics.layout.rows + task.output_dim)
-    count = max(min(rollouts, _MOST_NUMBERS // numbers_each), _LEAST_ROLLOUTS)
+    rollouts = min(rollouts, rollouts * _NUMBERS_A_ROLLOUT // numbers_each)
+    count = max(affordable(rollouts, numbers_each), _LEAST_ROLLOUTS)
     scenarios = draw_scenarios(task, model, np.random.default_rng(0), count)
     if explores_tails:
         scenarios.noise[..., _NOISY_ROLLOUTS] *= _NOISE_FACTOR

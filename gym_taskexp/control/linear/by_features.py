@@ -9,7 +9,7 @@ import numpy as np
 from gym_taskexp.checks import Array, brief
 from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
 from gym_taskexp.control.step_sizes import typical_sizes
-from gym_taskexp.control.structure import affine_features, fits_features, recentred, with_one
+from gym_taskexp.control.structure import affine_features, fits_features, recentred
 from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.problem import ControlProblem
 
@@ -26,8 +26,10 @@ class FeatureLinearisation(Linearisation):
 
     def fits(self, points: Array) -> Array:
         layout = self.task.dynamics.layout
-        z = with_one(np.vstack([points[layout.full_state], points[layout.input]]), self._size)
-        arguments = layout.function_arguments(points[layout.state], self._acting_input @ z)
+        on_memory = self._acting_input[:, layout.state_dim : self._size]
+        on_given = self._acting_input[:, self._size + 1 :]
+        inputs = on_memory @ points[layout.memory] + on_given @ points[layout.input]
+        arguments = layout.function_arguments(points[layout.state], inputs)
         return fits_features(self.task, self._plain_feature_map, arguments)
 
     def obstacle(self) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.structure import recentred
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.problem import ControlProblem

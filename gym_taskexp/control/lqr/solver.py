@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.linear.closed_loop import LinearLoop
 from gym_taskexp.control.linear.controllers import (
     AffineController,

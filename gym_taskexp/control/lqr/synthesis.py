@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, finite_array
-from gym_taskexp.control.base import Controller, ControllerClass
+from gym_taskexp.control.arguments import checked_model, checked_models
+from gym_taskexp.control.base import ControllerClass
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.blocks import filled_blocks
 from gym_taskexp.control.evaluation.structure_check import structure_violation
 from gym_taskexp.control.linear.linearisation import linearise
@@ -96,6 +98,7 @@ class LQR(ControllerClass):
             rng: Not used.
             effort: As for `synthesise`.
         """
+        models = checked_models(task, models)
         linearisation = self._linearise(task, models[0].parameters)
         controller = optimal_controller(linearisation, models)
         if not controller.failure:
@@ -122,6 +125,7 @@ class LQR(ControllerClass):
             effort: Not used.
         """
         task = near.task
+        models = [checked_model(task, model) for model in models]
         return [optimal_controller(self._linearise(task, m.parameters), [m]) for m in models]
 
     def hessian_blocks(
@@ -160,6 +164,7 @@ class LQR(ControllerClass):
             effort: Not used.
             rows: How many rows of `A` each block spans.
         """
+        model = checked_model(task, model)
         linearisation = self._linearise(task, model.parameters)
         solution = riccati_solution(linearisation)
         if solution is None:

@@ -26,17 +26,22 @@ from gym_taskexp.sizes import MAX_NUMBERS
 
 _NUMBERS_AT_ONCE = 1_000_000
 _PROBE_ROUNDING = ROUNDING / 16
+# A linear term that is read this many times further out than it matters has lost four digits.
+_TOO_FAR = 2.0**13
+_MOST_SHRINKAGE = 2.0**-20
 
 
 class QuadraticCost(NamedTuple):
     """cost = zᵀ weights[h] z, with z measured from `centre`.
 
-    `scales` is how far each of [x, u] moves for a typical cost, or NaN if the cost ignores it.
+    scales: how far each of [x, u] moves for a typical cost, or NaN if the cost ignores it.
+    probe_lengths: the same, but short enough that the squares do not drown the linear terms.
     """
 
     centre: Array
     weights: Array
     scales: Array
+    probe_lengths: Array
 
     def fits(
         self, task: ControlProblem, points: Array, steps: range, rounding: float = ROUNDING
@@ -51,7 +56,7 @@ class QuadraticCost(NamedTuple):
         if is_close.all():
             return is_close
         # The cost may be the small difference of large terms.
-        sizes = np.abs(points) + np.abs(centre) + np.nan_to_num(self.scales, nan=1.0)[:, None]
+        sizes = np.abs(points) + np.abs(centre) + self.probe_lengths[:, None]
         change = _quadratic_forms(np.abs(weights), np.abs(deviations))
         terms = _quadratic_forms(np.abs(weights), with_one(sizes, task.state_dim))
         return gaps <= TOLERANCE * change + rounding * terms
@@ -123,8 +128,15 @@ def _read_weights(task: ControlProblem, centre: Array, steps: int) -> QuadraticC
 
     # Linear terms are read where the square is no larger than the offsets.
     near = power_of_two(np.where(is_squared, np.maximum(scales, np.abs(centre)), far))
-    above, below = on_both_sides(np.diag(near))
-    weights[:, dx, variables] = (above - below) / (4 * near)
+    offsets = np.abs(constants).max() + largest @ centre**2
+    while True:  # a huge budget makes the scales far too long
+        above, below = on_both_sides(np.diag(near))
+        linear = (above - below) / (4 * near)
+        nearer = _shortened(near, largest, np.abs(linear).max(axis=0), offsets)
+        if not (nearer < near).any():
+            break
+        near = nearer
+    weights[:, dx, variables] = linear
 
     # Products of two variables are read where their squares are equal, and dwarf the offsets.
     balanced = np.where(is_squared, scales, 1 + np.abs(centre))
@@ -138,11 +150,20 @@ def _read_weights(task: ControlProblem, centre: Array, steps: int) -> QuadraticC
     weights = weights + weights.swapaxes(1, 2)
     weights[:, variables, variables] = squares
     weights[:, dx, dx] = constants[:, 0]
-    return QuadraticCost(centre, weights, scales)
+    probe_lengths = np.where(is_squared, np.minimum(scales, near), 1.0)
+    return QuadraticCost(centre, weights, scales, probe_lengths)
+
+
+def _shortened(lengths: Array, squares: Array, linear: Array, offsets: float) -> Array:
+    """`lengths`, moved toward where each square is as large as the other terms, if it is far."""
+    balance = np.maximum(np.sqrt(offsets / squares), linear / squares)
+    balance = np.maximum(balance, 1.0)  # the other terms may all be zero
+    shorter = power_of_two(np.maximum(balance, _MOST_SHRINKAGE * lengths))
+    return np.where((squares > 0) & (lengths > _TOO_FAR * balance), shorter, lengths)
 
 
 def _fits_probes(task: ControlProblem, cost: QuadraticCost) -> bool:
-    points = np.hstack(probe_clouds(cost.centre, np.nan_to_num(cost.scales, nan=1.0)))
+    points = np.hstack(probe_clouds(cost.centre, cost.probe_lengths))
     steps = range(len(cost.weights))
     at_once = max(1, _NUMBERS_AT_ONCE // points.size)
     return all(

@@ -50,6 +50,9 @@ def extreme_setting(task: ControlProblem) -> str | None:
         return f"start_std is {brief(task.dynamics.start_std)}"
     if task.known_noise is not None and _is_huge(np.sqrt(task.known_noise)):
         return f"noise_var is {brief(task.known_noise)}"
+    sensor_var = task.dynamics.known_sensor_noise
+    if sensor_var is not None and _is_extreme(np.sqrt(sensor_var)):
+        return f"sensor_var is {brief(sensor_var)}"
     with np.errstate(all="ignore"):
         moved = start + np.append(np.ones(task.state_dim), inputs)
         cost = np.abs(task.batch_cost(np.column_stack([start, moved]))).max()
