@@ -146,7 +146,7 @@ def test_costs_that_are_multiplied_out_or_partly_linear_are_still_quadratic():
     np.testing.assert_allclose(first, second, rtol=1e-8)
 
 
-@pytest.mark.parametrize("power", [1e-300, 1e20, 1e40, 1e200])
+@pytest.mark.parametrize("power", [1e-300, 1e20, 1e40, 1e70])
 @pytest.mark.parametrize("constant", [0.0, 1.0])
 def test_the_budget_for_exploring_never_changes_the_controller(power, constant):
     cost = InPython(lambda x, u: x[0] ** 2 - 2 * x[0] + constant + u[0] ** 2)

@@ -147,9 +147,9 @@ class _GridCheck:
 
     @property
     def passes(self) -> bool:
-        has_costs = self._cost_error <= _COST_TOLERANCE * self._cost_spread
-        has_states = self._state_error <= _STATE_TOLERANCE * self._state_spread
-        return bool(has_costs and has_states)
+        costs_agree = self._cost_error <= _COST_TOLERANCE * self._cost_spread
+        states_agree = self._state_error <= _STATE_TOLERANCE * self._state_spread
+        return bool(costs_agree and states_agree)
 
 
 def _is_library_loop(task: ControlProblem, controller: AnyController) -> bool:
@@ -162,7 +162,7 @@ def _is_library_loop(task: ControlProblem, controller: AnyController) -> bool:
 def _shows_memory(
     task: ControlProblem, model: Model, controller: AnyController, rollouts: int
 ) -> bool:
-    """Whether it answers its rollouts' readings otherwise when each comes after another history."""
+    """Whether its input for a reading changes when that reading follows another history."""
     if isinstance(controller, Controller):
         return bool(len(controller.first_memory))
     points, outputs = visit(task, model, controller, rollouts)

@@ -69,7 +69,7 @@ def violation_at(linearisation: Linearisation, points: Array) -> str | None:
     layout = task.dynamics.layout
     cost = quadratic_cost(task)
     # A rollout that has diverged says nothing more.
-    is_usable = (np.abs(points) < _DIVERGED).all(axis=1)
+    is_usable = np.abs(points).max(axis=1) < _DIVERGED
     with np.errstate(all="ignore"):
         if cost is not None:
             for h, arguments in enumerate(points[:, layout.arguments]):

@@ -6,7 +6,7 @@ from gym_taskexp.checks import InputError
 from gym_taskexp.control.linear.coordinates import deviation_coordinates
 from gym_taskexp.control.linear.state_space import Linearisation
 from gym_taskexp.control.lqr.hessian import hessian_method
-from gym_taskexp.control.structure import extreme_setting
+from gym_taskexp.control.structure import extreme_setting, typical_inputs
 from gym_taskexp.numerics.linalg import is_definite
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS
@@ -14,6 +14,7 @@ from gym_taskexp.sizes import MAX_NUMBERS
 MAX_VARIABLES = 200  # states, remembered inputs and inputs together
 # The gains' derivatives may be this many times the usual largest array.
 _ROOM_FOR_DERIVATIVES = 4
+_LARGEST_INPUT = 1e140  # beyond which sums of its squares may overflow
 
 
 def check_sizes(task: ControlProblem) -> None:
@@ -36,16 +37,18 @@ def check_sizes(task: ControlProblem) -> None:
 
 def check_structure(linearisation: Linearisation) -> None:
     """Refuse a model that cannot be linearised, or a cost that is not quadratic with a minimum."""
-    obstacle = linearisation.obstacle() or _cost_obstacle(linearisation.task)
-    if obstacle is None:
-        return
-    setting = extreme_setting(linearisation.task)
-    if setting is not None:  # the probes overflowed, and say nothing of the functions
+    task = linearisation.task
+    obstacle = linearisation.obstacle() or _cost_obstacle(task)
+    # Probes that overflow say nothing of the functions, so a setting that can cause it comes first.
+    may_overflow = obstacle is not None or typical_inputs(task).max() > _LARGEST_INPUT
+    setting = extreme_setting(task) if may_overflow else None
+    if setting is not None:
         raise InputError(
             f"{setting}, which takes LQR out of the range of floating point: "
             "give a moderate value, in other units if need be"
         )
-    raise InputError(obstacle)
+    if obstacle is not None:
+        raise InputError(obstacle)
 
 
 def _cost_obstacle(task: ControlProblem) -> str | None:

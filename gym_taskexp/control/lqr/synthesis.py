@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from gym_taskexp.checks import Array, InputError, brief, finite_array
 from gym_taskexp.control.arguments import checked_model, checked_models
 from gym_taskexp.control.base import ControllerClass
-from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.blocks import filled_blocks
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.structure_check import structure_violation
 from gym_taskexp.control.linear.linearisation import linearise
 from gym_taskexp.control.linear.state_space import Linearisation
