@@ -21,37 +21,38 @@ from gym_taskexp.control.controller import Controller
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
-__all__ = [
-    "Controller",
-    "ControllerClass",
-    "NoControllerWarning",
-    "warn_if_failed",
-]
+__all__ = ["Controller", "ControllerClass", "NoControllerWarning", "warn_if_failed"]
 
 
 class ControllerClass(ABC):
     """A family of controllers: the best one for a model, and what an error in the model costs.
 
-    An instance holds settings and no results, so one can serve many tasks. These arguments mean
-    the same in all its methods.
-
-    - `task` is the problem, and `model` a `Model` of it: θ and the noise levels.
-    - `rng` is the source of all random draws.
-    - `effort` scales the number of rollouts, in a class that samples. 1 is the usual amount.
-    - `rows` is how many rows of `A` a diagonal block of 𝓗 spans. Any other model has one block.
+    An instance holds settings and no results, so one can serve many tasks.
     """
 
     # What every class writes.
 
     @abstractmethod
     def build(self, task: ControlProblem, parameters: Array) -> Controller:
-        """The controller that has these `parameters`."""
+        """The controller that has certain parameters.
+
+        Args:
+            task: The problem.
+            parameters: As in a controller's `parameters`.
+        """
 
     @abstractmethod
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
-        """The best controller for `model`. If there is none, it is one that has `failed`."""
+        """The best controller for `model`. If there is none, it is one that has `failed`.
+
+        Args:
+            task: The problem.
+            model: The parameters and noise levels.
+            rng: The source of random draws.
+            effort: Scales the number of rollouts, in a class that samples.
+        """
 
     @abstractmethod
     def hessian_blocks(
@@ -62,15 +63,26 @@ class ControllerClass(ABC):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """The diagonal blocks of 𝓗, given the `best` controller for `model`.
+        """The diagonal blocks of 𝓗, which are not finite if `best` diverges.
 
-        They are not finite if `best` diverges. `blocks.blocks_of` cuts them from a whole Hessian.
+        `blocks.blocks_of` cuts them from a whole Hessian.
+
+        Args:
+            best: The best controller for `model`.
+            model: The parameters and noise levels.
+            rng: The source of random draws.
+            effort: Scales the number of rollouts, in a class that samples.
+            rows: How many rows of `A` a block spans. Any other model has one block.
         """
 
     # What a class may improve on.
 
     def check(self, task: ControlProblem) -> None:  # noqa: B027 (optional hook)
-        """Raise `InputError` if this class cannot serve `task`, which is being defined."""
+        """Raise `InputError` if this class cannot serve a task.
+
+        Args:
+            task: The task that is being defined.
+        """
 
     def frozen(self) -> ControllerClass:
         """This class with the user's functions as they stand now, which is what a task keeps."""
@@ -79,13 +91,27 @@ class ControllerClass(ABC):
     def synthesise_for_all(
         self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> Controller:
-        """The controller of least mean cost over `models`, or by default the first one's best."""
+        """The controller of least mean cost over `models`, or by default the first one's best.
+
+        Args:
+            task: The problem.
+            models: The estimate, and then draws around it.
+            rng: The source of random draws.
+            effort: Scales the number of rollouts, in a class that samples.
+        """
         return self.synthesise(task, models[0], rng, effort)
 
     def optima(
         self, near: Controller, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> list[Controller]:
-        """The best controller for each of `models`, all of which `near` suits roughly."""
+        """The best controller for each of several similar models.
+
+        Args:
+            near: A controller that suits them all roughly, from which a search may start.
+            models: The parameters and noise levels of each.
+            rng: The source of random draws.
+            effort: Scales the number of rollouts, in a class that samples.
+        """
         models = checked_models(near.task, models)
         return [self.synthesise(near.task, model, rng, effort) for model in models]
 
@@ -97,7 +123,15 @@ class ControllerClass(ABC):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """The blocks of 𝓗 to design experiments with. They may be rough, as `model` is too."""
+        """The blocks of 𝓗 to design experiments with. They may be rough, as `model` is too.
+
+        Args:
+            task: The problem.
+            model: The parameters and noise levels.
+            rng: The source of random draws.
+            effort: Scales the number of rollouts, in a class that samples.
+            rows: How many rows of `A` a block spans. Any other model has one block.
+        """
         best = self.synthesise(task, model, rng, effort)
         return self.hessian_blocks(best, model, rng, effort, rows)
 

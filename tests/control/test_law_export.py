@@ -74,10 +74,10 @@ def factorial(n):
 def scaled(factor):
     return lambda v: factor * v
 
-def logged(function):
-    @functools.wraps(function)
+def logged(law):
+    @functools.wraps(law)
     def wrapper(y, k):
-        return function(y, k) + 1
+        return law(y, k) + 1
     return wrapper
 
 LIMITS, VALVE, twice, thrice = Limits(-1.0), Valve(1.5), scaled(2), scaled(3)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.compile import Handle, call, inner_kernel, raise_pending, routine
+from gym_taskexp.compile import Handle, call, inlined, inner_kernel, raise_pending
 from gym_taskexp.control.evaluation.scenarios import Scenarios, checked_scenarios
 from gym_taskexp.models.layout import input_rows
 from gym_taskexp.models.rollout import Batch, observe, transition
@@ -115,7 +115,10 @@ def _apply(
     transition(batch, noise)
 
 
-@routine
+# These two are inlined, since a call costs as much as their work on a few rollouts.
+
+
+@inlined
 def set_inputs(batch: Batch, wanted: Array, low: Array, high: Array) -> None:
     """u = clip(wanted), from the first rows of `wanted`. NaN stays NaN."""
     applied = input_rows(batch.model, batch.points)
@@ -126,7 +129,7 @@ def set_inputs(batch: Batch, wanted: Array, low: Array, high: Array) -> None:
             applied[i, k] = np.minimum(np.maximum(wanted[i, k], least), most)
 
 
-@routine
+@inlined
 def add_cost(batch: Batch, cost: Handle, step: int, totals: Array) -> None:
     """totals += cost(x, u, step)."""
     call(cost, batch.points, batch.theta, step, batch.work)

@@ -132,7 +132,7 @@ def _run_episodes(policy: _LawPolicy, batch: Batch, noise: Array, no_path: Array
     roll_out(_act_and_pay, policy, batch, noise, no_path)
 
 
-@routine
+@inlined
 def _act_and_pay(policy: _LawPolicy, batch: Batch, step: int) -> None:
     if policy.reads_points:
         call(policy.law, batch.points, policy.parameters, step, policy.results)

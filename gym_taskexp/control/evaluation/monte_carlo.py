@@ -12,17 +12,10 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.evaluation.callables import (
-    AnyController,
-    Responder,
-    rollout_groups,
-)
+from gym_taskexp.control.evaluation.callables import AnyController, Responder, rollout_groups
 from gym_taskexp.control.evaluation.closed_loop import ClosedLoop, theta_columns
 from gym_taskexp.control.evaluation.law_rollout import law_costs
-from gym_taskexp.control.evaluation.scenarios import (
-    Scenarios,
-    checked_scenarios,
-)
+from gym_taskexp.control.evaluation.scenarios import Scenarios, checked_scenarios
 from gym_taskexp.problem import ControlProblem
 
 

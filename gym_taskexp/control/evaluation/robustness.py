@@ -108,11 +108,12 @@ def _paired_costs(
 ) -> tuple[float, float]:
     """The costs of both controllers: exact if they can be, and else on the same scenarios."""
     task = controller.task
-    cost = exact_cost(task, model, controller)
-    optimum = None if cost is None else exact_cost(task, model, best)
+    rollouts = max(8, round(_PAIRED_ROLLOUTS * effort))
+    cost = exact_cost(task, model, controller, rollouts)
+    optimum = None if cost is None else exact_cost(task, model, best, rollouts)
     if cost is not None and optimum is not None:
         return cost, optimum
-    scenarios = draw_scenarios(task, model, rng, max(8, round(_PAIRED_ROLLOUTS * effort)))
+    scenarios = draw_scenarios(task, model, rng, rollouts)
     costs = rollout_costs(task, model.parameters, controller, scenarios)
     best_costs = rollout_costs(task, model.parameters, best, scenarios)
     return costs.mean(), best_costs.mean()

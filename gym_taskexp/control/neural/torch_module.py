@@ -2,7 +2,10 @@
 
     minimise  log J(w; θ) + decay · ‖w − w₀‖² / 2
 
-by L-BFGS from the module's own weights w₀, where J is the mean cost on fixed scenarios.
+by L-BFGS from the module's own weights w₀, where J is the mean cost on fixed scenarios. By the
+implicit function theorem, the weights change with θ at a rate D, which gives the Hessian:
+
+    D = −(J_ww + decay · J)⁻¹ J_wθ,   𝓗 = Dᵀ J_ww D
 """
 
 from __future__ import annotations
@@ -94,7 +97,6 @@ class TorchModule(HoldsModule, ControllerClass):
         self.decay = real_number("decay", decay, allow_zero=True)
 
     def check(self, task: ControlProblem) -> None:
-        """Raise `InputError` unless the module is a function that fits `task`, and the memory."""
         controller = self.build(task, self.initial)
         module_checks.check_shapes(controller)
         module_checks.check_is_plain_function(controller)
@@ -115,13 +117,12 @@ class TorchModule(HoldsModule, ControllerClass):
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
-        """As `optimise`, without the warning. It draws nothing, and takes no notice of `effort`."""
         return self._train(task, [model], self.initial, self.iterations)
 
     def synthesise_for_all(
         self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> Controller:
-        """As `averaged`: from the estimate's weights, over the `models` on which those hold."""
+        # From the estimate's weights, over the draws on which those do not diverge.
         models = checked_models(task, models)
         for_estimate = self.synthesise(task, models[0], rng, effort)
         worst_costs = np.empty(len(models))
@@ -138,7 +139,6 @@ class TorchModule(HoldsModule, ControllerClass):
     def optima(
         self, near: Controller, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> list[Controller]:
-        """The best controller for each of `models`, by a few steps of L-BFGS from `near`."""
         start = self.build(near.task, near.parameters).parameters
         iterations = min(self.iterations, max(1, round(_WARM_ITERATIONS * checked_effort(effort))))
         return [self._train(near.task, [model], start, iterations) for model in models]
@@ -151,11 +151,6 @@ class TorchModule(HoldsModule, ControllerClass):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """The diagonal blocks of `hessian`, each over `rows` rows of `A`.
-
-        By the implicit function theorem, the weights change with θ at the rate
-        D = −(J_ww + decay · J)⁻¹ J_wθ, and then 𝓗 = Dᵀ J_ww D.
-        """
         task = best.task
         weights = best.parameters
         model = checked_model(task, model)

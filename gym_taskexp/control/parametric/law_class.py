@@ -56,16 +56,27 @@ class LawClass(ControllerClass):
     def candidates(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, count: int
     ) -> Array:
-        """Random parameters, one set a row, for the softmin to weigh."""
+        """Random parameters, one set a row, for the softmin to weigh.
+
+        Args:
+            task: The problem.
+            model: The parameters and noise levels.
+            rng: The source of random draws.
+            count: How many sets.
+        """
 
     def build(self, task: ControlProblem, parameters: Array) -> LawController:
-        """The controller with these `parameters` for `task`: the gains, and then any `p`."""
         values = np.asarray(parameters, dtype=float)
         law = self.compiled(task, values[: len(values) - self._estimate_size(task)])
         return LawController(task, values, law, self._source_of(law.function), self.uses_model)
 
     def with_model(self, gains: Array, model: Model) -> Array:
-        """The controller's parameters for these `gains` (… × k), if `model` is the estimate."""
+        """The controller's parameters for certain gains.
+
+        Args:
+            gains: One set, or one a row.
+            model: The estimate, which follows the gains if the law uses it.
+        """
         if not self.uses_model:
             return gains
         theta = model.parameters.ravel()
@@ -75,7 +86,13 @@ class LawClass(ControllerClass):
     def compiled(
         self, task: ControlProblem, low: Array, high: Array | None = None
     ) -> PointFunction:
-        """The law as machine code for `task`, which equals Python at gains from `low` to `high`."""
+        """The law as machine code, which is compared with Python when it first meets a task.
+
+        Args:
+            task: The problem.
+            low: The least gains to compare at.
+            high: The greatest, or None for the same.
+        """
         laws = _compiled_laws.setdefault(task, {})
         key = self.law, len(low), self.memory, self.uses_model
         if key not in laws:
@@ -83,7 +100,12 @@ class LawClass(ControllerClass):
         return laws[key]
 
     def probe(self, task: ControlProblem, gains: Array) -> None:
-        """Raise `InputError` unless the law works at `gains`, near the start of `task`."""
+        """Raise `InputError` unless the law works near the start.
+
+        Args:
+            task: The problem.
+            gains: The gains to try it at.
+        """
         if not callable(self.law):
             raise InputError(f"law is {brief(self.law)}: give a function")
         memory = np.zeros(self.memory) if self.memory else None

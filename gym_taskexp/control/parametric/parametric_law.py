@@ -90,7 +90,6 @@ class ParametricLaw(LawClass):
             )
 
     def check(self, task: ControlProblem) -> None:
-        """Raise `InputError` unless the law works on the readings of `task`, and compile it."""
         self.probe(task, (self.low + self.high) / 2)
         self.compiled(task, self.low, self.high)
 
@@ -114,20 +113,17 @@ class ParametricLaw(LawClass):
     def candidates(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, count: int
     ) -> Array:
-        """`count` sets of parameters, one a row, with gains that are uniform in the box."""
         gains = rng.uniform(self.low, self.high, (whole_number("count", count), len(self.low)))
         return self.with_model(gains, checked_model(task, model))
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
     ) -> Controller:
-        """As `optimise`, without the warning."""
         return self.synthesise_for_all(task, [model], rng, effort)
 
     def synthesise_for_all(
         self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> Controller:
-        """As `averaged`, without the warning: a global search, whose winner is polished."""
         objective = _Objective(self, task, models, rng, effort)
         sampler = objective.robust_sampler()
         winner = successive_halving(sampler, len(self.low), effort, rng)[0]
@@ -140,14 +136,15 @@ class ParametricLaw(LawClass):
     def optima(
         self, near: Controller, models: Sequence[Model], rng: np.random.Generator, effort: float
     ) -> list[Controller]:
-        """The best controller for each of `models`, by short searches that start around `near`."""
+        # One round on all the models together finds the basins that each may start from.
         shared = _Objective(self, near.task, models, rng, effort).robust_sampler()
         searches = successive_halving(shared, len(self.low), effort, rng, ROUNDS[:1])
         objectives = [_Objective(self, near.task, [model], rng, effort) for model in models]
         samplers = [objective.sample for objective in objectives]
         basins = [search.mean for search in searches]
         points = warm_started_optima(samplers, self._point_of(near), basins, rng)
-        return [o.controller_at(point) for o, point in zip(objectives, points, strict=True)]
+        pairs = zip(objectives, points, strict=True)
+        return [objective.controller_at(point) for objective, point in pairs]
 
     def hessian_blocks(
         self,
@@ -157,7 +154,6 @@ class ParametricLaw(LawClass):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """The diagonal blocks of `hessian`, each over `rows` rows of `A`."""
         objective = _Objective(self, best.task, [model], rng, effort)
         law = self.build(best.task, best.parameters)
         optimum = Optimum(law, self._point_of(best), objective.parameters_at, search_axes=None)
@@ -171,7 +167,7 @@ class ParametricLaw(LawClass):
         effort: float = 1.0,
         rows: int = 1,
     ) -> Array:
-        """The blocks of `design_hessian`. It needs only the right basin, so the search is short."""
+        # A design needs only the right basin, so this skips the last round and the polish.
         objective = _Objective(self, task, [model], rng, effort)
         winner = successive_halving(objective.sample, len(self.low), effort, rng, ROUNDS[:-1])[0]
         law = objective.controller_at(winner.mean)

@@ -85,6 +85,7 @@ class _Writer:
 
         statement = functions.def_statement(function, name, self._expression)
         if clashing_names:
+            statement.name = self._unused_name(name)  # which hides none of the factory's arguments
             values = ", ".join(map(self._expression, clashing_names.values()))
             factory = self._unused_name(f"make_{name}")
             self._value_of_name[factory] = factory
@@ -138,7 +139,8 @@ class _Writer:
         if isinstance(value, np.vectorize):
             return self._call(np.vectorize, value.pyfunc, value.otypes)
         if isinstance(value, DUFunc):
-            return self._call(np.vectorize, value._dispatcher.py_func)
+            dispatcher = value._dispatcher  # type: ignore[attr-defined]
+            return self._call(np.vectorize, dispatcher.py_func)
         return self._call(pickle.loads, portable_pickle(value))
 
     def _empty_copy(self, value: Any) -> str:
