@@ -1,5 +1,8 @@
 """Planning through the filter, against the likelihood, differences and a general optimiser."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, cart_task, rng
@@ -9,10 +12,10 @@ from small_rigs import TRUTH, true_model, warmer
 from agents import AscentPlanner, ShootingPlanner, make_agent
 from agents.design import WeightedTrace
 from agents.design.objectives import SmallestEigenvalue
-from agents.planning.cost_outlook import CostOutlook
-from agents.planning.filter_outlook import RewardOutlook
 from agents.planning.objectives.choice import episode_objective
+from agents.planning.objectives.cost import CostObjective
 from agents.planning.objectives.goal import Goal, Weights, goal_behind
+from agents.planning.objectives.information import FisherTraceObjective
 from agents.planning.open_loop import best_experiment
 from agents.running.episode import play
 from gym_taskexp import TaskEnv, Trajectory
@@ -43,44 +46,44 @@ def some_weights(size):
     return root @ root.T
 
 
-def differences(outlook, plan):
+def differences(plan_objective, plan):
     moves = 1e-3 * np.eye(len(plan))[:, None]
-    return (outlook.values(plan + moves) - outlook.values(plan - moves)) / 2e-3
+    return (plan_objective.values(plan + moves) - plan_objective.values(plan - moves)) / 2e-3
 
 
 @pytest.mark.parametrize("rig", RIGS)
 def test_the_reward_is_the_likelihoods_information_before_and_during_the_run(rig):
     task, plan, weights = warmer(**RIGS[rig]), rng().uniform(0, 3, (24, 1, 1)), some_weights(5)
     model = true_model(task)
-    run, outlook = mean_run(task, model, plan), RewardOutlook(task, model, weights, 1)
+    run, plan_objective = mean_run(task, model, plan), FisherTraceObjective(task, model, weights, 1)
     expected = np.sum(weights * covariates_of(task, model, [run]))
     for step in range(10):
-        outlook.see(run.states[step], run.inputs[:step])
+        plan_objective.see(run.states[step], run.inputs[:step])
         # With process noise, the likelihood also learns a little from the innovations' variances.
-        assert outlook.values(plan[step:])[0] == pytest.approx(
+        assert plan_objective.values(plan[step:])[0] == pytest.approx(
             expected, rel=0.02 if rig == "noisy" else 2e-3
         )
 
 
 @pytest.mark.parametrize("rig", RIGS)
 @pytest.mark.parametrize("reward", ["linear", "goal", "cost"])
-def test_slopes_match_differences_of_the_values(rig, reward):
+def test_gradients_match_differences_of_the_values(rig, reward):
     task, plan, weights = warmer(**RIGS[rig]), rng().uniform(0, 2, (24, 1, 1)), some_weights(5)
     model = true_model(task)
     if reward == "goal":
         objective = WeightedTrace(weights, uncertainty_at(task, model))
         weights = Weights.towards(Goal(objective, np.eye(5)), weights)
-    outlook = episode_objective(task, model, None if reward == "cost" else weights, 1, rng())
+    plan_objective = episode_objective(task, model, None if reward == "cost" else weights, 1, rng())
     run = mean_run(task, model, plan)
     for step in range(5):
-        outlook.see(run.states[step] + 0.05, run.inputs[:step])
+        plan_objective.see(run.states[step] + 0.05, run.inputs[:step])
     ahead = plan[4:16]
-    expected = differences(outlook, ahead)
-    outlook.values(ahead)
+    expected = differences(plan_objective, ahead)
+    plan_objective.values(ahead)
     share = 0.1 if rig == "noisy" else 0.01  # the gains are held, and there they matter
-    assert np.linalg.norm(outlook.gradient(ahead).ravel() - expected) < share * np.linalg.norm(
-        expected
-    )
+    assert np.linalg.norm(
+        plan_objective.gradient(ahead).ravel() - expected
+    ) < share * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("delay", [0, 1.5])
@@ -89,14 +92,14 @@ def test_on_regressors_the_filter_agrees_with_the_fast_kernels(delay):
     model, weights = Model(CART_MATRIX, np.ones(2)), some_weights(4)
     weights /= np.abs(weights).max()
     fast = episode_objective(task, model, weights, 1, rng())
-    slow = RewardOutlook(task, model, np.kron(np.diag([1.0, 0.0]), weights), 1)
-    slopes = []
-    for outlook in (fast, slow):
-        outlook.see(np.array([0.3, -0.2]), NOTHING)
-        outlook.values(plan[:, :, :1].copy())
-        slopes.append(outlook.gradient(plan[:, :, :1].copy()))
+    slow = FisherTraceObjective(task, model, np.kron(np.diag([1.0, 0.0]), weights), 1)
+    gradients = []
+    for plan_objective in (fast, slow):
+        plan_objective.see(np.array([0.3, -0.2]), NOTHING)
+        plan_objective.values(plan[:, :, :1].copy())
+        gradients.append(plan_objective.gradient(plan[:, :, :1].copy()))
     np.testing.assert_allclose(fast.values(plan), slow.values(plan), rtol=1e-6)
-    np.testing.assert_allclose(*slopes, atol=2e-3 * np.abs(slopes[0]).max())
+    np.testing.assert_allclose(*gradients, atol=2e-3 * np.abs(gradients[0]).max())
 
 
 def test_the_cost_follows_the_filters_estimate_and_skips_missing_readings():
@@ -107,11 +110,11 @@ def test_the_cost_follows_the_filters_estimate_and_skips_missing_readings():
     run.states[5, 0] = run.states[7] = np.nan
     likelihood = Likelihood(task.dynamics, [run], model.parameters)
     (track,) = likelihood.tracks(likelihood.values(model))
-    outlook = CostOutlook(task, model)
+    plan_objective = CostObjective(task, model)
     for step in range(24):
-        outlook.see(run.states[step], run.inputs[:step])
-        # The likelihood's filter also adds the model's bends. A reading moves a state by 0.05.
-        np.testing.assert_allclose(outlook.forecasts[0].state, track.states[step], atol=3e-3)
+        plan_objective.see(run.states[step], run.inputs[:step])
+        # The likelihood's filter also adds the model's curvature. A reading moves a state by 0.05.
+        np.testing.assert_allclose(plan_objective.forecasts[0].state, track.states[step], atol=3e-3)
 
 
 def test_an_open_loop_design_is_as_good_as_a_general_optimiser_finds():
@@ -153,8 +156,10 @@ def test_planners_earn_more_than_noise_within_the_limits(planner, rig):
 
 
 def test_a_plan_stands_while_the_readings_agree_with_it(monkeypatch):
-    calls, slope = [], RewardOutlook.gradient
-    monkeypatch.setattr(RewardOutlook, "gradient", lambda *given: calls.append(0) or slope(*given))
+    calls, gradient = [], FisherTraceObjective.gradient
+    monkeypatch.setattr(
+        FisherTraceObjective, "gradient", lambda *given: calls.append(0) or gradient(*given)
+    )
     for noise_var, replans in ((0.0, False), (0.003, True)):
         task = warmer(noise_var, 0.1 * replans)
         policy = AscentPlanner().policy(task, true_model(task), np.eye(5), rng())
@@ -168,12 +173,15 @@ def test_a_plan_stands_while_the_readings_agree_with_it(monkeypatch):
         assert bool(calls) == replans
 
 
-def test_weights_forget_their_goal_once_they_are_changed():
+def test_weights_keep_their_goal_in_copies_until_they_are_changed():
     goal = Goal(WeightedTrace(np.eye(2)), np.eye(2))
     weights = Weights.towards(goal, np.eye(2))
     assert goal_behind(weights) is goal
     assert goal_behind(2 * weights) is None
+    for twin in (pickle.loads(pickle.dumps(weights)), copy.deepcopy(weights), copy.copy(weights)):
+        np.testing.assert_array_equal(goal_behind(twin).covariates, goal.covariates)
     weights[0, 0] = 0
+    assert goal_behind(copy.deepcopy(weights)) is None
     assert goal_behind(weights) is None
 
 

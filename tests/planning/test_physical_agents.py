@@ -8,7 +8,8 @@ from small_rigs import TRUTH, true_model, warmer
 from agents import AscentPlanner, Planner, check_agent, make_agent
 from agents.design import LC3, WeightedTrace, dynamic_oed, information_limit
 from agents.gaussian import gaussian_policy
-from agents.planning import lanes, lanes_adjoint
+from agents.planning.objectives.sensitivity_adjoint import adjoint_pass
+from agents.planning.objectives.sensitivity_filter import filter_plans
 from agents.planning_agent import PlanningAgent
 from agents.running.episode import play
 from gym_taskexp import InputError, TaskEnv
@@ -25,7 +26,7 @@ def test_task_driven_comes_near_the_best_design_for_the_heaters():
     ours, plain = (predicted(env, explored(n, env, 3).runs) for n in ("task_driven", "a_optimal"))
     assert ours < 1.25 * 0.00384 < plain
     # Each kernel has one signature, so no later step of an episode can compile.
-    assert len(lanes.follow.signatures) == len(lanes_adjoint.pull_back.signatures) == 1
+    assert len(filter_plans.signatures) == len(adjoint_pass.signatures) == 1
 
 
 def test_with_good_sensors_the_best_design_found_is_near_the_certified_limit(monkeypatch):
@@ -88,7 +89,7 @@ def test_with_nothing_to_learn_the_plan_still_keeps_its_limits(weights):
 
 
 def test_a_plan_that_would_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("agents.planning.forecast._MOST_NUMBERS", 100)
+    monkeypatch.setattr("agents.planning.objectives.forecast._MOST_NUMBERS", 100)
     with pytest.raises(InputError, match="shorten the horizon"):
         make_agent("d_optimal", warmer()).ask([1.0, 0.0])
 

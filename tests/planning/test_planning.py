@@ -3,14 +3,16 @@ import pytest
 from conftest import CART_MATRIX, cart_task, make, rng
 
 from agents import AscentPlanner, ShootingPlanner
-from agents.planning.objectives.noise import default_samples, noise_offsets
+from agents.planning.objectives.features import FeatureObjective
+from agents.planning.objectives.noise import feature_sample_count
 from agents.planning.plans import best_plans
-from agents.planning.rollouts import make_problem, plan_values
 from agents.running.episode import play
 from gym_taskexp import TaskEnv
+from gym_taskexp.control.structure import affine_features
 from gym_taskexp.task import Model
 
 STILL = Model(CART_MATRIX, np.zeros(2))
+NOTHING_PLAYED = np.zeros((0, 1))
 PLANNERS = [AscentPlanner(), ShootingPlanner(), AscentPlanner(lookahead=4, candidates=8)]
 
 
@@ -54,9 +56,10 @@ def test_planners_ask_only_for_what_the_limits_allow(planner, bounds):
 
 
 def test_an_overflow_loses_to_every_finite_rollout():
-    problem = make_problem(cart_task(), STILL, np.eye(4), np.zeros((2, 1)))
+    objective = FeatureObjective(cart_task(), STILL, np.eye(4), samples=1)
+    objective.see(np.zeros(2), NOTHING_PLAYED)
     plans = np.ones((12, 1, 3)) * [1e200, 1e-3, np.nan]
-    values = plan_values(problem, np.zeros(2), 0, plans)
+    values = objective.values(plans)
     assert values[0] == values[2] == -np.inf
     assert best_plans(values, 1, rng()).tolist() == [1]
 
@@ -81,10 +84,25 @@ def test_no_plan_survives_a_reset(planner):
 
 def test_noise_is_planned_for_where_features_are_sharp_and_matches_the_integral():
     scorers = [make(name).unwrapped.scorer for name in ("bump", "drone", "car")]
-    assert [default_samples(s.task, s.model) > 1 for s in scorers] == [True, False, False]
+    assert [feature_sample_count(s.task, s.model) > 1 for s in scorers] == [True, False, False]
     task, model = scorers[0].task, scorers[0].model
-    problem = make_problem(
-        task, model, np.diag(np.arange(12) == 2) * 1.0, noise_offsets(task, model, 400)
-    )
-    value = plan_values(problem, np.zeros(1), 0, np.array([[[10.0]], [[0.0]]]))[0]
+    objective = FeatureObjective(task, model, np.diag(np.arange(12) == 2) * 1.0, samples=400)
+    objective.see(np.zeros(1), NOTHING_PLAYED)
+    value = objective.values(np.array([[[10.0]], [[0.0]]]))[0]
     assert value == pytest.approx(0.2 * 8 / 15 / np.sqrt(0.2 * np.pi), rel=0.02)
+
+
+def banded_features(x, u):
+    return x[0], x[1], u[0], max(0.0, (x[0] - 17.3) * (17.6 - x[0]))
+
+
+def test_the_gradient_feels_a_feature_that_the_probes_for_affine_ones_miss():
+    task = cart_task(features=banded_features)
+    assert affine_features(task) is not None
+    objective = FeatureObjective(task, STILL, np.diag([0, 0, 0, 1.0]), samples=1)
+    objective.see(np.array([17.0, 1.0]), NOTHING_PLAYED)
+    plan = np.full((12, 1, 1), 6.0)
+    moves = 1e-6 * np.eye(12)[:, None]
+    expected = (objective.values(plan + moves) - objective.values(plan - moves)) / 2e-6
+    assert expected.any()
+    np.testing.assert_allclose(objective.gradient(plan).ravel(), expected, rtol=1e-3, atol=1e-9)

@@ -12,6 +12,8 @@ from gym_taskexp.task import Task
 from gym_taskexp.trajopt.input_projection import project_inputs
 from gym_taskexp.trajopt.projected_gradient import BUDGET_STEP_RULE, free_length, maximise
 
+LARGEST_COVARIATE = 1e150  # beyond it a rollout has diverged, and a criterion would overflow
+
 
 class PlanObjective(ABC):
     """Values plans (steps × du × n) that begin at the step that `see` was last told of.

@@ -32,7 +32,5 @@ def model_scales(task: Task, model: Model) -> ModelScales:
     if not runs:  # all diverged at once
         runs = [Trajectory(np.zeros((2, task.output_dim)), task.limits.rest[None])]
     likelihood = Likelihood(dynamics, runs, model.parameters)
-    values = np.zeros((1, likelihood.earlier.stop))
-    values[0, likelihood.theta] = model.parameters.ravel()
-    units = likelihood.units(values)[0, likelihood.theta]
+    units = likelihood.parameter_units(model.parameters.ravel())
     return ModelScales(likelihood.scales, np.where(units > 0, units, 1.0), likelihood.sensor_floor)

@@ -1,74 +1,124 @@
-"""When and how a planner allows for the noise."""
+"""When and how a planner allows for the process noise.
+
+A plan is valued along its mean path. That misleads where the model is *sharp*: where what a step
+teaches curves within one step's noise. Each step is then averaged over a few *noise samples*, which
+are fixed offsets of the state.
+"""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtri
 
 from gym_taskexp.checks import Array
+from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
+# A model is sharp if this share of some sensitivity's mean square is curvature within the noise.
+_SHARP_SHARE = 0.1
 _PROBES = 1024
-# Features count as sharp if this share of some feature's variation happens within the noise.
-_SHARP = 0.1
-_SHARP_SAMPLES = 24
-_SHARP_LANE_SAMPLES = 8  # fewer, since each is taken in every lane
+_PROBE_SPREAD = 10  # around the start, in deviations of the noise
+_FEATURE_SAMPLES = 24
+_FILTER_SAMPLES = 8  # fewer, since each is taken under every perturbation
+_PARAMETER_STEP = 1e-4  # as a share of the parameter's prior spread
+# A finite difference spans this share of the samples' range, to step over the ripple between them.
+RIPPLE_SHARE = 0.05
 
 
-def noise_offsets(task: Task, model: Model, count: int) -> Array:
+def noise_samples(task: Task, model: Model, count: int) -> Array:
     """`count` points (dx × count) that stand in for one step of noise; fewer for a huge task."""
     variables = task.state_dim + task.input_dim
     count = affordable(count, (task.horizon + variables) * (variables + task.dynamics.blocks[1]))
-    return np.sqrt(model.noise_var)[:, None] * _quantiles(len(model.noise_var), count)
+    return np.sqrt(model.noise_var)[:, None] * _mirrored_hypercube(task.state_dim, count)
+
+
+def feature_sample_count(task: Task, model: Model) -> int:
+    """How many noise samples a regression needs."""
+    is_sharp = _are_features_sharp(task, tuple(model.noise_var.tolist()))
+    return _FEATURE_SAMPLES if is_sharp else 1
+
+
+def filter_sample_count(task: Task, model: Model) -> int:
+    """How many noise samples any other model needs."""
+    if not model.noise_var.any():
+        return 1
+    theta = tuple(model.parameters.ravel().tolist())
+    return _FILTER_SAMPLES if _is_step_sharp(task, theta, tuple(model.noise_var.tolist())) else 1
 
 
 @functools.cache
-def _quantiles(dim: int, count: int) -> Array:
-    """A Latin hypercube of normal quantiles, in which column k mirrors column −1−k."""
-    half = ndtri((np.arange(count // 2) + 0.5) / count)
+def _mirrored_hypercube(dim: int, count: int) -> Array:
+    """A Latin hypercube of normal quantiles, in which column k mirrors column −1−k.
+
+    The mirror cancels every odd moment. `scipy.stats.qmc` has no such design.
+    """
+    lower_half = ndtri((np.arange(count // 2) + 0.5) / count)
     rng = np.random.default_rng(0)
-    rows = [half] + [rng.permutation(half) * rng.choice([-1, 1], len(half)) for _ in range(dim - 1)]
-    return np.hstack([rows, np.zeros((dim, count % 2)), -np.flip(rows, axis=1)])
-
-
-def default_samples(task: Task, model: Model) -> int:
-    """1, unless what a step teaches bends within its noise, so that the mean path misleads."""
-    noise_var = tuple(model.noise_var.tolist())
-    if task.dynamics.is_regression:
-        return _SHARP_SAMPLES if _is_sharp(task, noise_var) else 1
-    theta = tuple(model.parameters.ravel().tolist())
-    return _SHARP_LANE_SAMPLES if any(noise_var) and _is_sharp(task, noise_var, theta) else 1
+    rows = [lower_half]
+    for _ in range(dim - 1):
+        rows.append(rng.permutation(lower_half) * rng.choice([-1, 1], len(lower_half)))
+    centre = np.zeros((dim, count % 2))
+    return np.hstack([rows, centre, -np.flip(rows, axis=1)])
 
 
 @functools.lru_cache(maxsize=32)
-def _is_sharp(task: Task, noise_var: tuple[float, ...], theta: tuple[float, ...] = ()) -> bool:
-    sigma, rng = np.sqrt(noise_var)[:, None], np.random.default_rng(0)
+def _are_features_sharp(task: Task, noise_var: tuple[float, ...]) -> bool:
+    def features(states: Array, inputs: Array) -> Array:
+        return task.batch_features(task.dynamics.layout.function_arguments(states, inputs))
+
+    return _is_sharp(task, np.array(noise_var), features)
+
+
+@functools.lru_cache(maxsize=32)
+def _is_step_sharp(task: Task, theta: tuple[float, ...], noise_var: tuple[float, ...]) -> bool:
+    sensitivities = functools.partial(_step_sensitivities, task, np.array(theta))
+    return _is_sharp(task, np.array(noise_var), sensitivities)
+
+
+def _is_sharp(task: Task, noise_var: Array, sensitivities: Callable[[Array, Array], Array]) -> bool:
+    """By second differences of `sensitivities(states, inputs)` across the noise, near the start."""
+    rng = np.random.default_rng(0)
+    noise_std = np.sqrt(noise_var)[:, None]
     start = task.draw_starts(rng, 1)
-    states = start + 10 * sigma * rng.standard_normal((task.state_dim, _PROBES))
-    spread = np.sqrt(min(task.power or np.inf, task.limits.peak_power))
-    inputs = task.limits.clip(spread * rng.standard_normal((_PROBES, task.input_dim))).T
-    noise = sigma * rng.standard_normal(states.shape)
+    states = start + _PROBE_SPREAD * noise_std * rng.standard_normal((task.state_dim, _PROBES))
+    input_size = np.sqrt(min(task.power or np.inf, task.limits.peak_power))
+    inputs = task.limits.clip(input_size * rng.standard_normal((_PROBES, task.input_dim))).T
+    noise = noise_std * rng.standard_normal(states.shape)
     with np.errstate(all="ignore"):
-        below, centre, above = (
-            _sensitivities(task, states + sign * noise, inputs, np.array(theta))
-            for sign in (-1, 0, 1)
+        below = sensitivities(states - noise, inputs)
+        centre = sensitivities(states, inputs)
+        above = sensitivities(states + noise, inputs)
+        curvature = np.mean(((above + below) / 2 - centre) ** 2, axis=1)
+        return bool((curvature > _SHARP_SHARE * np.mean(centre**2, axis=1)).any())
+
+
+def _step_sensitivities(task: Task, theta: Array, states: Array, inputs: Array) -> Array:
+    """How far each unknown parameter moves the next state, at the first few of the points."""
+    dynamics = task.dynamics
+    unknown = np.flatnonzero(dynamics.spread)
+    if not len(unknown):
+        return np.zeros((0, 1))
+    count = affordable(_PROBES // 4, (len(theta) + task.state_dim) * (len(unknown) + 1))
+    full_states = dynamics.full_states(states[:, :count])
+
+    def next_states(values: Array) -> Array:
+        """A column for each column of `values`: x' at all the points, flattened."""
+        copies = values.shape[1]
+        thetas = np.repeat(theta[:, None], copies, axis=1)
+        thetas[unknown] = values
+        stepped = dynamics.step(
+            np.tile(full_states, copies),
+            np.tile(inputs[:, :count], copies),
+            thetas.repeat(count, axis=1),
         )
-        bend = np.mean(((above + below) / 2 - centre) ** 2, axis=1)
-        return bool((bend > _SHARP * np.mean(centre**2, axis=1)).any())
+        stepped = stepped[dynamics.layout.state].reshape(task.state_dim, copies, count)
+        return stepped.swapaxes(1, 2).reshape(-1, copies)
 
-
-def _sensitivities(task: Task, states: Array, inputs: Array, theta: Array) -> Array:
-    """For each parameter, how far it moves the next state. With no θ, the regressors."""
-    if not len(theta):
-        return task.batch_features(np.vstack([states, inputs]))
-    dynamics, varied = task.dynamics, np.flatnonzero(task.dynamics.spread)
-    count = affordable(_PROBES // 4, (len(theta) + task.state_dim) * (len(varied) + 1))
-    moves = 1e-4 * dynamics.spread * np.where(theta < dynamics.high, 1, -1)
-    lanes = theta[:, None] + np.pad(np.diag(moves)[:, varied], ((0, 0), (1, 0)))
-    states, inputs = (np.tile(part[:, :count], lanes.shape[1]) for part in (states, inputs))
-    moved = dynamics.step(dynamics.full_states(states), inputs, lanes.repeat(count, axis=1))
-    moved = moved[: task.state_dim].reshape(task.state_dim, -1, count)
-    return np.asarray(np.linalg.norm(moved[:, 1:] - moved[:, :1], axis=0))
+    steps = _PARAMETER_STEP * dynamics.spread * np.where(theta < dynamics.high, 1, -1)
+    linearised = jacobian(next_states, theta[unknown, None], steps[unknown], central=False)
+    derivatives = linearised.jacobians.reshape(task.state_dim, count, len(unknown))
+    return np.asarray(np.linalg.norm(derivatives, axis=0).T)
