@@ -22,7 +22,7 @@ from agents.running.episode import play
 from agents.running.progress import counted
 from agents.running.seeding import Stream, child_seed, generator
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.control.evaluation.exact import has_grid
+from gym_taskexp.control.evaluation.quadrature import has_grid
 from gym_taskexp.control.structure import affine_features
 from gym_taskexp.envs.env import TaskEnv
 from gym_taskexp.information import covariates_of

@@ -23,12 +23,19 @@ from agents.running.progress import counted
 from gym_taskexp.checks import Array
 from gym_taskexp.control.linear.by_features import feature_dynamics
 from gym_taskexp.control.linear.closed_loop import second_moments
-from gym_taskexp.control.structure import affine_features, recentred, resting_point, start_moment
-from gym_taskexp.numerics.linalg import covariance_root
+from gym_taskexp.control.structure import (
+    affine_features,
+    fits_features,
+    recentred,
+    resting_point,
+    start_moment,
+)
+from gym_taskexp.numerics.linalg import covariance_root, transposed
 from gym_taskexp.numerics.riccati import solve_accurately
 from gym_taskexp.task import Model, Task
 
 _MAX_VARIABLES = 50_000
+_CHECKED_POINTS = 100_000
 _LEAST_UNIT = 1e-9
 _LEAST_START_SHARE = 1e-12  # directions of the start's moment below this share are rounding
 _LEAST_FEATURE_SHARE = 1e-14  # and so are those of the features' moment
@@ -52,27 +59,44 @@ class _AffineSystem(NamedTuple):
 
 
 def affine_design(task: Task, model: Model, objective: WeightedTrace) -> tuple[Array, float] | None:
-    """The optimal covariates and a lower bound, or None if the program is too large or fails."""
-    features = affine_features(task)
-    if features is None or task.horizon * features.shape[1] ** 2 > _MAX_VARIABLES:
+    """The optimal covariates and a lower bound.
+
+    None if the program is too large or fails, or the features are not affine where it goes.
+    """
+    feature_map = affine_features(task)
+    if feature_map is None or task.horizon * feature_map.shape[1] ** 2 > _MAX_VARIABLES:
         return None
     centre = resting_point(task)
-    features = recentred(features, centre, task.state_dim)
+    features = recentred(feature_map, centre, task.state_dim)
     dynamics = feature_dynamics(model.matrix, features, centre)
     system = _AffineSystem(task, features, dynamics, model.noise_var, start_moment(task, centre))
-    covariates = _solve_program(system, objective)
-    if covariates is None:
+    moments = _solve_program(system, objective)
+    if moments is None:
         return None
+    visited = centre[:, None] + _draw_points(moments, task.state_dim)
+    if not fits_features(task, feature_map, visited).all():
+        return None
+    covariates = features @ moments.sum(axis=0) @ features.T
     reward = features.T @ -objective.gradient(covariates) @ features
     return covariates, objective.value(covariates) ** 2 / _reward_bound(system, reward)
 
 
+def _draw_points(moments: Array, state_dim: int) -> Array:
+    """Columns [x, u] from each step's Gaussian, since the probes may have missed a zone there."""
+    means = moments[:, :, [state_dim]]
+    roots = covariance_root(moments - means @ transposed(means))
+    shape = (*moments.shape[:2], _CHECKED_POINTS // len(moments))
+    points = means + roots @ np.random.default_rng(0).standard_normal(shape)
+    return np.delete(np.hstack(list(points)), state_dim, axis=0)
+
+
 def _solve_program(system: _AffineSystem, objective: WeightedTrace) -> Array | None:
-    """The program is scaled by the moments under white noise, so that its variables are near 1."""
+    """Each Zₕ. The program is scaled by white noise's moments, to keep its variables near 1."""
     import cvxpy as cp  # slow to import, and only this method needs it
 
     white_moments = _white_noise_moments(system)
-    total_moment, constraints = _feasible_moments(system, white_moments)
+    moments, constraints = _feasible_moments(system, white_moments)
+    total_moment = cp.sum(moments)
     white_covariates = system.features @ white_moments.sum(axis=0) @ system.features.T
     white_value = objective.value(white_covariates)
     terms = []
@@ -91,11 +115,11 @@ def _solve_program(system: _AffineSystem, objective: WeightedTrace) -> Array | N
         return None
     if total_moment.value is None:
         return None
-    return np.asarray(system.features @ total_moment.value @ system.features.T)
+    return np.array([moment.value for moment in moments])
 
 
-def _feasible_moments(system: _AffineSystem, white_moments: Array) -> tuple[Any, list[Any]]:
-    """Σₕ Zₕ as an expression, and its constraints. The variables are Yₕ, with Zₕ = Uₕ Yₕ Uₕᵀ."""
+def _feasible_moments(system: _AffineSystem, white_moments: Array) -> tuple[list[Any], list[Any]]:
+    """Each Zₕ as an expression, and the constraints. The variables are Yₕ: Zₕ = Uₕ Yₕ Uₕᵀ."""
     import cvxpy as cp
     from scipy.linalg import block_diag
 
@@ -119,7 +143,7 @@ def _feasible_moments(system: _AffineSystem, white_moments: Array) -> tuple[Any,
         moments.append(units @ variable @ units.T)
     total = cp.sum(moments)
     constraints.append(cp.trace(total[size:, size:]) / system.task.budget <= 1)
-    return total, constraints
+    return moments, constraints
 
 
 def _white_noise_moments(system: _AffineSystem) -> Array:

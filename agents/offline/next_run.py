@@ -23,6 +23,7 @@ from agents.safety.open_loop import SafeOpenLoopPlanner
 from agents.safety.promise import has_model, is_noise_known, is_promised, no_promise
 from agents.safety.random_rigs import chance_of_violation
 from gym_taskexp.checks import Array, InputError, real_number
+from gym_taskexp.control.lqr.synthesis import LQR
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -115,6 +116,8 @@ def _designed(
             hessian = excess_target.hessian
         else:
             hessian = task.controller.design_blocks(task, posterior.model, rng)
+            if isinstance(task.controller, LQR):  # only its synthesis warns of a hidden zone
+                task.controller.synthesise(task, posterior.model, rng, 1.0)
     designer = Designer(posterior, runs, hessian, rng)
     run = designer.next_run()
 

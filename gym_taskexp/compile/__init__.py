@@ -11,7 +11,7 @@ from gym_taskexp.compile.compiler import Argument
 from gym_taskexp.compile.errors import origin, raise_pending
 from gym_taskexp.compile.function import PointFunction, Probe, takes_step
 from gym_taskexp.compile.handles import NO_FUNCTION, Handle, call, exists
-from gym_taskexp.compile.kernels import inlined, inner_kernel, kernel, routine
+from gym_taskexp.compile.kernels import in_kernels, inlined, inner_kernel, kernel, routine
 from gym_taskexp.compile.snapshot import Frozen, freeze
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "call",
     "exists",
     "freeze",
+    "in_kernels",
     "inlined",
     "inner_kernel",
     "kernel",

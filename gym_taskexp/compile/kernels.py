@@ -22,7 +22,7 @@ from typing import Any
 
 import numba
 from numba.core.extending import _Intrinsic
-from numba.extending import is_jitted, register_jitable
+from numba.extending import is_jitted, overload, register_jitable
 
 from gym_taskexp.checks import InputError
 
@@ -58,6 +58,18 @@ def routine(function: Callable[..., Any], allocates: bool = False) -> Callable[.
     _routines.add(function)
     register_jitable(error_model="numpy", _nrt=allocates)(function)
     return function
+
+
+def in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A decorator: kernels that call `function` get the decorated routine in its place."""
+
+    def register(loops: Callable[..., Any]) -> Callable[..., Any]:
+        options = {"error_model": "numpy", "_nrt": False}
+        overload(function, jit_options=options, strict=False)(lambda *_: loops)
+        _routines.add(function)
+        return routine(loops)
+
+    return register
 
 
 def require_jit() -> None:

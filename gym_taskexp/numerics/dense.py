@@ -8,26 +8,12 @@ Riccati recursion is 12 times quicker in loops at 7 states, and 10 times quicker
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numba.extending import overload
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import routine
-
-
-def _in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A decorator: kernels that call `function` get the decorated loops in its place."""
-
-    def register(loops: Callable[..., Any]) -> Callable[..., Any]:
-        options: Any = {"error_model": "numpy", "_nrt": False}
-        overload(function, jit_options=options, strict=False)(lambda *_: loops)
-        return routine(loops)
-
-    return register
+from gym_taskexp.compile import in_kernels
 
 
 def multiply(left: Array, right: Array, out: Array) -> None:
@@ -35,7 +21,7 @@ def multiply(left: Array, right: Array, out: Array) -> None:
     left.dot(right, out)
 
 
-@_in_kernels(multiply)
+@in_kernels(multiply)
 def _multiply(left: Array, right: Array, out: Array) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -50,7 +36,7 @@ def multiply_add(left: Array, right: Array, addend: Array, out: Array) -> None:
     np.add(left.dot(right), addend, out)
 
 
-@_in_kernels(multiply_add)
+@in_kernels(multiply_add)
 def _multiply_add(left: Array, right: Array, addend: Array, out: Array) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -65,7 +51,7 @@ def symmetrise(matrix: Array) -> None:
     np.multiply(matrix.T.copy() + matrix, 0.5, matrix)
 
 
-@_in_kernels(symmetrise)
+@in_kernels(symmetrise)
 def _symmetrise(matrix: Array) -> None:
     for i in range(len(matrix)):
         for j in range(i):
@@ -90,7 +76,7 @@ def minimise_quadratic(rows: Array, gain: Array, root: Array) -> float:
     return min([pivot * pivot / block.item(i, i) for i, pivot in enumerate(pivots)])
 
 
-@_in_kernels(minimise_quadratic)
+@in_kernels(minimise_quadratic)
 def _minimise_quadratic(rows: Array, gain: Array, root: Array) -> float:
     """Make the inputs orthonormal under M one at a time, as the columns of L. K = −L Lᵀ N."""
     m, n = gain.shape

@@ -8,11 +8,15 @@ from conftest import cart_task, rng
 from heater_rig import Plain
 from scipy.stats import norm
 
-from gym_taskexp import LQR, GreyBox, InputError, Task, TaskEnv
+from agents import design_experiment
+from agents.design.limit_affine import affine_design
+from agents.design.objectives import WeightedTrace
+from gym_taskexp import LQR, GreyBox, InputError, Prior, Task, TaskEnv
 from gym_taskexp.control.evaluation.exact import exact_cost
 from gym_taskexp.control.lqr.synthesis import NotOptimalWarning
 from gym_taskexp.control.structure import affine_features, quadratic_cost
 from gym_taskexp.task import Model
+from gym_taskexp.uncertainty import Uncertainty
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs in Python")
 PENALTY = 1e6
@@ -89,6 +93,20 @@ def test_lqr_warns_if_its_own_controller_enters_a_zone(start, complaint):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         LQR().optimise(zoned_task(horizon=2, start=[9_000.0, 0.0]), env.scorer.model, rng())
+
+
+def test_a_design_warns_if_the_controller_that_it_serves_enters_a_zone():
+    guess = Prior(guess=[[1.0, 0.0, 1.0], [0.0, 0.0, 0.0]], std=0.1)
+    with pytest.warns(NotOptimalWarning, match="cost is not quadratic"):
+        design_experiment(zoned_task(horizon=2, start=[10_001.0, 0.0], prior=guess))
+
+
+@pytest.mark.parametrize(("input_size", "is_certified"), [(100.0, True), (8000.0, False)])
+def test_no_limit_is_certified_whose_design_meets_a_dead_zone(input_size, is_certified):
+    task = zoned_task(power=input_size**2)
+    objective = WeightedTrace(np.eye(3)[None].repeat(2, axis=0), Uncertainty(np.ones(2)))
+    design = affine_design(task, Model(MATRIX, np.ones(2)), objective)
+    assert (design is not None) == is_certified
 
 
 def test_a_dead_zone_in_a_physical_model_is_found():

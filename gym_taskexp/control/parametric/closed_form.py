@@ -18,6 +18,7 @@ from gym_taskexp.control.blocks import blocks_of
 from gym_taskexp.control.evaluation.exact import exact_cost
 from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
 from gym_taskexp.control.evaluation.scenarios import draw_mixture, draw_scenarios
+from gym_taskexp.control.evaluation.structure_check import ROLLOUTS
 from gym_taskexp.control.parametric.curvature import estimate_curvature
 from gym_taskexp.control.parametric.law_class import LawClass
 from gym_taskexp.control.parametric.law_controller import LawController
@@ -128,7 +129,11 @@ class ClosedForm(LawClass):
 
         steps = _EXACT_STEP * parameter_sizes(task, theta)
         centre = np.clip(theta, task.dynamics.low + steps, task.dynamics.high - steps)
-        hessian = _exact_hessian(functools.partial(self._exact_cost, task, model), centre, steps)
+        hessian = None
+        # The differences check the task's structure only lightly, so their centre does it in full.
+        if not law.failure and exact_cost(task, model, law, ROLLOUTS) is not None:
+            cost_of_estimate = functools.partial(self._exact_cost, task, model)
+            hessian = _exact_hessian(cost_of_estimate, centre, steps)
         if hessian is None:
             hessian = estimate_curvature(task, theta, sample, effort)
         return blocks_of(task, rows, hessian)
