@@ -27,7 +27,14 @@ default_role = "literal"  # `single backticks` are code, as in Markdown
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
-autodoc_type_aliases = {"Array": "ndarray", "ArrayLike": "ArrayLike"}
+# These types are shown by name, since they are unreadable in full.
+autodoc_type_aliases = {
+    "AnyController": "Callable",
+    "Array": "ndarray",
+    "ArrayLike": "ArrayLike",
+    "Policy": "Callable",
+    "Strategy": "Callable",
+}
 # Inside a union, Sphinx would print those aliases as TypeAliasForwardRef('ndarray').
 TypeAliasForwardRef.__repr__ = lambda alias: alias.name
 python_use_unqualified_type_names = True
@@ -67,9 +74,9 @@ def nest_folder_under_its_page(app, name, source):
 
 
 def keep_summary_whole(app, kind, name, value, options, lines):
-    """Napoleon reads a property's "a: b" as a type and a summary, so give it an empty type."""
-    if kind in ("property", "attribute") and lines and ":" in lines[0]:
-        lines[0] = f": {lines[0]}"
+    """Napoleon would read a property's "a: b" as a type and a summary, so use a dash."""
+    if kind == "property" and lines:
+        lines[0] = lines[0].replace(": ", " – ")
 
 
 def show_only_documented_bases(app, name, cls, options, bases):
