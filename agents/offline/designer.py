@@ -53,7 +53,7 @@ class Designer:
             self._safe_planner = SafeOpenLoopPlanner(posterior, runs, rng)
 
     @property
-    def gentlest_inputs(self) -> Array:
+    def safest_inputs(self) -> Array:
         """The run that is likeliest to keep the task's limits."""
         if self._safe_planner is not None:
             return self._safe_planner.safest

@@ -76,8 +76,8 @@ class ExcessTarget:
             aim = _GENTLE_AIM * self._target
             return not trial.may_diverge and self.quantile(trial.covariates) <= aim
 
-        gentlest = designer.gentlest_inputs
-        reduction = last_share(run.inputs, gentlest, is_enough)
+        safest = designer.safest_inputs
+        reduction = last_share(run.inputs, safest, is_enough)
         if not reduction:
             return 1.0, run
-        return 1 - reduction, evaluated(between(run.inputs, gentlest, reduction))
+        return 1 - reduction, evaluated(between(run.inputs, safest, reduction))

@@ -21,6 +21,7 @@ DRIVES = {
     "triangle": np.abs(STEPS % 80 - 40) / 20,
     "quantised sine": np.round(2 * np.sin(STEPS / 15)),
     "noise": rng(7).uniform(-2, 2, 201),
+    "slow noise": lfilter([0.2], [1, -0.98], rng(8).normal(size=201)),
 }
 
 
@@ -79,6 +80,7 @@ def cell():
         ("blip", 0.3, 0, 1e-6),
         ("triangle", -2.0, 1, 1e-3),
         ("noise", -2.0, 0, 1e-3),
+        ("slow noise", -2.0, 1, 1e-4),
     ],
 )
 def test_direct_feedthrough_is_no_feedback(drive, direct, lag, noise):

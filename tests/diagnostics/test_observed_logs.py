@@ -30,6 +30,7 @@ def test_it_warns_as_a_fit_does_and_keeps_its_estimate(kind):
     # Later logs are judged with the earlier data, and an earlier fault is not named again.
     steady = logged(*simulate(1, rows=60, law=lambda *_: 1.0), "steady.csv")
     assert observed(checked, steady) == observed(unchecked, steady, check=False) == []
+    assert np.array_equal(checked.posterior.rough.covariates, unchecked.posterior.rough.covariates)
     assert np.array_equal(checked.fit(), unchecked.fit())
 
 

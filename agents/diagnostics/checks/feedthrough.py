@@ -59,8 +59,12 @@ def _law_of_same_row(log: FittedLog, j: int, gains: Array) -> InputLaw | None:
     # Feedthrough gives u = y / D, while a controller opposes the rig, and so has the other sign.
     has_sign_of_feedthrough = law.output_weights @ gains > 0
     if law.is_exact:  # only a static sensor that is free of noise would look like this
-        is_feedthrough = has_sign_of_feedthrough and _fits_as_well_as(log, law)
-    elif not _is_white(law.leftover, runs):  # the rig's own response
+        arithmetic = np.abs(law.output_weights) @ log.least_error
+        fits_as_well = _model_error(log, law) <= 2 * rms(law.leftover) + arithmetic
+        is_feedthrough = has_sign_of_feedthrough and fits_as_well
+    elif _model_error(log, law) < 0.5 * rms(law.leftover) or not _is_white(
+        law.leftover, runs
+    ):  # it excites the rig, and that shows
         is_feedthrough = True
     else:  # a loop would colour the input
         is_feedthrough = has_sign_of_feedthrough or _is_white(log.inputs[law.holds_at, j], runs)
@@ -84,10 +88,9 @@ def _is_white(values: Array, run_index: Rows) -> bool:
     return box_pierce(values - values.mean(), run_index).p_value > _SIGNIFICANCE
 
 
-def _fits_as_well_as(log: FittedLog, law: InputLaw) -> bool:
-    """Whether the model predicts the outputs in the law as closely as the law ties them."""
-    errors = np.nan_to_num(log.errors[law.holds_at]) @ law.output_weights
-    return rms(errors) <= 2 * rms(law.leftover) + np.abs(law.output_weights) @ log.least_error
+def _model_error(log: FittedLog, law: InputLaw) -> float:
+    """How closely the model predicts the outputs in the law, in the input's units."""
+    return rms(np.nan_to_num(log.errors[law.holds_at]) @ law.output_weights)
 
 
 def _predicts_from_same_row(log: FittedLog, j: int) -> bool:
