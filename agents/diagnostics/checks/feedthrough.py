@@ -62,12 +62,11 @@ def _law_of_same_row(log: FittedLog, j: int, gains: Array) -> InputLaw | None:
         arithmetic = np.abs(law.output_weights) @ log.least_error
         fits_as_well = _model_error(log, law) <= 2 * rms(law.leftover) + arithmetic
         is_feedthrough = has_sign_of_feedthrough and fits_as_well
-    elif _model_error(log, law) < 0.5 * rms(law.leftover) or not _is_white(
-        law.leftover, runs
-    ):  # it excites the rig, and that shows
-        is_feedthrough = True
-    else:  # a loop would colour the input
-        is_feedthrough = has_sign_of_feedthrough or _is_white(log.inputs[law.holds_at, j], runs)
+    else:
+        excites_the_rig = _model_error(log, law) < 0.5 * rms(law.leftover)
+        leaves_a_response = not _is_white(law.leftover, runs)
+        is_noise = _is_white(log.inputs[law.holds_at, j], runs)  # a loop would colour it
+        is_feedthrough = excites_the_rig or leaves_a_response or is_noise or has_sign_of_feedthrough
     return None if is_feedthrough else law
 
 
