@@ -52,7 +52,7 @@ def carry_on(agent, steps, y=0.0):
     return y, inputs
 
 
-@pytest.mark.parametrize("name", ["closure", "task_driven"])
+@pytest.mark.parametrize("name", ["closure", "gaussian"])
 @pytest.mark.parametrize("steps", [0, 7])
 def test_an_agent_copies_exactly_when_prepared_and_in_mid_episode(name, steps):
     agent = Closure(task(), seed=0) if name == "closure" else make_agent(name, task(), 0)
