@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from agents.design.objectives import Objective
     from agents.gaussian import GaussianAgent
     from agents.offline.experiment import Experiment
-    from agents.offline.fit import Fit, fit_logs
+    from agents.offline.fit import fit_logs
+    from agents.offline.fit_result import Fit
     from agents.offline.next_run import design_experiment
     from agents.planning import AscentPlanner, Planner, ShootingPlanner
     from agents.planning_agent import DesignAgent
@@ -59,7 +60,7 @@ _MODULE_OF = {
     "CostMinimizationAgent": "agents.cost_minimization",
     "DesignAgent": "agents.planning_agent",
     "Experiment": "agents.offline.experiment",
-    "Fit": "agents.offline.fit",
+    "Fit": "agents.offline.fit_result",
     "GaussianAgent": "agents.gaussian",
     "Objective": "agents.design.objectives",
     "Planner": "agents.planning",

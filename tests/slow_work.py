@@ -24,33 +24,48 @@ CASES = {
 }
 
 
+def recorded(method, calls):
+    def record_and_call(self, *arguments, **keywords):
+        calls.append(f"{method.__name__} of {self}")
+        return method(self, *arguments, **keywords)
+
+    return record_and_call
+
+
 @contextlib.contextmanager
-def noting(found, controller_class):
-    slow = [(Dispatcher, "compile"), (CFunc, "compile"), (controller_class, "design_blocks")]
+def recording(calls, controller_class):
+    """Note in `calls` each compilation, Hessian and fit."""
+    slow_methods = [
+        (Dispatcher, "compile"),
+        (CFunc, "compile"),
+        (controller_class, "design_blocks"),
+        (LevenbergMarquardt, "minimise"),
+        (LeastSquares, "_solve"),
+    ]
     with contextlib.ExitStack() as stack:
-        for owner, name in [*slow, (LevenbergMarquardt, "minimise"), (LeastSquares, "_solve")]:
-
-            def noted(self, *arguments, work=getattr(owner, name), name=name):  # noqa: B008
-                found.append(f"{name} of {self}")
-                return work(self, *arguments)
-
-            stack.enter_context(mock.patch.object(owner, name, noted))
+        for owner, name in slow_methods:
+            replacement = recorded(getattr(owner, name), calls)
+            stack.enter_context(mock.patch.object(owner, name, replacement))
         yield
 
 
 def slow_work(system, options, name, episodes=3):
     """What `prepare` did, and what the steps did."""
-    env, prepared, stepped = make_env(system, options), [], []
+    env = make_env(system, options)
     agent = make_agent(name, env.unwrapped.task, 0)
+    controller_class = type(agent.task.controller)
+    prepared = []
+    stepped = []
     for episode in range(episodes):
-        with noting(prepared, type(agent.task.controller)):
+        with recording(prepared, controller_class):
             agent.prepare()
-        state, is_over = env.reset(seed=episode)[1]["state"], False
+        state = env.reset(seed=episode)[1]["state"]
+        is_over = False
         while not is_over:
-            with noting(stepped, type(agent.task.controller)):
+            with recording(stepped, controller_class):
                 action = agent.ask(state)
             state = env.step(action)[4]["state"]
-            with noting(stepped, type(agent.task.controller)):
+            with recording(stepped, controller_class):
                 is_over = agent.tell(state)
     return prepared, stepped
 
