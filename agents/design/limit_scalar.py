@@ -60,19 +60,25 @@ def _best_mixture(objective: WeightedTrace, covariates: Array, energies: Array) 
     """The shares w that minimise log Φ, with `energies` in units of the budget."""
     from scipy.optimize import minimize
 
-    def log_value_and_gradient(shares: Array) -> tuple[float, Array]:
-        design = np.tensordot(shares.clip(_LEAST_SHARE), covariates, axes=1)
-        value = objective.value(design)
+    def mixed(shares: Array) -> Array:
+        return np.tensordot(shares.clip(_LEAST_SHARE), covariates, axes=1)
+
+    def log_value(shares: Array) -> float:
+        return math.log(objective.value(mixed(shares)))
+
+    # Apart from the value, since the line search asks for about ten values to each gradient.
+    def log_gradient(shares: Array) -> Array:
+        design = mixed(shares)
         gradient = np.sum(covariates * objective.gradient(design), axis=(1, 2))
-        return math.log(value), gradient / value
+        return np.asarray(gradient / objective.value(design))
 
     sums_to_one = {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like}
     keeps_budget = {"type": "ineq", "fun": lambda w: 1 - w @ energies, "jac": lambda _: -energies}
     start = 1 / (1 + energies) ** 2  # mostly the thrifty policies
     result = minimize(
-        log_value_and_gradient,
+        log_value,
         start / start.sum(),
-        jac=True,
+        jac=log_gradient,
         method="SLSQP",
         bounds=[(0, 1)] * len(start),
         constraints=[sums_to_one, keeps_budget],
