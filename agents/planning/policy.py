@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -68,6 +70,7 @@ class RecedingHorizonPolicy(Foresighted):
 
 def _checked_energy(energy: float) -> float:
     """Rounding may take a caller's own account of the energy just below zero."""
-    if not isinstance(energy, float | int | np.floating | np.integer) or energy != energy:
+    is_number = type(energy) is float or isinstance(energy, Real)
+    if not is_number or math.isnan(energy):
         raise InputError(f"energy is {brief(energy)}: give the energy left, or inf")
     return max(float(energy), 0.0)

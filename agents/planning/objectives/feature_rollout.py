@@ -72,10 +72,12 @@ def plan_values(problem: FeatureProblem, plans: Array) -> Array:
     """V for each of `plans` (steps × du × n), or −inf where the rollout overflows."""
     samples = problem.noise_samples.shape[1]
     values = np.empty(plans.shape[2])
-    plans_at_once = max(1, _COLUMNS_AT_ONCE // samples)
-    for first in range(0, len(values), plans_at_once):
-        some_plans = np.array(plans[:, :, first : first + plans_at_once], float, order="C")
-        trace = new_trace(problem, 1, some_plans.shape[2] * samples)
+    at_once = max(1, min(_COLUMNS_AT_ONCE // samples, len(values)))
+    trace = new_trace(problem, 1, at_once * samples)
+    for first in range(0, len(values), at_once):
+        some_plans = np.array(plans[:, :, first : first + at_once], float, order="C")
+        if some_plans.shape[2] < at_once:
+            trace = new_trace(problem, 1, some_plans.shape[2] * samples)
         roll_out_rewards(problem, some_plans, trace, values[first:])
     raise_pending()
     return values
