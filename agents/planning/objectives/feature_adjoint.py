@@ -28,7 +28,7 @@ from agents.planning.objectives.feature_rollout import (
 from agents.planning.objectives.noise import RIPPLE_SHARE
 from gym_taskexp.budget import InputLimits
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import call, exists, kernel, routine
+from gym_taskexp.compile import call, exists, inlined, kernel, routine
 from gym_taskexp.models.layout import input_rows
 from gym_taskexp.trajopt.input_projection import project_inputs
 from gym_taskexp.trajopt.projected_gradient import BUDGET_STEP_RULE, free_length, maximise_in_kernel
@@ -121,7 +121,8 @@ def _new_work(problem: FeatureProblem, steps: int) -> _Work:
     )
 
 
-@routine
+# As routines, these two would have all that they call optimised once more, which takes seconds.
+@inlined
 def _projected_value(context: _Context, plan: Array) -> float:
     project_inputs(plan, context.limits, context.energy, np.bool_(False))
     roll_out_rewards(context.problem, plan, context.work.trace, context.work.value)
@@ -129,7 +130,7 @@ def _projected_value(context: _Context, plan: Array) -> float:
     return value
 
 
-@routine
+@inlined
 def _gradient(context: _Context, plan: Array, out: Array) -> float:
     _backward_pass(context.problem, context.checksum, context.work, out)
     length: float = free_length(out, plan, context.limits)
