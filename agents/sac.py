@@ -10,8 +10,10 @@ import torch
 from stable_baselines3 import SAC
 
 from agents.model_free import ModelFreeAgent, Spaces
-from gym_taskexp.checks import Array, real_number
+from gym_taskexp.checks import Array, InputError, real_number
 from gym_taskexp.task import Task
+
+_MOST_UPDATES_PER_STEP = 1_000
 
 
 class SACAgent(ModelFreeAgent):
@@ -20,6 +22,10 @@ class SACAgent(ModelFreeAgent):
     def __init__(self, task: Task, *, updates_per_step: float = 1.0, **options: Any) -> None:
         super().__init__(task, **options)
         self._updates_per_step = real_number("updates_per_step", updates_per_step)
+        if updates_per_step > _MOST_UPDATES_PER_STEP:
+            raise InputError(
+                f"updates_per_step is {updates_per_step:g}: give at most {_MOST_UPDATES_PER_STEP:,}"
+            )
         self._buffered = 0
 
     def _new_model(self) -> SAC:

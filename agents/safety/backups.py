@@ -30,7 +30,7 @@ class _Candidate(NamedTuple):
     """The best backup of a family. A lower score, (violation, nearness to a bound), is better."""
 
     score: tuple[float, float]
-    index: int
+    chosen: int
     clearance: float
     family: list[NominalTrajectory]
 
@@ -78,14 +78,16 @@ class Backups:
         candidates: list[_Candidate] = []
         for clearance in CLEARANCES:
             self.family = self._new_family(clearance)
-            if candidates and np.array_equal(
-                self.family[0].inputs, candidates[-1].family[0].inputs
-            ):
+            inputs = self.family[0].inputs
+            if candidates and np.array_equal(inputs, candidates[-1].family[0].inputs):
                 continue
             scores = [self._score(self.simulate(index)) for index in range(len(self.family))]
             best = min(scores)
             candidates.append(_Candidate(best, scores.index(best), clearance, self.family))
-        _, self.chosen, self._clearance, self.family = min(candidates, key=lambda each: each.score)
+        winner = min(candidates, key=lambda each: each.score)
+        self.chosen = winner.chosen
+        self._clearance = winner.clearance
+        self.family = winner.family
         self.set_margins(self.simulate(self.chosen))
 
     def improve(self) -> Array:

@@ -9,10 +9,11 @@ Arrays hold one point a column, which lets the kernels' loops vectorise across p
 
 from gym_taskexp.compile.compiler import Argument
 from gym_taskexp.compile.errors import origin, raise_pending
-from gym_taskexp.compile.function import PointFunction, Probe, takes_step
+from gym_taskexp.compile.function import PointFunction, Probe
 from gym_taskexp.compile.handles import NO_FUNCTION, Handle, call, exists
 from gym_taskexp.compile.kernels import in_kernels, inlined, inner_kernel, kernel, routine
 from gym_taskexp.compile.snapshot import Frozen, freeze
+from gym_taskexp.compile.step_argument import takes_step, warn_if_step_is_misplaced
 
 __all__ = [
     "NO_FUNCTION",
@@ -32,4 +33,5 @@ __all__ = [
     "raise_pending",
     "routine",
     "takes_step",
+    "warn_if_step_is_misplaced",
 ]

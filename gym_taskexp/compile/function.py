@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +16,7 @@ from gym_taskexp.compile.errors import blame, pending, raise_pending
 from gym_taskexp.compile.handles import DO_NOTHING, GIVE_UP, Callback, Handle, call, function_handle
 from gym_taskexp.compile.kernels import kernel, require_jit
 from gym_taskexp.compile.snapshot import Frozen, freeze, is_ours
+from gym_taskexp.compile.step_argument import takes_step, warn_if_step_is_misplaced
 
 _DOMAIN_ERRORS = ("math domain error", "expected a ")  # the second from Python 3.14 on
 _NO_PARAMETERS = np.zeros(0)
@@ -31,12 +31,6 @@ class Probe(NamedTuple):
     points: Array
     parameters: Array
     steps: Array
-
-
-def takes_step(function: Callable[..., Any], others: int = 2) -> bool:
-    """Whether `function` wants the step `h` after its `others` first arguments."""
-    extra = list(inspect.signature(function).parameters.values())[others : others + 1]
-    return any(p.default is p.empty or p.name in ("h", "step") for p in extra)
 
 
 class PointFunction:
@@ -68,6 +62,7 @@ class PointFunction:
         require_jit()
         frozen = freeze(function)
         if (arguments, width) not in frozen.compiled:
+            warn_if_step_is_misplaced(name, frozen, len(arguments))
             signature = CallSignature(arguments, takes_step(frozen, len(arguments)), width)
             frozen.compiled[arguments, width] = cls(name, frozen, signature)._compile()
         result: PointFunction = frozen.compiled[arguments, width]

@@ -18,9 +18,8 @@ from typing import Any, NoReturn
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.cgutils import unpack_tuple
-from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from gym_taskexp.checks import Array
@@ -28,6 +27,8 @@ from gym_taskexp.compile.errors import pending
 from gym_taskexp.compile.kernels import routine, version
 
 Handle = Array
+# Numba's own annotation takes the typing context for an argument of the caller's.
+intrinsic: Any = extending.intrinsic
 
 # Every function is `f(count, points, parameters, parameter_columns, step, out)` in C. It returns 0,
 # or 1 to give up.

@@ -64,7 +64,7 @@ def in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
     """A decorator: kernels that call `function` get the decorated routine in its place."""
 
     def register(loops: Callable[..., Any]) -> Callable[..., Any]:
-        options = {"error_model": "numpy", "_nrt": False}
+        options: Any = {"error_model": "numpy", "_nrt": False}
         overload(function, jit_options=options, strict=False)(lambda *_: loops)
         _routines.add(function)
         return routine(loops)
@@ -73,7 +73,7 @@ def in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def require_jit() -> None:
-    if numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise InputError(
             "NUMBA_DISABLE_JIT is set, and this library's loops only run compiled: unset it. "
             "To debug a function of yours, call it directly"

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -32,7 +33,8 @@ class Conversions(NamedTuple):
     actions: list[Conversion]
 
 
-class _Affine(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Affine:
     scale: Array
     offset: Array
 
@@ -40,7 +42,8 @@ class _Affine(NamedTuple):
         return rows * self.scale + self.offset
 
 
-class _RowByRow(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _RowByRow:
     function: Callable[[Array], Any]
 
     def __call__(self, rows: Array) -> Array:

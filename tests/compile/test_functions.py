@@ -9,6 +9,7 @@ import types
 import numba
 import numpy as np
 import pytest
+from conftest import cart_task
 
 from agents import make_agent
 from gym_taskexp import InputError, ParametricLaw, Task, TaskEnv, Trajectory
@@ -161,3 +162,11 @@ def test_a_fault_at_one_logged_row_names_its_file_and_line():
         make_agent("gaussian", root).observe([run])
     with pytest.raises(ValueError, match=r"log\.csv, line 13"):
         make_agent("gaussian", scalar_task(features=refuses)).observe([run])
+
+
+def test_a_step_behind_another_optional_argument_is_not_dropped_in_silence():
+    def cost(x, u, scale=1.0, h=0):
+        return scale * (x @ x + u @ u) + h
+
+    with pytest.warns(UserWarning, match="keeps h=0 at every step"):
+        cart_task(cost=cost)

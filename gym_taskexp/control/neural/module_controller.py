@@ -14,7 +14,7 @@ import torch
 from torch.nn.utils import vector_to_parameters
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.compile import takes_step
+from gym_taskexp.compile import takes_step, warn_if_step_is_misplaced
 from gym_taskexp.control.base import Controller
 from gym_taskexp.problem import ControlProblem
 
@@ -116,7 +116,7 @@ def _plain_tensors(module: torch.nn.Module) -> Iterator[tuple[torch.nn.Module, s
 
 def _step_argument(module: torch.nn.Module) -> inspect.Parameter | None:
     """The argument of `forward` that gets the step, by the same rule as for costs and laws."""
+    warn_if_step_is_misplaced("the module", module.forward, others=1)
     if not takes_step(module.forward, others=1):
         return None
-    argument = list(inspect.signature(module.forward).parameters.values())[1]
-    return None if argument.kind is argument.VAR_KEYWORD else argument
+    return list(inspect.signature(module.forward).parameters.values())[1]
