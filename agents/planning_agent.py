@@ -10,8 +10,7 @@ import numpy as np
 from agents.base import Agent
 from agents.design.objectives import Objective
 from agents.gaussian import gaussian_policy
-from agents.planning import PlannerChoice, make_planner
-from agents.planning.base import Goal, Weights
+from agents.planning import Goal, PlannerChoice, Weights, make_planner
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array, InputError, brief, finite_array, whole_number
 from gym_taskexp.task import Task

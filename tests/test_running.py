@@ -9,7 +9,7 @@ from conftest import ROOT, cart_env, explored, make
 from slow_work import CASES
 
 from agents import make_agent
-from agents.planning.feature_outlook import FeatureOutlook
+from agents.planning.objectives.features import FeatureObjective
 from agents.running.episode import play
 from agents.sweeps.meter import Meter
 from gym_taskexp import InputError, TaskEnv
@@ -80,8 +80,8 @@ def test_an_env_that_adds_to_its_steps_is_stepped_one_by_one():
 def test_only_affine_features_are_replanned_a_bounded_number_of_times(
     system, horizon, replans, monkeypatch
 ):
-    steps, see = [], FeatureOutlook.see
-    monkeypatch.setattr(FeatureOutlook, "see", lambda *a: steps.append(len(a[2])) or see(*a))
+    steps, see = [], FeatureObjective.see
+    monkeypatch.setattr(FeatureObjective, "see", lambda *a: steps.append(len(a[2])) or see(*a))
     explored("d_optimal", make(system, horizon=horizon), 2, warmup=1)
     assert steps == list(range(0, horizon, horizon // replans))
 

@@ -6,10 +6,6 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from agents.planning.objectives.goal import (  # noqa: F401  # FOLLOW-UP: use agents.planning.Goal, Weights
-    Goal,
-    Weights,
-)
 from agents.running.episode import Policy
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Model, Task

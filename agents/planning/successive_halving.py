@@ -15,18 +15,20 @@ from agents.planning.plans import best_plans, gaussian_plan
 from gym_taskexp.checks import Array
 
 
-class Round(NamedTuple):
+class HalvingRound(NamedTuple):
     plans: int
     iterations: int
 
 
 class HalvingSchedule(NamedTuple):
     random_plans: int
-    rounds: tuple[Round, ...]
+    rounds: tuple[HalvingRound, ...]
 
 
-QUICK = HalvingSchedule(16, (Round(plans=3, iterations=4), Round(1, 12)))
-THOROUGH = HalvingSchedule(48, (Round(plans=8, iterations=5), Round(3, 10), Round(1, 40)))
+QUICK = HalvingSchedule(16, (HalvingRound(plans=3, iterations=4), HalvingRound(1, 12)))
+THOROUGH = HalvingSchedule(
+    48, (HalvingRound(plans=8, iterations=5), HalvingRound(3, 10), HalvingRound(1, 40))
+)
 
 
 def successive_halving(

@@ -36,7 +36,7 @@ _RIDGE = 1e-4
 _BEST_DESIGN: Style = {"marker": "_", "ls": "", "color": "black", "ms": 26}
 
 
-class Directions(NamedTuple):
+class Combinations(NamedTuple):
     """Combinations of coefficients (rows of `weights`), and the task's share of need for each."""
 
     weights: Array
@@ -44,7 +44,7 @@ class Directions(NamedTuple):
     names: list[str]
 
 
-def task_directions(hessian: Array, covariance: Array, names: Sequence[str]) -> Directions:
+def task_directions(hessian: Array, covariance: Array, names: Sequence[str]) -> Combinations:
     """The largest terms of H̄ = Σ λ a aᵀ, where each a has unit variance under `covariance`.
 
     With covariance = R Rᵀ and Rᵀ H̄ R = Σ λ v vᵀ, they are a = R⁻ᵀ v = H̄ R v / λ. Predicted excess
@@ -58,7 +58,7 @@ def task_directions(hessian: Array, covariance: Array, names: Sequence[str]) -> 
     std = np.sqrt(np.diag(covariance))
     leading = np.argsort(-np.abs(weights * std), axis=1)[:, :2]
     labels = [", ".join(names[index] for index in pair) for pair in leading]
-    return Directions(weights, share[largest], labels)
+    return Combinations(weights, share[largest], labels)
 
 
 def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
@@ -74,7 +74,7 @@ def information_figure(comparison: Comparison, styles: Styles) -> Figure | None:
     kind, names, hessian = _coordinates(scorer)
     need = (np.diag(hessian) * np.diag(best_covariance)).clip(0)
     columns = {
-        f"by {kind}": Directions(np.eye(len(need)), need / need.sum(), names),
+        f"by {kind}": Combinations(np.eye(len(need)), need / need.sum(), names),
         "by the task's main combinations": task_directions(hessian, best_covariance, names),
     }
 

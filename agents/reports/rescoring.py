@@ -54,6 +54,9 @@ def _rescored_curve(env: Any, record: TrialRecord) -> Array:
     curve = record.metrics["excess_cost"].copy()
     # A diverged score stands: where the estimate had no controller, none was saved.
     for checkpoint in np.flatnonzero(np.isfinite(curve)):
-        controller = task.controller.build(task, record.parameters[checkpoint])
+        try:
+            controller = task.controller.build(task, record.parameters[checkpoint])
+        except InputError as error:
+            raise InputError(f"in results.npz of trial {record.number}, {error}") from None
         curve[checkpoint] = env.unwrapped.scorer.score(controller).excess
     return curve

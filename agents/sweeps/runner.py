@@ -53,7 +53,10 @@ def _unfinished(trials: list[Trial], store: Store) -> list[Trial]:
             continue
         pending.append(trial)
         if store.path(trial).exists():
-            warnings.warn(f"{store.path(trial)} is damaged, and is run again", stacklevel=3)
+            warnings.warn(
+                f"{store.path(trial)} is damaged, and is run again: {store.damage(trial)}",
+                stacklevel=3,
+            )
     return pending
 
 

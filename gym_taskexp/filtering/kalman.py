@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import routine
-from gym_taskexp.numerics.small_matrices import fill
+from gym_taskexp.numerics.small_matrices import add_dot_products, fill
 
 
 @routine
@@ -82,20 +82,6 @@ def update_mean(correction: Array, output_row: Array, gain: Array, innovation: A
     """
     add_dot_products(output_row, correction, len(correction), -1.0, innovation)
     _add_multiple(gain, innovation, 1.0, correction)
-
-
-@routine
-def add_dot_products(left: Array, right: Array, terms: int, sign: float, total: Array) -> None:
-    """total ± Σₘ left[m] right[m], over the first `terms` rows, in each filter."""
-    if len(total) == 1:  # so that the inner loop is the long one
-        value = total[0]
-        for m in range(terms):
-            value += sign * left[m, 0] * right[m, 0]
-        total[0] = value
-    else:
-        for m in range(terms):
-            for k in range(len(total)):
-                total[k] += sign * left[m, k] * right[m, k]
 
 
 @routine

@@ -85,9 +85,6 @@ class Likelihood:
         self.keeps_sign = ((dynamics.low >= 0) | (dynamics.high <= 0)) & (guess > 0)
         self.knee = np.where(self.keeps_sign, _KNEE * guess, np.where(guess > 0, guess, spread))
 
-    theta = property(lambda self: self.layout.theta)  # FOLLOW-UP: use parameter_units
-    earlier = property(lambda self: self.layout.earlier_input)  # FOLLOW-UP: use parameter_units
-
     def of(self, runs: Sequence[Trajectory], parameters: Array) -> Likelihood:
         """The likelihood of other runs, which are read and filtered in the same way."""
         return Likelihood(

@@ -18,8 +18,8 @@ import math
 
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import routine
-from gym_taskexp.filtering.kalman import add_dot_products
 from gym_taskexp.models.angles import shortest
+from gym_taskexp.numerics.small_matrices import add_dot_products
 
 _SPREAD = math.sqrt(3)  # standard deviations, which matches a Gaussian's fourth moment
 # The least deviation of a state, as shares of its scale and its value, so that slopes are defined.

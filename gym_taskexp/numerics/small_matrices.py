@@ -46,3 +46,17 @@ def multiply(transposed: Array, columns: Array, out: Array) -> None:
                 weight = transposed[j, i]
                 for k in range(count):
                     out[i, k] += weight * columns[j, k]
+
+
+@routine
+def add_dot_products(left: Array, right: Array, terms: int, sign: float, total: Array) -> None:
+    """total ± Σₘ left[m] right[m], over the first `terms` rows, in each column."""
+    if len(total) == 1:  # so that the inner loop is the long one
+        value = total[0]
+        for m in range(terms):
+            value += sign * left[m, 0] * right[m, 0]
+        total[0] = value
+    else:
+        for m in range(terms):
+            for k in range(len(total)):
+                total[k] += sign * left[m, k] * right[m, k]

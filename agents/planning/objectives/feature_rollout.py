@@ -20,9 +20,8 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import Handle, call, exists, inner_kernel, raise_pending, routine
-from gym_taskexp.filtering.kalman import add_dot_products
 from gym_taskexp.models.layout import input_rows, state_rows
-from gym_taskexp.numerics.small_matrices import copy_rows, multiply
+from gym_taskexp.numerics.small_matrices import add_dot_products, copy_rows, multiply
 
 NO_PARAMETERS = np.zeros(0)
 _COLUMNS_AT_ONCE = 128  # few enough to stay in the processor's cache

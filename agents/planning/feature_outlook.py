@@ -1,5 +1,0 @@
-"""FOLLOW-UP: use agents.planning.objectives.features.FeatureObjective, and delete this file."""
-
-from agents.planning.objectives.features import FeatureObjective as FeatureOutlook
-
-__all__ = ["FeatureOutlook"]
