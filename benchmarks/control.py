@@ -1,77 +1,82 @@
-"""The controllers' Hessians: how well they predict, and how their time grows.
+"""How well the controllers' Hessians predict, and what they and the controllers cost in time.
 
-python benchmarks/control.py [hessians] [states] [draws]
+python benchmarks/control.py [PART ...]
 """
 
-import time
-
 import numpy as np
-from common import FIRST_SEED, row, run_parts
+from common.command import print_row, run_parts
+from common.timing import Stopwatch, cpu_seconds
+from common.trials import FIRST_SEED, built_in_env
+from testbeds.chains import linear_chain
 
-from agents.lookup.environments import make_env
-from gym_taskexp import LQR, Task
-from gym_taskexp.control.evaluation.robustness import outlook
-from gym_taskexp.task import Model
+from gym_taskexp import LQR
+from gym_taskexp.checks import Array
+from gym_taskexp.control.evaluation.robustness import robustness
+from gym_taskexp.models.base import Model
 
-
-def seconds(function, *arguments, repeats=1):
-    """The result, and the least CPU time."""
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        result = function(*arguments)
-        times.append(time.process_time() - began)
-    return result, min(times)
+ERRORS_PER_SYSTEM = 3
+MODELS = 64
 
 
-def nearby(model, share, rng):
-    """Each parameter off by about `share` of its size, or of the mean size if it is zero."""
+def random_error(model: Model, share: float, rng: np.random.Generator) -> Array:
+    """An error in each parameter of about `share` of its size, or of the mean size if it is 0."""
     sizes = np.abs(model.parameters)
     return rng.normal(0, share * np.where(sizes > 0, sizes, sizes.mean()))
 
 
-def hessians():
-    row("System", "Second difference of the excess / δᵀ𝓗δ", "Seconds for a design's 𝓗")
+def shifted(model: Model, error: Array) -> Model:
+    return model._replace(parameters=model.parameters + error)
+
+
+def hessians() -> None:
+    """The excess costs of the controllers for θ ± δ, against the Hessian's prediction."""
+    print_row("System", "Second difference of the excess / δᵀ𝓗δ", "Seconds for a design's 𝓗")
     for name, share in (("heaters", 0.01), ("tanks", 0.02), ("cartpole", 0.02), ("hills", 0.01)):
-        scorer, rng = make_env(name, {}).unwrapped.scorer, np.random.default_rng(FIRST_SEED)
-        task, model, ratios = scorer.task, scorer.model, []
-        for _ in range(3):
-            shift = nearby(model, share, rng)
-            wrong = (model._replace(parameters=model.parameters + s) for s in (shift, -shift))
-            bend = sum(scorer.score(task.controller.optimise(task, m, rng)).excess for m in wrong)
-            ratios.append(bend / (shift @ scorer.hessian[0] @ shift))
-        taken = seconds(task.controller.design_blocks, task, model, rng)[1]
-        row(name, ", ".join(f"{ratio:.2f}" for ratio in ratios), f"{taken:.2g}")
+        scorer = built_in_env(name).scorer
+        task = scorer.task
+        rng = np.random.default_rng(FIRST_SEED)
+        ratios = []
+        for _ in range(ERRORS_PER_SYSTEM):
+            error = random_error(scorer.model, share, rng)
+            second_difference = 0.0
+            for sign in (1, -1):
+                controller = task.controller.optimise(
+                    task, shifted(scorer.model, sign * error), rng
+                )
+                second_difference += scorer.score(controller).excess
+            ratios.append(second_difference / (error @ scorer.hessian[0] @ error))
+        seconds = cpu_seconds(task.controller.design_blocks, task, scorer.model, rng)
+        print_row(name, ", ".join(f"{ratio:.2f}" for ratio in ratios), f"{seconds:.2g}")
 
 
-def states():
-    row("States", "Seconds for 𝓗")
+def states() -> None:
+    """The time of LQR's Hessian, with 3 states and with 30."""
+    print_row("States", "Seconds for 𝓗")
     for count in (3, 30):
-        task = Task(
-            features=lambda x, u: np.concatenate((x, u)),
-            cost=lambda x, u: np.sum(x * x) + np.sum(u * u),
-            states=count, inputs=2, horizon=50, power=1.0, noise_var=0.1, controller=LQR(),
-        )  # fmt: skip
-        chain = 0.7 * np.eye(count) + 0.2 * np.eye(count, k=-1)
-        model = Model(np.hstack([chain, np.eye(count, 2)]), np.full(count, 0.1))
-        row(count, f"{seconds(LQR().design_blocks, task, model, None, repeats=5)[1]:.2g}")
+        env = linear_chain(count, power=1.0)
+        model = env.scorer.model
+        seconds = min(cpu_seconds(LQR().design_blocks, env.task, model, None) for _ in range(5))
+        print_row(count, f"{seconds:.2g}")
 
 
-def draws():
-    row("System", "Seconds: one model", "Averaged over 64", "Judged on 64")
+def draws() -> None:
+    """The time to find a controller for many draws of the model, and to judge one on them."""
+    print_row("System", "Seconds: one model", f"Averaged over {MODELS}", f"Judged on {MODELS}")
     for name, share in (("drone", 0.01), ("heaters", 0.03), ("car", 0.003)):
-        scorer, rng = make_env(name, {}).unwrapped.scorer, np.random.default_rng(FIRST_SEED)
-        task, model, family = scorer.task, scorer.model, scorer.task.controller
-        models = [model] + [
-            model._replace(parameters=model.parameters + nearby(model, share, rng))
-            for _ in range(63)
-        ]
-        family.optimise(task, model, rng, 0.01)  # compiles
-        controller, one = seconds(family.optimise, task, model, rng)
-        averaged = seconds(family.averaged, task, models, rng)[1]
-        judged = seconds(outlook, family, controller, models, rng)[1]
-        row(name, *(f"{value:.2g}" for value in (one, averaged, judged)))
+        env = built_in_env(name)
+        task = env.task
+        truth = env.scorer.model
+        rng = np.random.default_rng(FIRST_SEED)
+        models = [truth]
+        models += [shifted(truth, random_error(truth, share, rng)) for _ in range(MODELS - 1)]
+        task.controller.optimise(task, truth, rng, effort=0.01)  # compiles
+
+        with Stopwatch() as one_model:
+            controller = task.controller.optimise(task, truth, rng)
+        averaging = cpu_seconds(task.controller.averaged, task, models, rng)
+        judging = cpu_seconds(robustness, task.controller, controller, models, rng)
+        print_row(name, f"{one_model.seconds:.2g}", f"{averaging:.2g}", f"{judging:.2g}")
 
 
 if __name__ == "__main__":
-    run_parts(hessians, states, draws)
+    run_parts(__doc__, hessians, states, draws)

@@ -1,51 +1,74 @@
-"""How near the default task-driven agent comes to the limit, and whether excess cost follows."""
+"""How near the default task-driven agent comes to the information limit.
+
+python benchmarks/efficiency.py [PART ...]
+"""
+
+from typing import Any
 
 import numpy as np
-from common import over_seeds, row, run_parts, summary, trial
+from common.command import print_row, run_parts
+from common.summaries import mean_with_error
+from common.trials import excess_costs, over_seeds
+from testbeds.drones import fixed_variants
 
 from agents.design import information_limit
 from agents.lookup.environments import make_env
-from gym_taskexp import systems
+from gym_taskexp.checks import Array
 
 
-def other_drones():
-    drag, coupled, unequal = (systems.load("drone").true_matrix.copy() for _ in range(3))
-    drag[3:, 3:6] = np.diag([0.9, 0.95, 0.85])
-    coupled[3, 4], coupled[4, 3], coupled[3, 8], coupled[5, 6] = 0.05, -0.05, 0.03, 0.02
-    unequal[3:, 6:9] = np.diag([0.05, 0.2, 0.13])
-    return {"drag": drag, "coupling": coupled, "unequal thrust": unequal}
+def print_heading() -> None:
+    print_row("system", "agent", "episodes", "trials", "predicted", "/ limit", "realised", "median")
 
 
-def report(label, env, agent, episodes, trials, **options):
-    limit = information_limit(make_env(env, options)).constant / episodes
-    predicted, realised, _ = over_seeds(trial, trials, env, agent, episodes, options).T
-    cells = summary(predicted), summary(predicted / limit), summary(realised)
-    row(label, agent, episodes, trials, *cells, f"{np.median(realised):.3g}")
+def report(
+    system: str, agent: str, episodes: int, trials: int, label: str = "", **env_options: Any
+) -> Array:
+    """Print one row, and return each trial's predicted excess."""
+    limit = information_limit(make_env(system, env_options)).constant / episodes
+    predicted, realised = over_seeds(excess_costs, trials, system, agent, episodes, env_options).T
+    print_row(
+        label or system,
+        agent,
+        episodes,
+        trials,
+        mean_with_error(predicted),
+        mean_with_error(predicted / limit),
+        mean_with_error(realised),
+        f"{np.median(realised):.3g}",
+    )
     return predicted
 
 
-def drone():
-    report("drone", "drone", "task_driven", 20, 500)
-    report("drone", "drone", "task_driven", 50, 500)
-    for name, matrix in other_drones().items():
-        report(f"drone, {name}", "drone", "task_driven", 50, 100, true_matrix=matrix)
-    report("drone", "drone", "gaussian", 500, 400)
+def drone() -> None:
+    """The drone and three variants of it."""
+    print_heading()
+    report("drone", "task_driven", episodes=20, trials=500)
+    report("drone", "task_driven", episodes=50, trials=500)
+    for name, matrix in fixed_variants().items():
+        label = f"drone, {name}"
+        report("drone", "task_driven", episodes=50, trials=100, label=label, true_matrix=matrix)
+    report("drone", "gaussian", episodes=500, trials=400)
 
 
-def bump():
-    report("bump", "bump", "task_driven", 110, 200)
+def bump() -> None:
+    """The bump."""
+    print_heading()
+    report("bump", "task_driven", episodes=110, trials=200)
 
 
-def car():
-    ours, gaussian = (report("car", "car", name, 600, 60) for name in ("task_driven", "gaussian"))
-    print(f"car, task_driven / gaussian: {summary(ours / gaussian)}")
+def car() -> None:
+    """The car, against Gaussian inputs."""
+    print_heading()
+    task_driven = report("car", "task_driven", episodes=600, trials=60)
+    gaussian = report("car", "gaussian", episodes=600, trials=60)
+    print(f"car, task_driven / gaussian: {mean_with_error(task_driven / gaussian)}")
 
 
-def long_car():
+def long_car() -> None:
     """Whether the heavy tail of the car's excess cost goes away with more data."""
-    report("car", "car", "gaussian", 3000, 60)
+    print_heading()
+    report("car", "gaussian", episodes=3000, trials=60)
 
 
 if __name__ == "__main__":
-    row("system", "agent", "episodes", "trials", "predicted", "/ limit", "realised", "median")
-    run_parts(drone, bump, car, long_car)
+    run_parts(__doc__, drone, bump, car, long_car)

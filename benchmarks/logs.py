@@ -1,19 +1,24 @@
-"""CPU time and peak memory of `read_logs`, against `numpy.loadtxt` on the same file. Linux only."""
+"""CPU time and peak memory of `read_logs`, against `numpy.loadtxt` on the same file.
+
+    python benchmarks/logs.py
+
+It runs on Linux only.
+"""
 
 import multiprocessing
 import re
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from common.command import print_row, run_parts
+from common.timing import cpu_seconds
 
-from gym_taskexp.logs import read_logs
+from gym_taskexp import read_logs
 
 REPEATS = 3
 
@@ -54,12 +59,6 @@ def write_log(path: Path, kind: LogKind, rows: int) -> None:
     path.write_bytes(text.encode())
 
 
-def cpu_seconds(action: Callable[[], object]) -> float:
-    start = time.process_time()
-    action()
-    return time.process_time() - start
-
-
 def megabytes(field: str) -> float:
     """From the kernel, since `tracemalloc` does not see what the table library allocates."""
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
@@ -91,18 +90,19 @@ def measure(path: Path, kind: LogKind) -> list[float]:
     return [file_size, peak_memory, read_time, loadtxt_time, read_time / loadtxt_time]
 
 
-def main() -> None:
-    headings = ("rows", "file MB", "peak MB", "CPU s", "loadtxt s", "ratio")
-    print(" " * 14 + "".join(f"{heading:>11}" for heading in headings))
-    fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
-    with tempfile.TemporaryDirectory() as folder, fresh:
+def csv_files() -> None:
+    """CSV files of several kinds and sizes."""
+    print_row("file", "rows", "file MB", "peak MB", "CPU s", "loadtxt s", "ratio")
+    spawn = multiprocessing.get_context("spawn")
+    fresh_processes = ProcessPoolExecutor(1, spawn, max_tasks_per_child=1)
+    with tempfile.TemporaryDirectory() as folder, fresh_processes:
         path = Path(folder) / "log.csv"
         for kind in KINDS:
             for rows in kind.sizes:
                 write_log(path, kind, rows)
-                figures = fresh.submit(measure, path, kind).result()
-                print(f"{kind.name:<14}{rows:>11,}" + "".join(f"{x:11.2f}" for x in figures))
+                figures = fresh_processes.submit(measure, path, kind).result()
+                print_row(kind.name, f"{rows:,}", *(f"{figure:.2f}" for figure in figures))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, csv_files)

@@ -1,34 +1,41 @@
 """Task-driven exploration on the physical systems, against the other agents.
 
-    python benchmarks/physical_design.py [heaters] [hills] [cartpole] [tanks] [limits] [steps]
+    python benchmarks/physical_design.py [PART ...]
 
 Agents are paired: in each trial, all meet the same truth and the same noise.
 """
 
 import functools
 import tempfile
-import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from common import FIRST_SEED, row, run_parts, summary
-from scipy import stats
+from common.command import print_row, run_parts
+from common.summaries import mean_with_error, paired_difference, signed_paired_ratio
+from common.timing import Stopwatch
+from common.trials import FIRST_SEED, built_in_env, predicted_excess, timed_episode
 
 from agents import design_experiment, fit_logs, make_agent
 from agents.design import information_limit
 from agents.lookup.environments import make_env
 from agents.running.episode import play
-from gym_taskexp import systems
-from gym_taskexp.information import covariates_of
+from gym_taskexp import TaskEnv, systems
+from gym_taskexp.control.base import Controller
 
 AGENTS = ("task_driven", "gaussian", "a_optimal", "d_optimal", "alcoi")
 TRIALS = {"heaters": 18, "hills": 9, "cartpole": 45, "tanks": 18}
-TRUTHS, ROLLOUTS = 3, 4096
-BINARY, BEST_FOUND = 0.00795, 0.00384  # for three runs on the heaters' own truth
+HELD_OUT_TRUTHS = 3
+ROLLOUTS = 4096
+
+HEATER_RUNS = 3
+# The predicted excess of that many runs on the heaters' own truth, from a separate linear model.
+BINARY_INPUTS_EXCESS = 0.00795
+BEST_DESIGN_EXCESS = 0.00384
 
 
 @functools.cache
-def held_out(name, index):
+def held_out_env(name: str, index: int) -> TaskEnv:
     """The system with each parameter moved further from its guess, by up to 30% of that gap."""
     system = systems.load(name)
     gap = system.true_parameters - system.task.belief.mean
@@ -36,130 +43,148 @@ def held_out(name, index):
     return make_env(name, {"true_parameters": system.true_parameters + shares * gap}).unwrapped
 
 
-def outcome(env, runs, controller):
-    """The excess that the runs predict at the truth, and the controller's own."""
-    predicted = env.scorer.predicted_excess(covariates_of(env.task, env.scorer.model, runs))
-    return predicted, np.inf if controller is None else env.score(controller, ROLLOUTS).excess
+def realised_excess(env: TaskEnv, controller: Controller | None) -> float:
+    return np.inf if controller is None else env.score(controller, ROLLOUTS).excess
 
 
-def explored(name, agent, trial):
-    env, episodes = held_out(name, trial % TRUTHS), systems.load(name).episodes
-    options = {"total_episodes": episodes} if agent == "alcoi" else {}
-    learner, began = make_agent(agent, env.task, FIRST_SEED + trial, **options), time.process_time()
-    learner.explore(env, episodes)
-    controller, seconds = learner.propose(), time.process_time() - began
-    return *outcome(env, learner.runs, controller), seconds
+def agent_trial(name: str, agent_name: str, trial: int) -> tuple[float, float, float]:
+    """The predicted and the realised excess, and the seconds of exploring and proposing."""
+    env = held_out_env(name, trial % HELD_OUT_TRUTHS)
+    episodes = systems.load(name).episodes
+    options = {"total_episodes": episodes} if agent_name == "alcoi" else {}
+    agent = make_agent(agent_name, env.task, FIRST_SEED + trial, **options)
+    with Stopwatch() as watch:
+        agent.explore(env, episodes)
+        controller = agent.propose()
+    return predicted_excess(env, agent.runs), realised_excess(env, controller), watch.seconds
 
 
-def ratio(ours, theirs):
-    """Of the means, with a 95% bootstrap interval over the pairs if theirs is surely positive."""
-    picks = np.random.default_rng(0).integers(len(ours), size=(10_000, len(ours)))
-    above, below = ours[picks].mean(axis=1), theirs[picks].mean(axis=1)
-    low, high = np.quantile(above / below, [0.025, 0.975])
-    interval = f" ({low:.3g} to {high:.3g})" if np.mean(below > 0) > 0.999 else ""
-    return f"{ours.mean() / theirs.mean():.3g}{interval}"
-
-
-def difference(ours, theirs):
-    """Of the means, with a 95% interval over the pairs. An excess may be negative."""
-    low, high = stats.ttest_rel(ours, theirs).confidence_interval()
-    return f"{np.mean(ours - theirs):.3g} ({low:.3g} to {high:.3g})"
-
-
-def print_table(name, results):
-    """`results` is trials × agents × (predicted, realised, seconds). Ours is the first agent."""
+def compare_agents(name: str) -> None:
+    trials = [[agent_trial(name, agent, t) for agent in AGENTS] for t in range(TRIALS[name])]
+    results = np.transpose(trials, (1, 2, 0))  # agents × figures × trials
+    our_predicted, our_realised, _ = results[0]
     titles = "realised", "median", "ours less", "ours over", "predicted", "ours over", "seconds"
-    row(f"{name}, {len(results)} trials", *titles)
-    ours = results[:, 0].T
-    for agent, own in zip(AGENTS, results.transpose(1, 2, 0), strict=True):
-        predicted, realised, seconds = own
-        gap = share = forecast = ""
-        if agent != AGENTS[0]:
-            gap, share = difference(ours[1], realised), ratio(ours[1], realised)
-            forecast = ratio(ours[0], predicted)
-        cells = summary(realised), f"{np.median(realised):.3g}", gap, share, summary(predicted)
-        row(f"`{agent}`", *cells, forecast, f"{seconds.mean():.1f}")
+    print_row(f"{name}, {len(trials)} trials", *titles)
+    for agent, (predicted, realised, seconds) in zip(AGENTS, results, strict=True):
+        is_rival = agent != AGENTS[0]
+        print_row(
+            f"`{agent}`",
+            mean_with_error(realised),
+            f"{np.median(realised):.3g}",
+            paired_difference(our_realised, realised) if is_rival else "",
+            signed_paired_ratio(our_realised, realised) if is_rival else "",
+            mean_with_error(predicted),
+            signed_paired_ratio(our_predicted, predicted) if is_rival else "",
+            f"{seconds.mean():.1f}",
+        )
 
 
-def compare(name):
-    trials = range(TRIALS[name])
-    print_table(name, np.array([[explored(name, agent, t) for agent in AGENTS] for t in trials]))
+class FileTrial(NamedTuple):
+    predicted_at_truth: float
+    predicted_by_fit: float
+    realised: float
+    design_seconds: list[float]
 
 
-def through_files(env, trial):
-    """Three runs, of which the library sees only logs, and the rig only the designs' files."""
-    task, logs, seconds = env.task, [], []
+def run_rig(env: TaskEnv, inputs_file: Path, log_file: Path, seed: int) -> None:
+    """Apply the inputs in one file, and log the run in another."""
+    task = env.task
+    inputs = np.loadtxt(inputs_file, delimiter=",", skiprows=1)[:, 1:]
+    (run,) = play(env, task, lambda outputs, step, energy: inputs[step], seed).runs("")
+    logged_inputs = np.vstack([run.inputs, run.inputs[-1:]])  # the last row has none of its own
+    header = ",".join([*task.output_names, *task.input_names])
+    table = np.hstack([run.states, logged_inputs])
+    np.savetxt(log_file, table, delimiter=",", header=header, comments="")
+
+
+def file_trial(env: TaskEnv, trial: int) -> FileTrial:
+    """Runs of which the library sees only the logs, and the rig only the designs' files."""
+    seed = FIRST_SEED + trial
+    logs = []
+    design_seconds = []
     with tempfile.TemporaryDirectory() as folder:
-        for index in range(3):
-            began = time.process_time()
-            experiment = design_experiment(task, logs, seed=FIRST_SEED + trial)
-            seconds.append(time.process_time() - began)
-            experiment.save(Path(folder, "next.csv"))
-            inputs = np.loadtxt(Path(folder, "next.csv"), delimiter=",", skiprows=1)[:, 1:]
-            seed = 3 * (FIRST_SEED + trial) + index
-            (run,) = play(env, task, lambda y, h, energy, u=inputs: u[h], seed).runs("")
-            table = np.hstack([run.states, np.vstack([run.inputs, run.inputs[-1:]])])
-            logs.append(Path(folder, f"run{index}.csv"))
-            header = ",".join([*task.output_names, *task.input_names])
-            np.savetxt(logs[-1], table, delimiter=",", header=header, comments="")
-        fit = fit_logs(task, logs, validate=False)
-    return *outcome(env, fit.runs, fit.controller), fit.predicted_excess, *seconds
+        inputs_file = Path(folder, "next.csv")
+        for run in range(HEATER_RUNS):
+            with Stopwatch() as watch:
+                experiment = design_experiment(env.task, logs, seed=seed)
+            design_seconds.append(watch.seconds)
+            experiment.save(inputs_file)
+            logs.append(Path(folder, f"run{run}.csv"))
+            run_rig(env, inputs_file, logs[-1], HEATER_RUNS * seed + run)
+        fit = fit_logs(env.task, logs, validate=False)
+    return FileTrial(
+        predicted_at_truth=predicted_excess(env, fit.runs),
+        predicted_by_fit=fit.predicted_excess,
+        realised=realised_excess(env, fit.controller),
+        design_seconds=design_seconds,
+    )
 
 
-def print_heaters(title, results):
-    predicted, realised, own, *seconds = results.T
-    print(f"{title}, {len(results)} trials")
-    row("predicted at the truth", summary(predicted))
-    row("predicted by the fit", summary(own))
-    row("realised", summary(realised), f"{ratio(realised, own)} × the fit's prediction")
-    row("median seconds of each design", *(f"{np.median(s):.2f}" for s in seconds))
-    return predicted.mean()
+def report_file_trials(title: str, envs: list[TaskEnv]) -> float:
+    """Run one trial on each env, and return their mean predicted excess at the truth."""
+    trials = [file_trial(env, trial) for trial, env in enumerate(envs)]
+    at_truth, by_fit, realised, design_seconds = map(np.array, zip(*trials, strict=True))
+    print(f"{title}, {len(trials)} trials")
+    print_row("predicted at the truth", mean_with_error(at_truth))
+    print_row("predicted by the fit", mean_with_error(by_fit))
+    over_prediction = f"{signed_paired_ratio(realised, by_fit)} × the fit's prediction"
+    print_row("realised", mean_with_error(realised), over_prediction)
+    medians = np.median(design_seconds, axis=0)
+    print_row("median seconds of each design", *(f"{seconds:.2f}" for seconds in medians))
+    return at_truth.mean()
 
 
-def heaters():
-    env = make_env("heaters", {}).unwrapped
-    mean = print_heaters("its own truth", np.array([through_files(env, t) for t in range(6)]))
-    print(f"{mean / BINARY:.3f} × binary inputs, {mean / BEST_FOUND:.3f} × the best design found")
-    trials = [through_files(held_out("heaters", t % TRUTHS), t) for t in range(TRIALS["heaters"])]
-    mean = print_heaters("held-out truths", np.array(trials))
-    best = np.mean([information_limit(held_out("heaters", i)).constant for i in range(TRUTHS)]) / 3
-    print(f"{mean / best:.3f} × their best designs found, {best:.3g}")
+def heaters() -> None:
+    """Three designed runs on the heaters, through files."""
+    excess = report_file_trials("its own truth", [built_in_env("heaters")] * 6)
+    print(
+        f"{excess / BINARY_INPUTS_EXCESS:.3f} × binary inputs, "
+        f"{excess / BEST_DESIGN_EXCESS:.3f} × the best design found"
+    )
+
+    truths = [held_out_env("heaters", index) for index in range(HELD_OUT_TRUTHS)]
+    envs = [truths[trial % HELD_OUT_TRUTHS] for trial in range(TRIALS["heaters"])]
+    excess = report_file_trials("held-out truths", envs)
+    best = np.mean([information_limit(env).constant for env in truths]) / HEATER_RUNS
+    print(f"{excess / best:.3f} × their best designs found, {best:.3g}")
 
 
-def hills():
-    compare("hills")
+def hills() -> None:
+    """Five agents on the hills."""
+    compare_agents("hills")
 
 
-def cartpole():
-    compare("cartpole")
+def cartpole() -> None:
+    """Five agents on the cart-pole."""
+    compare_agents("cartpole")
 
 
-def tanks():
-    compare("tanks")
+def tanks() -> None:
+    """Five agents on the tanks."""
+    compare_agents("tanks")
 
 
-def limits():
+def limits() -> None:
+    """The best design found for each system, and the time to find it."""
+    print_row("system", "c", "time")
     for name in TRIALS:
         env = make_env(name, {})
-        _, began = env.unwrapped.scorer.hessian, time.process_time()
-        row(name, f"{information_limit(env).constant:.4g}", f"{time.process_time() - began:.1f} s")
+        _ = env.unwrapped.scorer.hessian  # computed on first use, which is not to be timed
+        with Stopwatch() as watch:
+            limit = information_limit(env)
+        print_row(name, f"{limit.constant:.4g}", f"{watch.seconds:.1f} s")
 
 
-def steps():
+def steps() -> None:
     """The time of each `ask` after an episode's first."""
+    print_row("system", "median", "99th percentile", "worst")
     for name in TRIALS:
-        env, times = make_env(name, {}).unwrapped, []
+        env = built_in_env(name)
         agent = make_agent("task_driven", env.task, FIRST_SEED)
-        for episode in range(max(3, 300 // env.task.horizon)):
-            outputs = env.reset(seed=episode)[1]["state"]
-            for step in range(env.task.horizon):
-                began = time.process_time()
-                action = agent.ask(outputs)
-                times += [1e3 * (time.process_time() - began)] if step else []
-                outputs = env.step(action)[4]["state"]
-                agent.tell(outputs)
-        row(name, *(f"{t:.2g} ms" for t in np.quantile(times, [0.5, 0.99, 1])))
+        episodes = max(3, 300 // env.task.horizon)
+        ask_ms = [timed_episode(agent, env, seed).ask_ms[1:] for seed in range(episodes)]
+        print_row(name, *(f"{ms:.2g} ms" for ms in np.quantile(ask_ms, [0.5, 0.99, 1])))
 
 
 if __name__ == "__main__":
-    run_parts(heaters, hills, cartpole, tanks, limits, steps)
+    run_parts(__doc__, heaters, hills, cartpole, tanks, limits, steps)

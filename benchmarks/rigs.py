@@ -1,76 +1,96 @@
-"""The loop through files on a simulated oven, and exploration of Pendulum-v1."""
+"""The examples' rigs: the loop through files on the oven, and exploration of Pendulum-v1.
+
+python benchmarks/rigs.py [PART ...]
+"""
 
 import contextlib
 import io
 import tempfile
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
-from common import over_seeds, row, summary, trial
-from scipy.signal import max_len_seq
+from common.command import print_row, run_parts
+from common.summaries import mean_with_error
+from common.trials import EXAMPLES, excess_costs, explored, load_example, over_seeds
+from peers.classical_inputs import pseudo_random_binary
 
 from agents import make_agent
-from agents.cli.main import main
-from agents.gaussian import gaussian_plan
-from agents.lookup.references import load_module
-from agents.planning.plans import project
-from gym_taskexp import read_logs
+from agents.cli.main import main as taskexp
+from agents.planning.plans import gaussian_plan
+from gym_taskexp import Task, read_logs
+from gym_taskexp.checks import Array
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-RUNS = 5
+OVEN_RUNS = 5
+OVEN_TRIALS = 100
+PENDULUM_EPISODES = 20
+PENDULUM_TRIALS = 40
 
-
-def binary_plan(task, rng, hold):
-    """A maximum-length sequence for each input, switched on and off, at the full budget."""
-    sequence = max_len_seq(7)[0]
-    shifts = rng.choice(len(sequence), task.input_dim, replace=False)
-    columns = [np.repeat(np.roll(sequence, shift), hold)[: task.horizon] for shift in shifts]
-    plan = np.column_stack(columns).astype(float)[:, :, None]
-    project(plan, *task.limits, task.budget, True)
-    return plan[:, :, 0]
+TestSignal = Callable[[Task, np.random.Generator, int], Array]
 
 
-def oven_loop(seed, method, hold=1):
-    """Only files pass between the command line and the rig."""
-    oven, rng = load_module(str(EXAMPLES / "oven.py")), np.random.default_rng(seed)
-    task, name = oven.task, f"{EXAMPLES}/oven.py:task"
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        inputs, logs = f"{folder}/next.csv", []
-        for run in range(RUNS):
-            if method == "designed":
-                with contextlib.redirect_stderr(io.StringIO()):
-                    assert not main(["design", name, *logs, "--out", inputs, "--seed", str(seed)])
+def design_by_command(logs: list[str], inputs_file: str, seed: int) -> None:
+    task_name = f"{EXAMPLES}/oven.py:task"
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        status = taskexp(["design", task_name, *logs, "--out", inputs_file, "--seed", str(seed)])
+    assert not status, f"taskexp design failed on seed {seed}"
+
+
+def oven_trial(seed: int, signal: TestSignal | None, hold: int) -> tuple[float, float]:
+    """The predicted and the realised excess. With no `signal`, the runs are designed."""
+    example = load_example("oven.py")
+    task = example.task
+    rng = np.random.default_rng(seed)
+    logs = []
+    with tempfile.TemporaryDirectory() as folder:
+        inputs_file = f"{folder}/next.csv"
+        for run in range(OVEN_RUNS):
+            if signal is None:
+                design_by_command(logs, inputs_file, seed)
             else:
-                plan = (gaussian_plan if method == "gaussian" else binary_plan)(task, rng, hold)
-                np.savetxt(inputs, np.c_[range(len(plan)), plan], delimiter=",", header="step")
+                table = np.column_stack([range(task.horizon), signal(task, rng, hold)])
+                np.savetxt(inputs_file, table, delimiter=",", header="step")
             logs.append(f"{folder}/run{run}.csv")
-            oven.run_rig(inputs, logs[-1], seed=RUNS * seed + run)
-        agent = make_agent("gaussian", task)
+            example.run_rig(inputs_file, logs[-1], seed=OVEN_RUNS * seed + run)
+        agent = make_agent("gaussian", task)  # it only fits and proposes
         agent.observe(read_logs(logs, task.state_names, task.input_names))
-    predicted = oven.env.scorer.predicted_excess(agent.posterior.covariates)
-    return predicted, oven.env.excess_cost(agent.propose())
+    predicted = example.env.scorer.predicted_excess(agent.posterior.covariates)
+    return predicted, example.env.excess_cost(agent.propose())
 
 
-def pendulum_errors(seed, env_name, name):
-    env = getattr(load_module(str(EXAMPLES / "pendulum.py")), env_name)
-    agent = make_agent(name, env.task, seed)
-    agent.explore(env, 20)
-    return 100 * np.abs(agent.fit()[1, 2:] / [0.75, 0.15] - 1)
+def oven() -> None:
+    """`taskexp design` against test signals of equal energy."""
+    methods = {"designed": (None, 0), "gaussian": (gaussian_plan, 1)}
+    methods |= {f"binary, held {hold}": (pseudo_random_binary, hold) for hold in (1, 4, 10)}
+    print_row(f"oven, {OVEN_RUNS} runs", "predicted", "realised")
+    for name, (signal, hold) in methods.items():
+        results = over_seeds(oven_trial, OVEN_TRIALS, signal, hold)
+        print_row(name, *map(mean_with_error, results.T))
+
+
+def pendulum_errors(seed: int, env_name: str, agent_name: str) -> Array:
+    """The errors in the coefficients of gravity and torque, in percent."""
+    example = load_example("pendulum.py")
+    agent = explored(getattr(example, env_name), agent_name, seed, PENDULUM_EPISODES)
+    estimate = agent.fit()[1, 2:]
+    return 100 * np.abs(estimate / [example.GRAVITY, example.TORQUE] - 1)
+
+
+def pendulum() -> None:
+    """Gymnasium's Pendulum-v1, with exact sensors and with noisy ones."""
+    agents = ("task_driven", "gaussian")
+    title = f"Pendulum-v1, {PENDULUM_EPISODES} episodes"
+    print_row(title, "agent", "gravity error, %", "torque error, %", "worst, %")
+    for env_name in ("exact", "noisy"):
+        for agent in agents:
+            errors = over_seeds(pendulum_errors, PENDULUM_TRIALS, env_name, agent)
+            print_row(env_name, agent, *map(mean_with_error, errors.T), f"{errors.max():.2g}")
+
+    print_row("Pendulum-v1, noisy", "predicted", "realised")
+    noisy = f"{EXAMPLES}/pendulum.py:noisy"
+    for agent in agents:
+        results = over_seeds(excess_costs, PENDULUM_TRIALS, noisy, agent, PENDULUM_EPISODES)
+        print_row(agent, *map(mean_with_error, results.T))
 
 
 if __name__ == "__main__":
-    row(f"oven, {RUNS} runs", "predicted", "realised")
-    row("designed", *map(summary, over_seeds(oven_loop, 100, "designed").T))
-    row("gaussian", *map(summary, over_seeds(oven_loop, 100, "gaussian").T))
-    for hold in (1, 4, 10):
-        row(f"binary, held {hold}", *map(summary, over_seeds(oven_loop, 100, "binary", hold).T))
-
-    row("Pendulum-v1, 20 episodes", "agent", "gravity error, %", "torque error, %", "worst, %")
-    for env_name in ("exact", "noisy"):
-        for name in ("task_driven", "gaussian"):
-            errors = over_seeds(pendulum_errors, 40, env_name, name)
-            row(env_name, name, *map(summary, errors.T), f"{errors.max():.2g}")
-    row("Pendulum-v1, noisy", "predicted", "realised")
-    for name in ("task_driven", "gaussian"):
-        results = over_seeds(trial, 40, f"{EXAMPLES}/pendulum.py:noisy", name, 20)
-        row(name, *map(summary, results.T[:2]))
+    run_parts(__doc__, oven, pendulum)

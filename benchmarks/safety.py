@@ -1,217 +1,177 @@
-"""Safety and information together, and whether the excess cost's quantile holds.
+"""How often exploring breaks a state bound, and whether the excess cost's quantile holds.
 
-    python benchmarks/safety.py [heaters] [files] [heaters_from_prior] [tanks_from_prior]
-        [drone_from_prior] [wrong_model] [quantiles] [car_quantiles]
+    python benchmarks/safety.py [PART ...]
 
 Agents are paired: in each trial, all meet the same truth and the same noise.
 """
 
 import dataclasses
-import functools
-import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
-from common import FIRST_SEED, row, run_parts, summary
-from scipy.stats import binomtest
+from common.command import print_row, run_parts
+from common.summaries import mean_with_error, proportion
+from common.timing import Stopwatch
+from common.trials import FIRST_SEED, built_in_env, explored, predicted_excess, seeds, timed_episode
+from testbeds.bounded import HOTTEST, bounded_task, lagging_heaters, truth_from_prior
 
-from agents import SafetyWarning, design_experiment, make_agent
-from agents.lookup.environments import make_env
-from agents.running.episode import play
-from gym_taskexp import Prior, TaskEnv, systems
-from gym_taskexp.information import covariates_of
-from gym_taskexp.systems import heaters as board
+from agents import SafetyWarning, make_agent
+from gym_taskexp import Task, TaskEnv, Trajectory, systems
+from gym_taskexp.checks import Array
+from gym_taskexp.state_bounds import StateLimits
 
-BINARY = 0.00962  # the best binary inputs on the heaters, scaled to 45 °C by the truth
-BOX = 20.0
-
-
-@functools.cache
-def limited(name):
-    system = systems.load(name)
-    if name == "heaters":
-        bounds = {"T1": (None, 45.0), "T2": (None, 45.0)}
-        return dataclasses.replace(system.task, power=None, state_bounds=bounds)
-    if name == "drone":  # hovering alone takes a power of 96
-        prior = Prior(guess=system.true_parameters, std=np.tile([0.01] * 9 + [0.1], (6, 1)))
-        bounds = dict.fromkeys("xyz", (-BOX, BOX))
-        return dataclasses.replace(system.task, power=300.0, state_bounds=bounds, prior=prior)
-    return system.task
+# The predicted excess of the best binary inputs on the heaters, scaled to the bound by the truth.
+BINARY_INPUTS_EXCESS = 0.00962
 
 
-def from_prior(task, trial):
-    dynamics, rng = task.dynamics, np.random.default_rng([FIRST_SEED, trial])
-    while True:
-        truth = rng.normal(task.belief.mean.ravel(), dynamics.spread)
-        if ((dynamics.low <= truth) & (truth <= dynamics.high)).all():
-            return truth.reshape(task.shape)
+class Exploration(NamedTuple):
+    """What one agent did in several trials. The arrays are trials × episodes."""
+
+    runs: list[list[Trajectory]]
+    overshoot: Array  # the furthest that a true state got past a bound: negative if none did
+    has_warned: Array
+    ask_ms: list[Array]  # of each episode's steps after the first
+
+    @property
+    def broke_bound(self) -> Array:
+        return self.overshoot > 0
 
 
-def episode(learner, env, seed, limits):
-    """The furthest past `limits` that a state got, whether the agent said so, and each ask's ms."""
-    outputs, times, states = env.reset(seed=seed)[1]["state"], [], []
-    for _ in range(env.task.horizon):
-        began = time.process_time()
-        action = learner.ask(outputs)
-        times.append(1e3 * (time.process_time() - began))
-        outputs = env.step(action)[4]["state"]
-        learner.tell(outputs)
-        states.append(env.true_state[: len(limits.low)])
-    safety = learner.safety
-    has_said = safety is not None and bool(safety.unsafe or not safety.is_promised)
-    return np.maximum(limits.low - states, states - limits.high).max(), has_said, times[1:]
-
-
-def explored(task, env, agent, trial, episodes, limits=None):
-    learner, seed = make_agent(agent, task, FIRST_SEED + trial), 100 * (FIRST_SEED + trial)
+def explore(
+    task: Task,
+    envs: list[TaskEnv],
+    agent_name: str,
+    episodes: int,
+    limits: StateLimits | None = None,
+) -> Exploration:
+    """One trial on each env, judged by `limits`, or else by the task's own."""
     limits = limits or task.state_limits
-    found = [episode(learner, env, seed + index, limits) for index in range(episodes)]
-    return learner.runs, *map(np.array, zip(*found, strict=True))
+    runs = []
+    overshoot = np.empty((len(envs), episodes))
+    has_warned = np.zeros((len(envs), episodes), dtype=bool)
+    ask_ms = []
+    for trial, env in enumerate(envs):
+        seed = FIRST_SEED + trial
+        agent = make_agent(agent_name, task, seed)
+        for index in range(episodes):
+            episode = timed_episode(agent, env, 100 * seed + index)
+            states = episode.true_states[:, : len(limits.low)]  # a rig may have unmodelled ones
+            overshoot[trial, index] = np.maximum(limits.low - states, states - limits.high).max()
+            if agent.safety is not None:
+                has_warned[trial, index] = bool(agent.safety.unsafe) or not agent.safety.is_promised
+            ask_ms.append(episode.ask_ms[1:])
+        runs.append(agent.runs)
+    return Exploration(runs, overshoot, has_warned, ask_ms)
 
 
-def predicted(env, runs):
-    return env.scorer.predicted_excess(covariates_of(env.task, env.scorer.model, runs))
-
-
-def share(events):
-    """With its exact 95% interval."""
-    low, high = binomtest(int(np.sum(events)), np.size(events)).proportion_ci()
-    return f"{np.sum(events)} of {np.size(events)}, {np.mean(events):.1%} ({low:.1%} to {high:.1%})"
-
-
-def heaters(trials=8):
+def heaters(trials: int = 8) -> None:
     """Three runs on the heaters' own truth, which the guesses miss by 30%."""
-    task = limited("heaters")
+    task = bounded_task("heaters")
     env = TaskEnv(task, systems.load("heaters").true_parameters)
-    row("agent", "predicted", "× binary", "broke", "highest °C", "ask: median, 99%, most (ms)")
+    print_row(
+        "agent", "predicted", "× binary", "broke", "highest °C", "ask: median, 99%, most (ms)"
+    )
     for agent in ("task_driven", "gaussian"):
-        runs, out, _, times = zip(*(explored(task, env, agent, t, 3) for t in range(trials)))  # noqa: B905
-        excess = np.array([predicted(env, own) for own in runs])
-        cells = summary(excess / BINARY), share(np.array(out) > 0), f"{45 + np.max(out):.2f}"
-        row(agent, summary(excess), *cells, np.quantile(times, [0.5, 0.99, 1]).round(1))
-
-
-def through_files(env, trial, count):
-    """The runs of `count` designs in turn, whether each broke a bound, and the chance it gave."""
-    task, runs, broke, chances = env.task, [], [], []
-    for index in range(count):
-        experiment = design_experiment(task, runs, seed=FIRST_SEED + trial)
-        seen = []
-
-        def policy(outputs, step, energy, inputs=experiment.inputs, seen=seen):
-            seen.append(env.is_outside)
-            return inputs[step]
-
-        runs += play(env, task, policy, 100 * (FIRST_SEED + trial) + index).runs(f"run {index}")
-        broke.append(any(seen) or env.is_outside)
-        chances.append(experiment.chance)
-    return runs, broke, chances
-
-
-def files():
-    """Designs without feedback."""
-    env = TaskEnv(limited("heaters"), systems.load("heaters").true_parameters)
-    runs, broke, chances = zip(*(through_files(env, t, 3) for t in range(4)), strict=True)
-    ratios = [predicted(env, own) / BINARY for own in runs]
-    row("heaters", f"{summary(ratios)} × binary", share(broke), f"said {np.mean(chances):.1%}")
-    task = limited("drone")
-    trials = [through_files(TaskEnv(task, from_prior(task, t)), t, 2) for t in range(40)]
-    _, broke, chances = zip(*trials, strict=True)
-    row("drone", share(broke), f"said {np.mean(chances):.1%}")
-
-
-def violations_on(name, trials, episodes, scored):
-    """Each trial has its own truth from the prior. The first `scored` are scored on theirs."""
-    task, excess = limited(name), {}
-    for agent, count in trials.items():
-        envs = [TaskEnv(task, from_prior(task, t)) for t in range(count)]
-        found = [explored(task, env, agent, t, episodes)[:3] for t, env in enumerate(envs)]
-        runs, out, said = zip(*found, strict=True)
-        broke, said = np.array(out) > 0, np.array(said)
-        excess[agent] = np.array(list(map(predicted, envs[:scored], runs)))
-        cells = share(broke), f"first {broke[:, 0].sum()}", f"unannounced {np.sum(broke & ~said)}"
-        warned = f"warned in {said.mean():.1%}"
-        row(name, agent, *cells, warned, f"median predicted {np.median(excess[agent]):.3g}")
-    ratios = excess["task_driven"] / excess["gaussian"]
-    means = excess["task_driven"].mean() / excess["gaussian"].mean()
-    quartiles = np.quantile(ratios, [0.25, 0.5, 0.75]).round(3)
-    row(f"task_driven / gaussian, {len(ratios)} trials", f"means {means:.3g}", quartiles)
-
-
-def heaters_from_prior():
-    violations_on("heaters", {"task_driven": 40, "gaussian": 460}, 2, 20)
-
-
-def tanks_from_prior():
-    violations_on("tanks", {"task_driven": 100, "gaussian": 400}, 2, 6)
-
-
-def drone_from_prior():
-    violations_on("drone", {"task_driven": 60, "gaussian": 140}, 5, 60)
-    task = limited("drone")
-    free = dataclasses.replace(task, state_bounds=None)
-    envs = [TaskEnv(free, from_prior(task, t)) for t in range(20)]
-    out = [explored(free, e, "task_driven", t, 5, task.state_limits)[1] for t, e in enumerate(envs)]
-    row("drone", "task_driven with no bounds", share(np.array(out) > 0))
-
-
-def lagging_rates(x, u, p):
-    """The heaters, whose power follows the input with a lag."""
-    across = p.coupling * (x[0] - x[1])
-    return (
-        p.gain1 * x[4] - p.loss * (x[0] - board.ROOM) - across,
-        p.gain2 * x[5] - p.loss * (x[1] - board.ROOM) + across,
-        (x[0] - x[2]) / p.lag,
-        (x[1] - x[3]) / p.lag,
-        (u[0] - x[4]) / p.unmodelled,
-        (u[1] - x[5]) / p.unmodelled,
-    )
-
-
-def wrong_model(trials=3):
-    task = limited("heaters")
-    parameters = {**task.model.parameters, "unmodelled": 1.0}
-    rig = dataclasses.replace(
-        task,
-        model=dataclasses.replace(task.model, rates=lagging_rates, parameters=parameters),
-        states=[*task.states, "P1", "P2"],
-        start=[board.ROOM] * 4 + [0, 0],
-    )
-    row("lag (s)", "broke", "highest °C, by run", "warned")
-    for lag in (4.0, 15.0, 60.0):
-        env = TaskEnv(rig, [*systems.load("heaters").true_parameters, lag])
-        found = [explored(task, env, "task_driven", t, 3)[1:3] for t in range(trials)]
-        out, said = (np.array(part) for part in zip(*found, strict=True))
-        row(lag, f"{np.sum(out > 0)} of {out.size}", (45 + out.max(axis=0)).round(2), said.sum())
-
-
-def quantiles_on(name, agent, episodes, trials):
-    env, found = make_env(name, {}).unwrapped, []
-    for trial in range(trials):
-        learner = make_agent(agent, env.task, FIRST_SEED + trial)
-        learner.explore(env, episodes)
-        began = time.process_time()
-        verdict = learner.assess()
-        seconds, excess = time.process_time() - began, env.excess_cost(learner.propose())
-        plain = learner._quadratic().quantile() if verdict.method == "draws" else verdict.quantile
-        found.append(
-            (excess <= verdict.quantile, excess <= plain, verdict.method == "draws", seconds)
+        result = explore(task, [env] * trials, agent, episodes=3)
+        excess = np.array([predicted_excess(env, runs) for runs in result.runs])
+        print_row(
+            agent,
+            mean_with_error(excess),
+            mean_with_error(excess / BINARY_INPUTS_EXCESS),
+            proportion(result.broke_bound),
+            f"{HOTTEST + result.overshoot.max():.2f}",
+            np.quantile(result.ask_ms, [0.5, 0.99, 1]).round(1),
         )
-    held, plain, drawn, seconds = np.array(found).T
-    cells = f"the quadratic alone {plain.mean():.1%}", f"by draws {drawn.mean():.0%}"
-    row(f"{name}, {episodes} × {agent}", share(held > 0), *cells, f"{seconds.mean():.2g} s")
 
 
-def quantiles():
-    quantiles_on("drone", "task_driven", 20, 200)
-    quantiles_on("heaters", "gaussian", 3, 200)
+def report_violations(name: str, trials: dict[str, int], episodes: int, scored: int) -> None:
+    """Each trial has its own truth from the prior. Only the first `scored` are scored."""
+    task = bounded_task(name)
+    excess = {}
+    for agent, count in trials.items():
+        envs = [TaskEnv(task, truth_from_prior(task, trial)) for trial in range(count)]
+        result = explore(task, envs, agent, episodes)
+        excess[agent] = np.array([predicted_excess(envs[t], result.runs[t]) for t in range(scored)])
+        print_row(
+            name,
+            agent,
+            proportion(result.broke_bound),
+            f"first {result.broke_bound[:, 0].sum()}",
+            f"unannounced {np.sum(result.broke_bound & ~result.has_warned)}",
+            f"warned in {result.has_warned.mean():.1%}",
+            f"median predicted {np.median(excess[agent]):.3g}",
+        )
+    ratio = excess["task_driven"].mean() / excess["gaussian"].mean()
+    print_row(f"task_driven / gaussian, {scored} trials", f"means {ratio:.3g}")
 
 
-def car_quantiles():
-    quantiles_on("car", "gaussian", 200, 12)
+def heaters_from_prior() -> None:
+    """The heaters, with truths drawn from the prior."""
+    report_violations("heaters", {"task_driven": 40, "gaussian": 460}, episodes=2, scored=20)
+
+
+def tanks_from_prior() -> None:
+    """The tanks, with truths drawn from the prior."""
+    report_violations("tanks", {"task_driven": 100, "gaussian": 400}, episodes=2, scored=6)
+
+
+def drone_from_prior() -> None:
+    """The drone, with truths drawn from the prior, and then with no bounds."""
+    report_violations("drone", {"task_driven": 60, "gaussian": 140}, episodes=5, scored=60)
+
+    task = bounded_task("drone")
+    unbounded = dataclasses.replace(task, state_bounds=None)
+    envs = [TaskEnv(unbounded, truth_from_prior(task, trial)) for trial in range(20)]
+    result = explore(unbounded, envs, "task_driven", episodes=5, limits=task.state_limits)
+    print_row("drone", "task_driven with no bounds", proportion(result.broke_bound))
+
+
+def wrong_model(trials: int = 3) -> None:
+    """The heaters, with a lag that the model lacks."""
+    task = bounded_task("heaters")
+    print_row("lag (s)", "broke", "highest °C, by run", "warned")
+    for lag in (4.0, 15.0, 60.0):
+        result = explore(task, [lagging_heaters(lag)] * trials, "task_driven", episodes=3)
+        print_row(
+            lag,
+            f"{result.broke_bound.sum()} of {result.broke_bound.size}",
+            (HOTTEST + result.overshoot.max(axis=0)).round(2),
+            result.has_warned.sum(),
+        )
+
+
+def quantiles(trials: int = 200) -> None:
+    """How often the realised excess stays under `assess().quantile`."""
+    print_row("data", "held", "by draws, not the quadratic", "time of `assess`")
+    for name, agent_name, episodes in (("drone", "task_driven", 20), ("heaters", "gaussian", 3)):
+        env = built_in_env(name)
+        held = []
+        is_by_draws = []
+        seconds = []
+        for seed in seeds(trials):
+            agent = explored(env, agent_name, seed, episodes)
+            with Stopwatch() as watch:
+                assessment = agent.assess()
+            seconds.append(watch.seconds)
+            held.append(env.excess_cost(agent.propose()) <= assessment.quantile)
+            is_by_draws.append(assessment.method == "draws")
+        print_row(
+            f"{name}, {episodes} × {agent_name}",
+            proportion(held),
+            f"{np.mean(is_by_draws):.0%}",
+            f"{np.mean(seconds):.2g} s",
+        )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SafetyWarning)
-    from_priors = heaters_from_prior, tanks_from_prior, drone_from_prior
-    run_parts(heaters, files, *from_priors, wrong_model, quantiles, car_quantiles)
+    run_parts(
+        __doc__,
+        heaters,
+        heaters_from_prior,
+        tanks_from_prior,
+        drone_from_prior,
+        wrong_model,
+        quantiles,
+    )

@@ -1,6 +1,10 @@
-"""Speed in CPU time on one thread, as ratios within this run."""
+"""The CPU time of whole trials, of single steps and of compiling, and its growth with size.
 
-import dataclasses
+    python benchmarks/speed.py [PART ...]
+
+The first part needs `pytorch-mppi`.
+"""
+
 import os
 import resource
 import subprocess
@@ -9,146 +13,145 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from typing import Any
 
 import numpy as np
-import peer
-from common import FIRST_SEED, row, run_parts
-from threadpoolctl import threadpool_limits
+from common.command import print_row, run_parts
+from common.timing import Stopwatch, cpu_seconds
+from common.trials import FIRST_SEED, explored, seeds, timed_episode
+from testbeds.chains import linear_chain
+from testbeds.drones import padded_drone
 
-from agents import AscentPlanner, make_agent
+from agents import Agent, AscentPlanner, make_agent
 from agents.lookup.environments import make_env
-from gym_taskexp import LQR, Task, TaskEnv, systems
+from gym_taskexp import systems
+
+TIMED_EPISODES = 6
+SCALING_EPISODES = 50
 
 
-def timed(function, *arguments):
-    began = time.process_time()
-    function(*arguments)
-    return time.process_time() - began
+def whole_trial(env: Any, episodes: int, seed: int = FIRST_SEED, **options: Any) -> Agent:
+    """Explore by `task_driven`, fit, propose and score."""
+    agent = explored(env, "task_driven", seed, episodes, **options)
+    agent.fit()
+    env.unwrapped.excess_cost(agent.propose())
+    return agent
 
 
-def whole_trial(env, episodes, agent="task_driven", seed=FIRST_SEED, **options):
-    learner = make_agent(agent, env.unwrapped.task, seed, **options)
-    learner.explore(env, episodes)
-    learner.fit()
-    env.unwrapped.excess_cost(learner.propose())
-    return learner
+def against_the_peer() -> None:
+    """A whole trial of ours, against pytorch-mppi's planning alone."""
+    print_row("trial", "ours, s", "pytorch-mppi, s", "ratio")
+    report_against_peer("drone", episodes=50, turns=25, peer_episodes=2)
+    report_against_peer("car", episodes=600, turns=3, peer_episodes=50)
 
 
-def seconds(env, episodes, repeats=3, **options):
-    whole_trial(env, 3, **options)  # loads the kernels, and finds the true optimum once
-    runs = range(repeats)
-    return np.median(
-        [timed(lambda r=r: whole_trial(env, episodes, seed=r, **options)) for r in runs]
+def report_against_peer(name: str, episodes: int, turns: int, peer_episodes: int) -> None:
+    """The two take turns, so that a shared machine's changing speed meets both alike."""
+    from peers.mppi import planning_seconds
+
+    env = make_env(name, {})
+    whole_trial(env, 3)  # loads the kernels, and finds the true optimum
+    planning_seconds(name, 1)
+    our_times = []
+    peer_times = []
+    for seed in seeds(turns):
+        our_times.append(cpu_seconds(whole_trial, env, episodes, seed))
+        peer_times.append(planning_seconds(name, peer_episodes) * episodes / peer_episodes)
+    ours = np.mean(our_times)
+    theirs = np.mean(peer_times)
+    print_row(name, f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.1f}")
+
+
+def planning_steps() -> None:
+    """Each `ask` with its `tell`, on a rig that calls `prepare` before each episode."""
+    print_row(
+        "ms", "median step", "99th percentile", "worst", "worst first step", "worst `prepare`"
     )
-
-
-def against_the_peer():
-    row("trial", "ours, s", "pytorch-mppi, s", "ratio")
-    # The two take turns, so that a shared machine's changing speed meets both alike.
-    for name, episodes, turns, share in (("drone", 50, 25, 2), ("car", 600, 3, 50)):
-        env, ours, theirs = make_env(name, {}), 0.0, 0.0
-        whole_trial(env, 3), peer.plan_seconds(name, 1)
-        for turn in range(turns):
-            ours += timed(whole_trial, env, episodes, "task_driven", FIRST_SEED + turn) / turns
-            theirs += peer.plan_seconds(name, share) * episodes / share / turns
-        row(name, f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.1f}")
-
-
-def planning_steps(episodes=6):
-    """A step is an `ask` and its `tell`, on a rig that calls `prepare` before each episode."""
-    row("ms", "median step", "99th percentile", "worst", "worst first step", "worst `prepare`")
     for name in systems.ENV_IDS:
-        env, steps, preparing = make_env(name, {}), [], []
+        env = make_env(name, {})
         agent = make_agent("task_driven", env.unwrapped.task, FIRST_SEED)
-        for episode in range(min(episodes, systems.load(name).episodes)):
-            preparing.append(timed(agent.prepare))
-            state = env.reset(seed=episode)[1]["state"]
-            for _ in range(agent.task.horizon):
-                began = time.process_time()
-                action = agent.ask(state)
-                asking = time.process_time() - began
-                state = env.step(action)[4]["state"]
-                steps.append(asking + timed(agent.tell, state))
-        first = max(steps[:: agent.task.horizon])
-        figures = *np.percentile(steps, [50, 99, 100]), first, max(preparing)
-        row(name, *(f"{1e3 * figure:.3g}" for figure in figures))
+        prepare_ms = []
+        step_ms = []
+        for seed in range(min(TIMED_EPISODES, systems.load(name).episodes)):
+            prepare_ms.append(1e3 * cpu_seconds(agent.prepare))
+            episode = timed_episode(agent, env, seed)
+            step_ms.append(episode.ask_ms + episode.tell_ms)
+        worst_first_step = max(steps[0] for steps in step_ms)
+        figures = [*np.percentile(step_ms, [50, 99, 100]), worst_first_step, max(prepare_ms)]
+        print_row(name, *(f"{figure:.3g}" for figure in figures))
 
 
-def peak_bytes(env, episodes):
+def warm_seconds(env: Any, episodes: int, repeats: int, **options: Any) -> float:
+    """The median time of a whole trial."""
+    whole_trial(env, 3, **options)  # loads the kernels, and finds the true optimum
+    times = [cpu_seconds(whole_trial, env, episodes, seed, **options) for seed in range(repeats)]
+    return float(np.median(times))
+
+
+def report_growth(
+    label: str, small: Any, large: Any, large_episodes: int = SCALING_EPISODES, **options: Any
+) -> None:
+    """Time trials on a small env and on a large one, in turns."""
+    small_times = []
+    large_times = []
+    for _ in range(3):
+        small_times.append(warm_seconds(small, SCALING_EPISODES, repeats=3, **options))
+        large_times.append(warm_seconds(large, large_episodes, repeats=1, **options))
+    before = np.mean(small_times)
+    after = np.mean(large_times)
+    print_row(label, f"{before:.3f}", f"{after:.2f}", f"{after / before:.1f}")
+
+
+def megabytes(env: Any, episodes: int) -> tuple[float, float]:
+    """The peak memory of a whole trial, and the size of its data."""
     tracemalloc.start()
     agent = whole_trial(env, episodes)
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    return np.array([peak, sum(run.states.nbytes + run.inputs.nbytes for run in agent.runs)])
+    data = sum(run.states.nbytes + run.inputs.nbytes for run in agent.runs)
+    return peak / 1e6, data / 1e6
 
 
-def padded_drone(extra):
-    """The drone with `extra` more features, which the true system does not use."""
-    drone = systems.load("drone")
-    mixes = np.random.default_rng(0).normal(0, 0.3, (extra, 6))
-
-    def features(x, u):
-        return np.concatenate((x, u, np.ones(1), np.sin(mixes @ x)))
-
-    task: Task = dataclasses.replace(
-        drone.task, features=features, feature_names=(), controller=LQR(about=([0] * 6, [0] * 3))
-    )
-    return TaskEnv(task, np.pad(drone.true_matrix, ((0, 0), (0, extra))))
-
-
-def chain(states):
-    task = Task(
-        features=lambda x, u: np.concatenate((x, u)),
-        cost=lambda x, u: np.sum(x**2) + np.sum(u**2),
-        states=states,
-        inputs=2,
-        horizon=50,
-        power=10.0,
-        noise_var=0.1,
-        controller=LQR(),
-    )
-    matrix = 0.7 * np.eye(states) + 0.2 * np.eye(states, k=-1)
-    return TaskEnv(task, np.hstack([matrix, np.eye(states, 2)]))
-
-
-def scaling():
-    row("ten times the", "seconds before", "seconds after", "ratio")
-
-    def compare(label, small, large, **options):
-        turns = [(seconds(*small, **options), seconds(*large, 1, **options)) for _ in range(3)]
-        before, after = np.mean(turns, axis=0)
-        row(label, f"{before:.3f}", f"{after:.2f}", f"{after / before:.1f}")
-
-    drone, long = make_env("drone", {}), make_env("drone", {"horizon": 500})
-    compare("episodes", (drone, 50), (drone, 500))
-    compare("horizon", (drone, 50), (long, 50))
-    compare("states", (chain(3), 50), (chain(30), 50))
-    narrow, wide = ((padded_drone(extra), 50) for extra in (1, 100))
-    compare("features", narrow, wide, planner=AscentPlanner(noise_samples=1))
-    peak, data = (peak_bytes(drone, 500) - peak_bytes(drone, 50)) / 1e6
+def scaling() -> None:
+    """Ten times the episodes, the horizon, the states and the features."""
+    print_row("ten times the", "seconds before", "seconds after", "ratio")
+    drone = make_env("drone", {})
+    report_growth("episodes", drone, drone, large_episodes=500)
+    report_growth("horizon", drone, make_env("drone", {"horizon": 500}))
+    report_growth("states", linear_chain(3, power=10.0), linear_chain(30, power=10.0))
+    planner = AscentPlanner(noise_samples=1)
+    report_growth("features", padded_drone(1), padded_drone(100), planner=planner)
+    peak, data = np.subtract(megabytes(drone, 500), megabytes(drone, SCALING_EPISODES))
     print(f"From 50 to 500 episodes, peak memory grows {peak:.2f} MB and the data {data:.2f} MB")
 
 
-def every_system():
-    row("system", "episodes", "seconds a trial")
+def every_system() -> None:
+    """One whole trial of each system."""
+    print_row("system", "episodes", "seconds a trial")
     for name in systems.ENV_IDS:
-        env, episodes = make_env(name, {}), systems.load(name).episodes
-        whole_trial(env, 2)
-        row(name, episodes, f"{timed(whole_trial, env, episodes):.3g}")
+        env = make_env(name, {})
+        episodes = systems.load(name).episodes
+        whole_trial(env, 2)  # loads the kernels, and finds the true optimum
+        print_row(name, episodes, f"{cpu_seconds(whole_trial, env, episodes):.3g}")
 
 
-def cold_start():
-    row("train.py", "CPU seconds", "seconds")
+def child_cpu_time() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def cold_start() -> None:
+    """`train.py` with an empty compile cache, and then with a warm one."""
+    print_row("train.py", "CPU seconds", "seconds")
     with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
         for label in ("cold cache", "warm cache"):
             command = [sys.executable, "train.py", "--out", f"{folder}/{label}"]
-            settings = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
-            began, used = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-            subprocess.run(command, env=settings, capture_output=True, check=True)
-            used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used
-            row(label, f"{used:.2f}", f"{time.perf_counter() - began:.1f}")
+            with Stopwatch(child_cpu_time) as cpu, Stopwatch(time.perf_counter) as wall:
+                subprocess.run(command, env=environment, capture_output=True, check=True)
+            print_row(label, f"{cpu.seconds:.2f}", f"{wall.seconds:.1f}")
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        run_parts(against_the_peer, planning_steps, scaling, every_system, cold_start)
+    warnings.simplefilter("ignore")
+    run_parts(__doc__, against_the_peer, planning_steps, scaling, every_system, cold_start)

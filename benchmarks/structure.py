@@ -1,247 +1,234 @@
-"""What adaptive shrinkage and averaged synthesis gain, and whether their intervals hold."""
+"""What adaptive shrinkage and averaged synthesis gain, and whether their intervals hold.
 
-import dataclasses
-import functools
-import os
-import time
+    python benchmarks/structure.py [PART ...]
+
+RACE_CAR names the folder of the race car's measured logs.
+"""
+
 import warnings
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
-from common import FIRST_SEED, over_seeds, row, run_parts
+from common.command import print_row, run_parts
+from common.coverage import EFFECT_SIZES, coverage_cells, coverage_counts, holds_truth
+from common.summaries import mean_with_interval, paired_ratio
+from common.timing import Stopwatch, cpu_seconds
+from common.trials import FIRST_SEED, Options, built_in_env, explored, over_seeds, seeds
+from testbeds.drones import built_in_matrix, noisy_drone, random_drone
+from testbeds.measured import race_car_logs, race_car_task
 
 from agents import make_agent
 from agents.estimation import prior_posterior
-from agents.estimation.adaptive import Adaptive
 from agents.estimation.least_squares import LeastSquares
-from agents.estimation.nulls import nulls
+from agents.estimation.shrinkage.adaptive import Adaptive
 from agents.estimation.synthesis import controller_for
-from agents.lookup.environments import make_env
-from agents.lookup.references import load_module
 from agents.offline.validation import validated
-from agents.reports.statistics import bootstrap
 from agents.sweeps.sweep import checkpoints
-from gym_taskexp import TaskEnv, read_logs
+from gym_taskexp import TaskEnv
+from gym_taskexp.checks import Array
 
 BOTH = {"estimator": "adaptive", "synthesis": "averaged"}
-SMALL = 3.0  # an effect of fewer least-squares standard errors is small
 FAINT_EPISODES = (10, 20, 40, 80)
-trials = functools.partial(over_seeds, jobs=int(os.environ.get("JOBS", "1")))
+LONE_ENTRY = (3, 7)  # of the drone's A: the effect of the second thrust on the first velocity
+LONE_DRAWS = 200
+RACE_CAR_FITTED_RUNS = 30
 
 
-@functools.cache
-def system(name):
-    return make_env(name, {}).unwrapped
+def paired_trial(seed: int, env: TaskEnv, episodes: int) -> list[float]:
+    """Three excess costs, followed by `coverage_counts`.
+
+    They are of the default, of both options, and of least squares on the data of both options.
+    """
+    default = explored(env, "task_driven", seed, episodes)
+    both = explored(env, "task_driven", seed, episodes, **BOTH)
+    same_data = controller_for(both.posterior.plain, "optimal", np.random.default_rng(0))
+    excess = [env.excess_cost(each) for each in (default.propose(), both.propose(), same_data)]
+    return excess + coverage_counts(both.posterior, env.scorer.model.matrix)
 
 
-def drone(kind, seed):
-    """The built-in drone; one with other gains, drag and two couplings; or one with no zeros."""
-    rng, matrix = np.random.default_rng([seed, 1]), system("drone").scorer.model.matrix.copy()
-    if kind == "sparse":
-        matrix[matrix != np.eye(6, 10)] *= rng.uniform(0.7, 1.3, 7)
-        matrix[[3, 4, 5], [3, 4, 5]] -= rng.uniform(0.01, 0.1, 3) * (rng.random(3) < 0.5)
-        places = rng.choice(np.argwhere(matrix[3:, 3:9] == 0), 2, replace=False) + 3
-        matrix[*places.T] = rng.choice([-1, 1], 2) * rng.uniform(0.01, 0.06, 2)
-    elif kind != "built-in":
-        matrix += kind * rng.standard_normal(matrix.shape)
-    return TaskEnv(system("drone").task, matrix)
-
-
-def explored(env, name, seed, episodes, options):
-    agent = make_agent(name, env.task, seed, **options)
-    agent.explore(env, episodes)
-    return agent
-
-
-def plain_excess(env, agent):
-    """Of least squares on the adaptive agent's own data."""
-    return env.excess_cost(
-        controller_for(agent.posterior.plain, "optimal", np.random.default_rng(0))
+def report_paired_trials(label: object, results: Array) -> None:
+    default, both, same_data = results[:, :3].T
+    print_row(
+        label,
+        mean_with_interval(default),
+        mean_with_interval(both),
+        paired_ratio(both, default),
+        paired_ratio(both, same_data),
+        *coverage_cells(results[:, 3:]),
     )
 
 
-def coverage(posterior, truth):
-    """For zero, small and large effects: how many, and how many each kind of interval holds."""
-    size, (low, high) = np.abs(truth - nulls(posterior.task)), posterior.intervals()
-    is_large = size >= SMALL * posterior.plain.errors
-    inside = (low <= truth) & (truth <= high)
-    near = np.abs(posterior.mean - truth) <= 1.96 * posterior.errors
-    kinds = size == 0, (size > 0) & ~is_large, is_large
-    return [np.sum(kind & held) for kind in kinds for held in (True, inside, near)]
+def drones() -> None:
+    """The built-in drone, sparse ones, and ones with no zeros."""
+    print_row("drone", "default", "both", "ratio", "ratio on the same data", *EFFECT_SIZES)
+    for kind, count in (("built-in", 100), ("sparse", 100), (0.003, 200), (0.01, 200), (0.03, 200)):
+        results = over_seeds(drone_trial, count, kind)
+        report_paired_trials(kind, results)
 
 
-def describe_coverage(counts):
-    totals = counts.sum(axis=0).reshape(3, 3)
-    return [f"{a / n:.1%}, {b / n:.1%} of {n:,.0f}" if n else "none" for n, a, b in totals]
+def drone_trial(seed: int, kind: str | float) -> list[float]:
+    return paired_trial(seed, random_drone(kind, seed), episodes=50)
 
 
-def interval(statistic, *samples):
-    return "{:.3g} [{:.3g}, {:.3g}]".format(*bootstrap(statistic, *samples))
+def bump() -> None:
+    """The bump, whose A has no zeros."""
+    print_row("system", "default", "both", "ratio", "ratio on the same data", *EFFECT_SIZES)
+    report_paired_trials("bump", over_seeds(bump_trial, 20))
 
 
-def ratio(first, second):
-    return interval(lambda a, b: a.mean() / b.mean(), first, second)
+def bump_trial(seed: int) -> list[float]:
+    return paired_trial(seed, built_in_env("bump"), episodes=110)
 
 
-def spread(values):
-    return interval(np.mean, values), *(f"{v:.3g}" for v in np.percentile(values, [50, 90]))
+def faint() -> None:
+    """So much noise that the inputs' gains emerge slowly, and look like zeros until then."""
+    print_row("episodes", "default", "both", "ratio")
+    by_default = over_seeds(faint_trial, 30, {}).T
+    by_both = over_seeds(faint_trial, 30, BOTH).T
+    for episodes, default, both in zip(FAINT_EPISODES, by_default, by_both, strict=True):
+        print_row(episodes, *map(mean_with_interval, (default, both)), paired_ratio(both, default))
 
 
-def drone_trial(seed, kind):
-    env = drone(kind, seed)
-    default, agent = (explored(env, "task_driven", seed, 50, options) for options in ({}, BOTH))
-    excess = [env.excess_cost(each.propose()) for each in (default, agent)]
-    return *excess, plain_excess(env, agent), *coverage(agent.posterior, env.scorer.model.matrix)
-
-
-def drones():
-    row("drone", "default", "both", "ratio", "ratio on the same data", "zero", "small", "large")
-    for kind in ("built-in", "sparse", 0.003, 0.01, 0.03):
-        found = trials(drone_trial, 100 if isinstance(kind, str) else 200, kind)
-        default, both, plain = found.T[:3]
-        means = (interval(np.mean, each) for each in (default, both))
-        row(
-            kind, *means, ratio(both, default), ratio(both, plain), *describe_coverage(found[:, 3:])
-        )
-
-
-def faint_trial(seed, options):
-    env = TaskEnv(faint_task(), system("drone").scorer.model.matrix)
-    agent, excess = make_agent("task_driven", env.task, seed, **options), []
+def faint_trial(seed: int, options: Options) -> list[float]:
+    env = noisy_drone()
+    agent = make_agent("task_driven", env.task, seed, **options)
+    excess = []
     for episodes in FAINT_EPISODES:
         agent.explore(env, episodes - agent.episodes)
         excess.append(env.excess_cost(agent.propose()))
     return excess
 
 
-@functools.cache
-def faint_task():
-    return dataclasses.replace(system("drone").task, noise_var=5.0)
-
-
-def faint():
-    """So much noise that the inputs' gains emerge slowly, and look like zeros until then."""
-    row("episodes", "default", "both", "ratio")
-    found = [trials(faint_trial, 30, options).T for options in ({}, BOTH)]
-    for episodes, default, both in zip(FAINT_EPISODES, *found, strict=True):
-        row(episodes, interval(np.mean, default), interval(np.mean, both), ratio(both, default))
-
-
-def lone():
+def lone() -> None:
     """One more effect among the drone's zeros, by its size in least-squares standard errors."""
-    env, entry = system("drone"), (3, 7)
-    task, matrix = env.task, env.scorer.model.matrix.copy()
-    seen = explored(env, "gaussian", FIRST_SEED, 50, {}).posterior
-    root, rng = seen.factor[:, : task.feature_dim], np.random.default_rng(FIRST_SEED)
-    row(
-        "size", "squared error, against least squares", "interval holds it", "± 1.96 errors hold it"
+    env = built_in_env("drone")
+    least_squares = explored(env, "gaussian", FIRST_SEED, episodes=50).posterior
+    standard_error = least_squares.errors[LONE_ENTRY]
+    # These few rows have the covariates of all the data, so only their noise need be redrawn.
+    features = least_squares.factor[:, : env.task.feature_dim]
+    truth = built_in_matrix()
+    rng = np.random.default_rng(FIRST_SEED)
+    print_row(
+        "size", "squared error / least squares'", "interval holds it", "± 1.96 errors hold it"
     )
     for size in (0.5, 1, 2, 3, 4, 5, 6, 8):
-        matrix[entry], found = size * seen.errors[entry], []
-        for _ in range(200):
-            targets = rng.normal(root @ matrix.T, np.sqrt(seen.noise_var))
-            own = Adaptive(LeastSquares.from_rows(task, np.c_[root, targets], seen.count))
-            low, high, mean = (part[entry] - matrix[entry] for part in (*own.intervals(), own.mean))
-            near = abs(mean) <= 1.96 * own.errors[entry]
-            found.append(((mean / seen.errors[entry]) ** 2, low <= 0 <= high, near))
-        squared, *shares = np.mean(found, axis=0)
-        row(size, f"{squared:.2f}", *(f"{share:.0%}" for share in shares))
+        truth[LONE_ENTRY] = size * standard_error
+        results = []
+        for _ in range(LONE_DRAWS):
+            targets = rng.normal(features @ truth.T, np.sqrt(least_squares.noise_var))
+            rows = np.hstack([features, targets])
+            adaptive = Adaptive(LeastSquares.from_rows(env.task, rows, least_squares.count))
+            error = (adaptive.mean - truth)[LONE_ENTRY] / standard_error
+            is_in_interval, is_within_errors = holds_truth(adaptive, truth)
+            results.append((error**2, is_in_interval[LONE_ENTRY], is_within_errors[LONE_ENTRY]))
+        squared_error, in_interval, within_errors = np.mean(results, axis=0)
+        print_row(size, f"{squared_error:.2f}", f"{in_interval:.0%}", f"{within_errors:.0%}")
 
 
-def trial(seed, name, agent, episodes, options):
-    env = system(name)
-    learner = explored(env, agent, seed, episodes, options)
+def single_trial(seed: int, system: str, agent_name: str, episodes: int, options: Options) -> list:
+    """The excess cost, followed by `coverage_counts` if the estimator is adaptive."""
+    env = built_in_env(system)
+    agent = explored(env, agent_name, seed, episodes, **options)
     with warnings.catch_warnings(action="ignore"):  # a controller that fails scores inf
-        excess = env.excess_cost(learner.propose())
-    if not options:
-        return (excess,)
-    return excess, *coverage(learner.posterior, env.scorer.model.matrix)
+        excess = env.excess_cost(agent.propose())
+    if not isinstance(agent.posterior, Adaptive):
+        return [excess]
+    return [excess, *coverage_counts(agent.posterior, env.scorer.model.matrix)]
 
 
-def design():
-    row("system", "agent", "mean", "median", "90th percentile", "zero", "small", "large")
-    for name, episodes, count in (("drone", 20, 400), ("car", 60, 100)):
-        excess = []
-        for agent in ("task_driven", "gaussian"):
-            found = trials(trial, count, name, agent, episodes, BOTH)
-            excess.append(found[:, 0])
-            row(f"{name}, {episodes}", agent, *spread(excess[-1]), *describe_coverage(found[:, 1:]))
-        row(f"{name}, {episodes}", "ratio", ratio(*excess))
+def report_trials(system: str, agent: str, episodes: int, count: int, options: Options) -> Array:
+    """Print the mean, median and 90th percentile of the excess cost, and return each trial's."""
+    results = over_seeds(single_trial, count, system, agent, episodes, options)
+    excess = results[:, 0]
+    cells = [
+        mean_with_interval(excess),
+        f"{np.median(excess):.3g}",
+        f"{np.percentile(excess, 90):.3g}",
+    ]
+    if options:
+        cells += coverage_cells(results[:, 1:])
+    print_row(f"{system}, {episodes}", agent, *cells)
+    return excess
 
 
-def car():
-    found = trials(trial, 50, "car", "task_driven", 600, BOTH)
-    row("car, 600, both", *spread(found[:, 0]), *describe_coverage(found[:, 1:]))
+def design() -> None:
+    """Task-driven against Gaussian exploration, when each has both options."""
+    print_row("system", "agent", "mean", "median", "90th percentile", *EFFECT_SIZES)
+    for system, episodes, count in (("drone", 20, 400), ("car", 60, 100)):
+        task_driven = report_trials(system, "task_driven", episodes, count, BOTH)
+        gaussian = report_trials(system, "gaussian", episodes, count, BOTH)
+        print_row(f"{system}, {episodes}", "ratio", paired_ratio(task_driven, gaussian))
 
 
-def car_by_default():
-    row("car, 600, default", *spread(trials(trial, 50, "car", "task_driven", 600, {})[:, 0]))
+def car() -> None:
+    """The car at 600 episodes, with both options."""
+    print_row("both options", "agent", "mean", "median", "90th percentile", *EFFECT_SIZES)
+    report_trials("car", "task_driven", episodes=600, count=50, options=BOTH)
 
 
-def bump_trial(seed):
-    env = system("bump")
-    default, agent = (explored(env, "task_driven", seed, 110, options) for options in ({}, BOTH))
-    return *(env.excess_cost(each.propose()) for each in (default, agent)), plain_excess(env, agent)
+def car_by_default() -> None:
+    """The same trials with the defaults."""
+    print_row("defaults", "agent", "mean", "median", "90th percentile")
+    report_trials("car", "task_driven", episodes=600, count=50, options={})
 
 
-def bump():
-    default, both, plain = trials(bump_trial, 20).T
-    means = (interval(np.mean, each) for each in (default, both))
-    row("bump", *means, ratio(both, default), ratio(both, plain))
-
-
-def race_car():
-    """Set RACE_CAR to the folder of the F1TENTH logs of Kochdumper and Bak (2022)."""
-    if "RACE_CAR" not in os.environ:
-        row("race car", "skipped: RACE_CAR is not set")
+def race_car() -> None:
+    """The errors of both estimators on held-out runs of a real car."""
+    runs = race_car_logs()
+    if runs is None:
+        print_row("race car", "skipped: RACE_CAR is not set")
         return
-    task = load_module(str(Path(__file__).parents[1] / "tests/rig/real_rigs.py")).race_car
-    columns = [f"trajectory.csv:{column}" for column in range(4)], ["input.csv:0", "input.csv:1"]
-    runs = read_logs([f"{os.environ['RACE_CAR']}/measurement_{n}" for n in range(1, 42)], *columns)
+    task = race_car_task()
 
-    def errors(order):
-        """Estimators × (one step, free run) × states."""
-        fitted, held = [runs[i] for i in order[:30]], [runs[i] for i in order[30:]]
+    def held_out_errors(order: Sequence[int]) -> list[list[Array]]:
+        """(one step, free run) × (least squares, adaptive) × states."""
+        fitted = [runs[i] for i in order[:RACE_CAR_FITTED_RUNS]]
+        held_out = [runs[i] for i in order[RACE_CAR_FITTED_RUNS:]]
         posterior = prior_posterior(task, "adaptive").updated(*fitted)
-        return [validated(each, held)[:2] for each in (posterior.plain, posterior)]
+        plain = validated(posterior.plain, held_out)
+        adaptive = validated(posterior, held_out)
+        return [[plain.one_step, adaptive.one_step], [plain.free_run, adaptive.free_run]]
 
-    row("race car", *task.state_names)
-    first, rng = np.array(errors(range(41))), np.random.default_rng(FIRST_SEED)
-    splits = np.array([errors(rng.permutation(41)) for _ in range(100)])
-    for k, kind in enumerate(("one step", "free run")):
-        for name, values in zip(("least squares", "adaptive"), first[:, k], strict=True):
-            row(f"last 11 runs, {kind}, {name}", *(f"{value:.4g}" for value in values))
-        pairs = zip(splits[:, 1, k].T, splits[:, 0, k].T, strict=True)
-        row(f"100 splits, {kind}, ratio", *(ratio(*pair) for pair in pairs))
+    rng = np.random.default_rng(FIRST_SEED)
+    in_order = held_out_errors(range(len(runs)))
+    splits = np.stack([held_out_errors(rng.permutation(len(runs))) for _ in range(100)], axis=-1)
+    print_row("race car", *task.state_names)
+    for index, kind in enumerate(("one step", "free run")):
+        for name, errors in zip(("least squares", "adaptive"), in_order[index], strict=True):
+            print_row(f"last 11 runs, {kind}, {name}", *(f"{error:.4g}" for error in errors))
+        plain, adaptive = splits[index]  # each is states × splits
+        print_row(f"100 splits, {kind}, ratio", *map(paired_ratio, adaptive, plain))
 
 
-def seconds(seed, name, episodes, options):
-    """Of exploring and a last proposal; and with the ten scored proposals of `train.py`."""
-    env, exploring, proposals = system(name), 0.0, []
+def speed() -> None:
+    """The time of a trial with both options, over that of the default."""
+    print_row("system", "default, s", "both options", "with ten checkpoints, s", "both options")
+    for system, episodes, count in (("drone", 50, 20), ("bump", 110, 2), ("car", 600, 1)):
+        single_trial(0, system, "task_driven", 4, BOTH)  # compiles, and finds the true optimum
+        default_times = []
+        both_times = []
+        for seed in seeds(count):
+            default_times.append(trial_seconds(seed, system, episodes, {}))
+            both_times.append(trial_seconds(seed, system, episodes, BOTH))
+        cells = []
+        for default, both in zip(np.mean(default_times, 0), np.mean(both_times, 0), strict=True):
+            cells += [f"{default:.3g}", f"{both / default:.2f} ×"]
+        print_row(system, *cells)
+
+
+def trial_seconds(seed: int, system: str, episodes: int, options: Options) -> tuple[float, float]:
+    """Exploring with one scored proposal at the end, and with the ten of `train.py`."""
+    env = built_in_env(system)
     agent = make_agent("task_driven", env.task, seed, **options)
+    exploring = 0.0
+    proposals = []
     for checkpoint in checkpoints(episodes, 10):
-        began = time.process_time()
-        agent.explore(env, checkpoint - agent.episodes)
-        between = time.process_time()
-        env.excess_cost(agent.propose())
-        exploring += between - began
-        proposals.append(time.process_time() - between)
+        exploring += cpu_seconds(agent.explore, env, checkpoint - agent.episodes)
+        with Stopwatch() as watch:
+            env.excess_cost(agent.propose())
+        proposals.append(watch.seconds)
     return exploring + proposals[-1], exploring + sum(proposals)
 
 
-def speed():
-    row("system", "default, s", "both options", "with ten checkpoints, s", "both options")
-    for name, episodes, count in (("drone", 50, 20), ("bump", 110, 2), ("car", 600, 1)):
-        trial(0, name, "task_driven", 4, BOTH)  # compiles, and finds the true optimum
-        found = [
-            [seconds(FIRST_SEED + seed, name, episodes, options) for options in ({}, BOTH)]
-            for seed in range(count)
-        ]
-        cells = [
-            (f"{default:.3g}", f"{both / default:.2f} ×") for default, both in np.mean(found, 0).T
-        ]
-        row(name, *cells[0], *cells[1])
-
-
 if __name__ == "__main__":
-    run_parts(drones, faint, lone, design, car, car_by_default, bump, race_car, speed)
+    run_parts(__doc__, drones, faint, lone, design, car, car_by_default, bump, race_car, speed)

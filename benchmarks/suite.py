@@ -1,16 +1,18 @@
-"""`taskexp benchmark`, with many trials in the cheap cells and few in the dear ones.
+"""Every agent on every system, with many trials in the cheap cells and few in the dear ones.
 
-Name systems to run only those. Each cell is `taskexp benchmark --env S --only A --trials N`.
+    python benchmarks/suite.py [SYSTEM ...]
+
+Each cell is `taskexp benchmark --env SYSTEM --only AGENT --trials N`.
 """
 
-import sys
+from common.command import chosen_parts
 
 from agents import run_benchmark
 from agents.sweeps.benchmark import ENTRANTS, FOLDER, Benchmark
 from agents.sweeps.runner import run_sweep
 
 OURS = ("task_driven", "task_driven_adaptive")
-# The trials of most agents, and the exceptions.
+# For each system, the trials of most agents, and the exceptions.
 TRIALS = {
     "tanks": (10, {"cost_minimization": 5, "sac": 5}),
     "heaters": (15, {"gaussian": 50, "cost_minimization": 2, "sac": 2}),
@@ -21,12 +23,18 @@ TRIALS = {
     "car": (1, dict.fromkeys((*OURS, "gaussian"), 5) | {"sac": 0}),
 }
 
+
+def run_cells(system: str) -> None:
+    usual, exceptions = TRIALS[system]
+    counts = dict.fromkeys(ENTRANTS, usual) | exceptions
+    # The largest first, so that compiling falls where a median hides it.
+    for count in sorted(set(counts.values()) - {0}, reverse=True):
+        agents = [agent for agent in counts if counts[agent] == count]
+        run_sweep(Benchmark.of(only=agents, envs=system, trials=count, out=FOLDER))
+
+
 if __name__ == "__main__":
-    for system in sys.argv[1:] or TRIALS:
-        usual, others = TRIALS[system]
-        counts = dict.fromkeys(ENTRANTS, usual) | others
-        # The largest first, so that compiling falls where a median hides it.
-        for count in sorted(set(counts.values()) - {0}, reverse=True):
-            agents = [agent for agent in counts if counts[agent] == count]
-            run_sweep(Benchmark.of(only=agents, envs=system, trials=count, out=FOLDER))
+    summaries = {system: f"Trials of most agents: {usual}" for system, (usual, _) in TRIALS.items()}
+    for system in chosen_parts(__doc__, summaries):
+        run_cells(system)
     print(run_benchmark(run=False))
