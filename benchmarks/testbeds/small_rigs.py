@@ -1,4 +1,4 @@
-"""Small rigs in plain NumPy, and the logs that they write when something is wrong."""
+"""Twelve small rigs in plain NumPy, for the checks on logs, and the ways to drive them."""
 
 import functools
 import math
@@ -10,10 +10,11 @@ import numpy as np
 
 from gym_taskexp import LQR, GreyBox, Parameter, Task, Trajectory
 from gym_taskexp.checks import Array
+from testbeds.physical import first_state
 
 
 @dataclass(frozen=True)
-class Rig:
+class SmallRig:
     """`step(x, u, scales)` is the truth, at random scales near 1. `settings` go to the task."""
 
     step: Callable[[Array, Array, Array], Any]
@@ -29,18 +30,22 @@ class Rig:
 
     @functools.cached_property
     def task(self) -> Task:
-        shape = {"states": len(self.start), "inputs": self.inputs, "start": self.start}
-        about = LQR(about=(self.start, np.full(self.inputs, np.mean(self.bounds))))
-        fixed = {"cost": cost, "horizon": 40, "power": None, "controller": about}
-        return Task(**fixed, **shape, bounds=self.bounds, **self.settings)
+        middle_input = np.full(self.inputs, np.mean(self.bounds))
+        return Task(
+            cost=cost,
+            states=len(self.start),
+            inputs=self.inputs,
+            start=self.start,
+            horizon=40,
+            power=None,
+            bounds=self.bounds,
+            controller=LQR(about=(self.start, middle_input)),
+            **self.settings,
+        )
 
 
 def cost(x: Array, u: Array) -> float:
     return (x[0] - 1) ** 2 + 0.01 * np.sum(u**2)
-
-
-def first_state(x: Array, u: Array, p: Any) -> tuple[float]:
-    return (x[0],)
 
 
 def greybox(step: Callable[..., Any], is_hidden: bool = True, **guesses: float) -> dict[str, Any]:
@@ -107,13 +112,17 @@ def cubic(x: Array, u: Array) -> tuple[float, ...]:
 AFFINE = {"features": affine}
 # The checks' thresholds were set on these.
 DEVELOPMENT = {
-    "lag": Rig(
+    "lag": SmallRig(
         lambda x, u, p: 0.9 * x + 0.5 * p[0] * u, AFFINE, (0,), (-2, 2), (0.05,), feedback=0.5
     ),
-    "oven": Rig(oven, AFFINE, (16, 20), (0, 20), (0.1, 0.1), inputs=2, feedback=0.7),
-    "wheel": Rig(spindle, AFFINE, (0, 0), (-2, 3), (0.005, 0.05), feedback=0.2, period=2 * math.pi),
-    "room": Rig(room, AFFINE | {"sensor_var": None}, (12,), (0, 30), (0.1,), 0.2, feedback=1.0),
-    "heater": Rig(
+    "oven": SmallRig(oven, AFFINE, (16, 20), (0, 20), (0.1, 0.1), inputs=2, feedback=0.7),
+    "wheel": SmallRig(
+        spindle, AFFINE, (0, 0), (-2, 3), (0.005, 0.05), feedback=0.2, period=2 * math.pi
+    ),
+    "room": SmallRig(
+        room, AFFINE | {"sensor_var": None}, (12,), (0, 30), (0.1,), 0.2, feedback=1.0
+    ),
+    "heater": SmallRig(
         heater,
         greybox(heater, a=2, b=0.5, c=1.2),
         (20, 20),
@@ -123,7 +132,7 @@ DEVELOPMENT = {
         1,
         feedback=2.0,
     ),
-    "spindle": Rig(
+    "spindle": SmallRig(
         spindle,
         greybox(spindle, a=0.5, b=2),
         (0, 0),
@@ -136,18 +145,18 @@ DEVELOPMENT = {
     ),
 }
 UNSEEN = {
-    "chain": Rig(chain, AFFINE, (0, 0, 0), (-1, 1), (0.2, 0.1, 0.3), inputs=2, feedback=0.05),
-    "spring": Rig(spring, {"features": cubic}, (0, 0), (-1, 1), (0.01, 0.03), feedback=0.3),
-    "motor": Rig(
+    "chain": SmallRig(chain, AFFINE, (0, 0, 0), (-1, 1), (0.2, 0.1, 0.3), inputs=2, feedback=0.05),
+    "spring": SmallRig(spring, {"features": cubic}, (0, 0), (-1, 1), (0.01, 0.03), feedback=0.3),
+    "motor": SmallRig(
         motor, AFFINE | {"sensor_var": None}, (0, 0), (-6, 6), (0.05, 0.1), 0.08, feedback=0.8
     ),
-    "bath": Rig(
+    "bath": SmallRig(
         bath, greybox(bath, False, a=2, b=0.5, c=1.3), (40,), (0, 10), (0.05,), 0.04, feedback=0.5
     ),
-    "tanks": Rig(
+    "tanks": SmallRig(
         tanks, greybox(tanks, a=2, b=0.5), (6, 7), (3, 12), (0.03, 0.03), 0.05, 1, feedback=0.4
     ),
-    "turntable": Rig(
+    "turntable": SmallRig(
         turntable,
         greybox(turntable, False, a=0.5, b=2, c=2),
         (0, 0),
@@ -161,7 +170,7 @@ UNSEEN = {
 
 
 def record(
-    rig: Rig,
+    rig: SmallRig,
     rng: np.random.Generator,
     drive: str = "white",
     *,
@@ -206,13 +215,13 @@ def record(
     return np.array(outputs), inputs
 
 
-def settled(rig: Rig, x: Array, u: Array, scales: Array) -> Array:
+def settled(rig: SmallRig, x: Array, u: Array, scales: Array) -> Array:
     for _ in range(200):
         x = np.array(rig.step(x, u, scales))
     return x
 
 
-def reading(rig: Rig, x: Array, rng: np.random.Generator) -> Array:
+def reading(rig: SmallRig, x: Array, rng: np.random.Generator) -> Array:
     measured = x[: rig.measured_states]
     return measured + rng.normal(0, rig.sensor, len(measured))
 
