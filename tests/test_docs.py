@@ -65,6 +65,12 @@ def test_relative_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
+@each_page
+def test_no_page_names_a_commit(page):
+    hexadecimal_words = re.findall(r"(?<![\w.-])[0-9a-f]{7,40}\b", page.read_text(encoding="utf-8"))
+    assert [word for word in hexadecimal_words if not (word.isdigit() or word.isalpha())] == []
+
+
 def test_the_readme_and_the_sidebar_list_every_page_in_one_order():
     in_readme = re.findall(r"(?m)^\| \[[^]]+\]\(docs/([\w/-]+)\.md\) \|", prose(ROOT / "README.md"))
     in_sidebar = re.findall(r"(?m)^[\w/-]+$", (DOCS / "index.md").read_text(encoding="utf-8"))
