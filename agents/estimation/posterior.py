@@ -169,5 +169,3 @@ class Posterior(ABC):
     def fit_warnings(self) -> list[str]:
         """One line for each way in which the fit itself may have gone wrong."""
         return []
-
-    troubles = property(lambda self: self.fit_warnings)  # FOLLOW-UP: use Posterior.fit_warnings

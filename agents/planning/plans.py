@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from gym_taskexp.budget import InputLimits
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Task
 from gym_taskexp.trajopt.input_projection import project_inputs
@@ -47,8 +46,3 @@ def gaussian_plan(task: Task, rng: np.random.Generator, longest_hold: int = 1) -
     plan = (rest + levels)[:, :, None]
     project_inputs(plan, task.limits, task.budget, True)
     return plan[:, :, 0]
-
-
-# FOLLOW-UP: use gym_taskexp.trajopt.input_projection.project_inputs(plans, task.limits, …)
-def project(plans: Array, low: Array, high: Array, rest: Array, energy: float, fill: bool) -> None:
-    project_inputs(plans, InputLimits(low, high, rest), energy, fill)

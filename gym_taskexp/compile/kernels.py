@@ -53,10 +53,13 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def routine(function: Callable[..., Any], allocates: bool = False) -> Callable[..., Any]:
-    """A part of kernels. It gets no entry from Python, which would take as long to compile."""
+    """A part of kernels. It gets no entry from Python, which would take as long to compile.
+
+    LLVM inlines it, since passing arrays field by field would cost more than its arithmetic.
+    """
     _add_version_to_name(function)
     _routines.add(function)
-    register_jitable(error_model="numpy", _nrt=allocates)(function)
+    register_jitable(error_model="numpy", _nrt=allocates, forceinline=True)(function)
     return function
 
 
@@ -64,7 +67,7 @@ def in_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
     """A decorator: kernels that call `function` get the decorated routine in its place."""
 
     def register(loops: Callable[..., Any]) -> Callable[..., Any]:
-        options: Any = {"error_model": "numpy", "_nrt": False}
+        options: Any = {"error_model": "numpy", "_nrt": False, "forceinline": True}
         overload(function, jit_options=options, strict=False)(lambda *_: loops)
         _routines.add(function)
         return routine(loops)

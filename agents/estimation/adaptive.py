@@ -1,4 +1,0 @@
-# FOLLOW-UP: use agents.estimation.shrinkage.adaptive.Adaptive
-from agents.estimation.shrinkage.adaptive import Adaptive
-
-__all__ = ["Adaptive"]
