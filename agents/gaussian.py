@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.base import Agent
 from agents.planning.plans import gaussian_plan
-from agents.running.episode import Foresighted, Policy
+from agents.running.episode import PlannedPolicy, Policy
 from gym_taskexp.checks import Array
 from gym_taskexp.task import Task
 
@@ -43,7 +43,7 @@ def gaussian_policy(task: Task, rng: np.random.Generator) -> Policy:
     return _FixedInputs(gaussian_plan(task, rng))
 
 
-class _FixedInputs(Foresighted):
+class _FixedInputs(PlannedPolicy):
     def __init__(self, plan: Array) -> None:
         self._plan = plan
 

@@ -74,7 +74,7 @@ class Scorer:
 
     @cached_property
     def hessian(self) -> Array:
-        """The diagonal blocks of the true 𝓗: see `Dynamics.blocks`."""
+        """The diagonal blocks of the true 𝓗: one for each row of `A`, or else one for all of θ."""
         return self.task.controller.hessian_blocks(
             self.optimal_controller, self.model, _stream(_HESSIAN), 2 * _REFERENCE_EFFORT
         )
@@ -84,7 +84,11 @@ class Scorer:
         return uncertainty_at(self.task, self.model)
 
     def predicted_excess(self, covariates: Array) -> float:
-        """The excess cost to expect from data with these covariates, at the true Hessian."""
+        """The excess cost to expect from some data, at the true Hessian.
+
+        Args:
+            covariates: The information in those data.
+        """
         return self.uncertainty.predicted_excess(self.hessian, covariates)
 
     def score(self, controller: AnyController, rollouts: int | None = None) -> Score:

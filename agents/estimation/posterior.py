@@ -62,7 +62,11 @@ class Posterior(ABC):
 
     @abstractmethod
     def updated(self, *runs: Trajectory) -> Self:
-        """The posterior once `runs` have been seen too."""
+        """The posterior once more data have been seen.
+
+        Args:
+            *runs: The new trajectories.
+        """
 
     @property
     @abstractmethod
@@ -72,11 +76,15 @@ class Posterior(ABC):
     @property
     @abstractmethod
     def covariates(self) -> Array:
-        """The information in the data: see `Dynamics.blocks`."""
+        """The information in the data: Σ φ φᵀ for a regression, and else the Fisher information."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> Array:
-        """A draw of θ."""
+        """A draw of θ.
+
+        Args:
+            rng: The source of the draw.
+        """
 
     @abstractmethod
     def predictions(self, runs: Sequence[Trajectory], held_out: bool) -> list[Prediction]:
@@ -122,7 +130,11 @@ class Posterior(ABC):
         return NormalMixture(self.mean[None], self.errors[None])
 
     def intervals(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Each entry's central interval, which is unbounded where the data do not determine it."""
+        """Each entry's central interval, which is unbounded where the data do not determine it.
+
+        Args:
+            level: The chance that an interval holds the truth.
+        """
         if not real_number("level", level) < 1:
             raise InputError(f"level is {level}: give a share between 0 and 1, such as 0.95")
         is_undetermined = np.isinf(self.errors)

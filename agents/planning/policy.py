@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from agents.planning.objectives.base import PlanObjective
 from agents.planning.objectives.constrained import ConstrainedObjective
-from agents.running.episode import Foresighted
+from agents.running.episode import PlannedPolicy
 from gym_taskexp.checks import Array, InputError, brief, float_array, whole_number
 from gym_taskexp.trajopt.feasible_set import FeasibleSet
 from gym_taskexp.trajopt.input_projection import project_inputs
 
 
-class RecedingHorizonPolicy(Foresighted):
+class RecedingHorizonPolicy(PlannedPolicy):
     """Revises `plan` (H × du) at each step, and plays that step's row. A subclass has `revise`.
 
     The rows before the step count as the inputs that were applied.

@@ -23,7 +23,7 @@ Policy = Callable[[Array, int, float], ArrayLike]
 _ROUNDING = 1e-9
 
 
-class Watchful(ABC):
+class ObservingPolicy(ABC):
     """A policy that is first told each step's readings as they came, and the inputs applied."""
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Watchful(ABC):
     def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
 
 
-class Foresighted(ABC):
+class PlannedPolicy(ABC):
     """A policy that works from a plan, and so knows inputs before it is asked for them."""
 
     @abstractmethod
@@ -53,7 +53,7 @@ class Episode:
     def __init__(self, task: Task, policy: Policy, state: Array) -> None:
         self.task = task
         self._policy = policy
-        self._watcher = policy if isinstance(policy, Watchful) else None
+        self._watcher = policy if isinstance(policy, ObservingPolicy) else None
         self.states = [state]
         self.energy = task.budget
         self.inputs: list[Array] = []
@@ -93,7 +93,7 @@ class Episode:
 
     def play_stretch(self, step_many: Callable[[Array], tuple[Array, Array]]) -> None:
         """As `ask` and `tell` for each step of a stretch, on an env with the task's own limits."""
-        assert isinstance(self._policy, Foresighted)
+        assert isinstance(self._policy, PlannedPolicy)
         task = self.task
         wanted = self._policy.stretch(self.shown(), len(self.inputs), self.energy)
         actions = finite_array("the policy's input", wanted, (len(wanted), task.input_dim))
@@ -155,7 +155,7 @@ def rehearse(task: Task, policy: Policy, outputs: Array) -> None:
     episode = Episode(task, lambda *_: task.limits.rest, outputs)
     point = task.dynamics.layout.function_arguments(task.dynamics.start_moments[0], episode.ask())
     task.batch_cost(point[:, None])  # by the kernel with which the last `tell` takes features
-    if isinstance(policy, Foresighted):
+    if isinstance(policy, PlannedPolicy):
         policy.prepare(episode.shown(), task.budget)
 
 
@@ -176,7 +176,7 @@ def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
         raise InputError("env is a vector env: give a single one, from gym.make")
     episode = Episode(task, policy, _state_in(task, *env.reset(seed=seed)))
     has_same_limits = has_step_many(env) and env.unwrapped.task is task
-    if has_same_limits and isinstance(policy, Foresighted) and not task.is_guarded:
+    if has_same_limits and isinstance(policy, PlannedPolicy) and not task.is_guarded:
         step_many = env.get_wrapper_attr("step_many")
         while not episode.is_over:
             episode.play_stretch(step_many)

@@ -17,7 +17,7 @@ import numpy as np
 from agents.estimation import Posterior
 from agents.planning.objectives.model_scales import model_scales
 from agents.planning.policy import RecedingHorizonPolicy
-from agents.running.episode import Foresighted, Policy, Watchful
+from agents.running.episode import ObservingPolicy, PlannedPolicy, Policy
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import ALL, Backups
 from agents.safety.promise import has_model, is_promised, no_promise, start_small
@@ -84,7 +84,7 @@ def guarded(
     return filtered
 
 
-class SafetyFilter(Watchful, Foresighted):
+class SafetyFilter(ObservingPolicy, PlannedPolicy):
     """A policy for one episode. It has no backups without state bounds, or without a model."""
 
     def __init__(
@@ -120,7 +120,7 @@ class SafetyFilter(Watchful, Foresighted):
         with self._sigma_points.supposing(outputs) if self._backups else contextlib.nullcontext():
             self._move_to(outputs, 0, energy)
         self._prepared_for = outputs
-        if isinstance(self._policy, Foresighted):
+        if isinstance(self._policy, PlannedPolicy):
             self._policy.prepare(outputs, energy)
 
     def see(self, readings: Array, played: Sequence[Array]) -> None:

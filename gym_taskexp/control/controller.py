@@ -66,12 +66,21 @@ class Controller(ABC):
         return False
 
     def failed(self, reason: str) -> Self:
-        """Mark this controller as a stand-in for one that could not be found, and return it."""
+        """Mark this controller as a stand-in for one that could not be found, and return it.
+
+        Args:
+            reason: Why not, which becomes its `failure`.
+        """
         self.failure = reason
         return self
 
     def __call__(self, x: ArrayLike, h: int) -> Array:
-        """The input at step `h`, for the reading `x`. Step 0 resets the memory."""
+        """Return the input.
+
+        Args:
+            x: The reading.
+            h: The step. Step 0 resets the memory.
+        """
         noun, symbol = ("state", "x") if self.task.dynamics.reads_state else ("reading", "y")
         reading = finite_array(f"the {noun}", x, (self.task.output_dim,))
         step = self._checked_step(h)
@@ -85,7 +94,12 @@ class Controller(ABC):
         return inputs[:, 0]
 
     def batch(self, states: ArrayLike, h: int) -> Array:
-        """The inputs (n × du) for the readings (n × dy) of n rigs, each with its own memory."""
+        """Return the inputs (n × du) of n rigs, each with its own memory.
+
+        Args:
+            states: Their readings (n × dy).
+            h: The step. Step 0 resets the memories.
+        """
         readings = float_array("the readings", states)
         if readings.ndim != 2 or readings.shape[1] != self.task.output_dim:
             raise InputError(

@@ -50,6 +50,12 @@ class SB3Controller:
         self._policy = model.policy if _predicts_by_policy(model) else model
 
     def __call__(self, x: ArrayLike, h: int) -> Array:
+        """Return the input, in the task's units.
+
+        Args:
+            x: The reading.
+            h: The step.
+        """
         return self.batch(finite_array("the state", x, (self._task.output_dim,))[None], h)[0]
 
     def batch(self, states: Array, h: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from agents.planning.objectives.delay_line import DelayLine
 from agents.planning.objectives.model_scales import ModelScales
 from agents.planning.objectives.noise import RIPPLE_SHARE
-from agents.planning.objectives.perturbations import Perturbations
+from agents.planning.objectives.perturbations import PerturbedModels
 from agents.planning.objectives.sensitivity_adjoint import (
     RewardGradients,
     adjoint_pass,
@@ -55,7 +55,7 @@ class Forecast:
         if is_start_unknown or is_state_read:
             self._start_var = noise_var
 
-        self._perturbations = Perturbations(
+        self._perturbations = PerturbedModels(
             dynamics, model.parameters, scales, directions, is_start_unknown
         )
         filters = self._perturbations.count

@@ -19,7 +19,7 @@ _START_STEP = 1e-2
 _NUISANCE_DAMPING = 1e-9
 
 
-class Perturbations:
+class PerturbedModels:
     """For the `directions` (size of θ × q). With none, there is only the nominal model.
 
     theta: size × columns.
