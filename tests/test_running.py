@@ -54,7 +54,7 @@ def test_stretches_give_the_very_data_that_single_steps_do(system, name, options
     assert has_step_many(ours)
     assert data(explored(name, ours, 12)) == data(explored(name, theirs, 12))
     assert theirs.env.steps == 12 * theirs.unwrapped.task.horizon
-    assert ours.read() == theirs.read()
+    assert ours.energy() == theirs.energy()
 
 
 def test_an_env_that_adds_to_its_steps_is_stepped_one_by_one():

@@ -58,15 +58,13 @@ def test_features_with_dead_time_or_noisy_sensors_get_a_better_run_than_noise(ch
     task = cart_task(prior=Prior(guess=CART_MATRIX + 0.02), horizon=30, **changes)
     env = TaskEnv(task, CART_MATRIX)
     noise = [rng(seed).standard_normal((30, 1)) * 2**0.5 for seed in range(4)]
-    designed, *others = (
-        env.scorer.predicted_excess(
-            fit_logs(
-                task, [run_on(env, inputs, s) for s in range(3)], validate=False
-            ).posterior.covariates
-        )
-        for inputs in (design_experiment(task).inputs, *noise)
-    )
-    assert designed < 0.8 * np.mean(others)
+    designs = [design_experiment(task, seed=seed).inputs for seed in range(4)]
+
+    def excess(inputs):
+        fit = fit_logs(task, [run_on(env, inputs, seed) for seed in range(3)], validate=False)
+        return env.scorer.predicted_excess(fit.posterior.covariates)
+
+    assert sum(map(excess, designs)) < 0.8 * sum(map(excess, noise))
 
 
 def test_the_command_draws_beside_the_file_and_spares_a_picture_of_the_users(cli):
