@@ -22,6 +22,7 @@ from agents.safety.safety_filter import Safety, SafetyFilter, guarded
 from agents.storage import saving
 from gym_taskexp.checks import Array, InputError, brief, finite_array, real_number, whole_number
 from gym_taskexp.control.base import Controller, NoControllerWarning
+from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.pickling import HoldsFunctions
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
@@ -170,6 +171,7 @@ class Agent(HoldsFunctions, ABC):
         posterior = self.posterior
         rng = self._generator(Stream.HESSIAN)
         blocks = self.task.controller.hessian_blocks(self._optimum(), posterior.model, rng)
+        blocks = checked_blocks(self.task, 1, blocks)
         return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
 
     def assess(self) -> Assessment:

@@ -62,8 +62,11 @@ class ControlProblem(Rig):
             )
 
     def _require(self, name: str, kind: type, example: str) -> None:
-        if not isinstance(getattr(self, name), kind):
-            raise InputError(f"{name} is {brief(getattr(self, name))}: give, say, {example}")
+        value = getattr(self, name)
+        if isinstance(value, type) and issubclass(value, kind):
+            raise InputError(f"{name} is the class {value.__name__}: give {value.__name__}()")
+        if not isinstance(value, kind):
+            raise InputError(f"{name} is {brief(value)}: give, say, {example}")
 
     @cached_property
     def dynamics(self) -> Dynamics:

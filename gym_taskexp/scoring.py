@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, whole_number
+from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.callables import AnyController
 from gym_taskexp.control.evaluation.exact import exact_cost
@@ -75,9 +76,10 @@ class Scorer:
     @cached_property
     def hessian(self) -> Array:
         """The diagonal blocks of the true 𝓗: one for each row of `A`, or else one for all of θ."""
-        return self.task.controller.hessian_blocks(
+        blocks = self.task.controller.hessian_blocks(
             self.optimal_controller, self.model, _stream(_HESSIAN), 2 * _REFERENCE_EFFORT
         )
+        return checked_blocks(self.task, 1, blocks)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

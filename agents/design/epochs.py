@@ -12,6 +12,7 @@ from agents.estimation import prior_posterior
 from agents.running.seeding import Stream, generator
 from gym_taskexp.checks import Array, whole_number
 from gym_taskexp.control.base import Controller
+from gym_taskexp.control.blocks import checked_blocks
 
 
 class Outcome(NamedTuple):
@@ -71,7 +72,7 @@ def optimal_exploration(
         if epoch < len(lengths):
             blocks = task.controller.hessian_blocks(controller, posterior.model, rng)
             if np.isfinite(blocks).all():
-                hessian = blocks.sum(axis=0)
+                hessian = checked_blocks(task, 1, blocks).sum(axis=0)
     return Outcome(controller, posterior.mean, lengths)
 
 

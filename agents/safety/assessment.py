@@ -14,6 +14,7 @@ from agents.estimation import Posterior
 from agents.safety.draws import parameter_draws
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
+from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.control.evaluation.monte_carlo import simulate
 from gym_taskexp.control.evaluation.robustness import robustness
 from gym_taskexp.control.evaluation.scenarios import draw_mixture
@@ -78,7 +79,8 @@ class QuadraticExcess:
         self.best = best
         rows = task.dynamics.blocks[0] if task.dynamics.size <= _MOST_PARAMETERS else 1
         self._joins_rows = rows > 1
-        self._hessian = task.controller.hessian_blocks(best, posterior.model, rng, 1.0, rows)
+        blocks = task.controller.hessian_blocks(best, posterior.model, rng, 1.0, rows)
+        self._hessian = checked_blocks(task, rows, blocks)
         self.blocks = row_blocks(self._hessian[0], rows) if self._joins_rows else self._hessian
 
     def mean(self, added: Array | float = 0.0) -> float:

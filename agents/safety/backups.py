@@ -172,7 +172,8 @@ class Backups:
         for _ in range(_CHECK_BATCHES):
             rigs = self._sigma_points.random_rigs(self._rng, _CHECK_BATCH_SIZE)
             noise = self._scaled(self._rng.standard_normal(shape))
-            outside += self._count_outside(self._track(self.chosen, rigs, noise)[:, :, 1:])
+            without_mean = self._track(self.chosen, rigs, noise)[:, :, 1:].copy()
+            outside += self._count_outside(without_mean)
         chance_of_so_many = bdtrc(outside - 1, _CHECK_BATCHES * _CHECK_BATCH_SIZE, task.risk)
         return bool(chance_of_so_many < _SIGNIFICANCE)
 

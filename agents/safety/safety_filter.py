@@ -167,7 +167,8 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
             self._feasible_set.last_input[:] = self._last_input
             return
         backups.move_to(step, energy)
-        prepared_for, self._prepared_for = self._prepared_for, None
+        prepared_for = self._prepared_for
+        self._prepared_for = None
         starts_elsewhere = prepared_for is not None and not np.array_equal(outputs, prepared_for)
         if not backups.family or (starts_elsewhere and not _is_safe(backups, backups.chosen)):
             backups.design()

@@ -98,7 +98,8 @@ class SigmaPoints:
             estimator.covariance[state, state] += covariance_from_theta
         estimator.sensor_var[:] = self._sensor_var + self._output_var_from_fixed_draws()
 
-        mean, covariance = estimator.mean.copy(), estimator.covariance.copy()
+        mean = estimator.mean.copy()
+        covariance = estimator.covariance.copy()
         state_errors = self._state_errors_if_surprising(estimator.update(readings))
         if state_errors is not None:  # take the readings again, with less trust in the state
             estimator.mean[:] = mean
@@ -110,6 +111,7 @@ class SigmaPoints:
     def supposing(self, readings: Array) -> Iterator[None]:
         """As if these were the first readings, which are then forgotten."""
         before = dict(vars(self))
+        copy.copy(self._filter).predict(self.task.limits.rest)  # loads the kernel for later steps
         self._filter = copy.copy(self._filter)
         try:
             self.see(readings, None)

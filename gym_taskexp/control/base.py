@@ -17,6 +17,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.arguments import checked_effort, checked_model, checked_models
+from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.control.controller import Controller
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
@@ -132,8 +133,8 @@ class ControllerClass(ABC):
             effort: Scales the number of rollouts, in a class that samples.
             rows: How many rows of `A` a block spans. Any other model has one block.
         """
-        best = self.synthesise(task, model, rng, effort)
-        return self.hessian_blocks(best, model, rng, effort, rows)
+        best = _checked_controller(self.synthesise(task, model, rng, effort))
+        return checked_blocks(task, rows, self.hessian_blocks(best, model, rng, effort, rows))
 
     # What users call. These check their arguments for any class.
 
@@ -152,7 +153,7 @@ class ControllerClass(ABC):
             The controller. If the model has none, it is a stand-in, and there is a warning.
         """
         best = self.synthesise(task, checked_model(task, model), rng, checked_effort(effort))
-        return warn_if_failed(best)
+        return warn_if_failed(_checked_controller(best))
 
     def averaged(
         self,
@@ -195,7 +196,8 @@ class ControllerClass(ABC):
             raise InputError(f"best is a {type(best).__name__}: give what `optimise` returns")
         model = checked_model(best.task, model)
         all_rows = best.task.dynamics.blocks[0]
-        return self.hessian_blocks(best, model, rng, checked_effort(effort), all_rows)[0]
+        blocks = self.hessian_blocks(best, model, rng, checked_effort(effort), all_rows)
+        return checked_blocks(best.task, all_rows, blocks)[0]
 
     def design_hessian(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float = 1.0
@@ -218,6 +220,14 @@ class ControllerClass(ABC):
 
 class NoControllerWarning(RuntimeWarning):
     """An estimate is so far off, or so unstable, that no controller works on it."""
+
+
+def _checked_controller(result: object) -> Controller:
+    if not isinstance(result, Controller):
+        raise InputError(
+            f"synthesise gave a {type(result).__name__}: return self.build(task, parameters)"
+        )
+    return result
 
 
 def warn_if_failed(controller: Controller) -> Controller:

@@ -116,14 +116,17 @@ class Controller(ABC):
         count = outputs.shape[-1]
         memory_shape = len(self.first_memory), count
         if memory is None:
-            memory = np.repeat(self.first_memory[:, None], count, axis=1)
+            memory = np.repeat(np.asarray(self.first_memory, float)[:, None], count, axis=1)
         _require_shape("the readings", outputs, (task.output_dim, count))
         _require_shape("the memory", memory, memory_shape)
         step = self._checked_step(h)
         if self.failure:
             return np.repeat(task.limits.rest[:, None], count, axis=1), memory
 
-        inputs, memory = self.act(wrapped(outputs.T, task.dynamics.periods).T, memory, step)
+        result = self.act(wrapped(outputs.T, task.dynamics.periods).T, memory, step)
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise InputError(f"`act` gave {brief(result)}: return the pair (inputs, memory)")
+        inputs, memory = result
         _require_shape("the inputs from `act`", inputs, (task.input_dim, count))
         _require_shape("the memory from `act`", memory, memory_shape)
         return task.limits.clip(inputs.T).T, memory

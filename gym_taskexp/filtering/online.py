@@ -46,8 +46,9 @@ class OnlineFilter:
         bank.theta[:] = model.parameters.reshape(-1, 1)
         self.sensor_var[:] = model.sensor_var
         self.noise_var[dynamics.layout.state] = model.noise_var
-        self.mean[:] = mean
-        self.covariance[:] = covariance
+        size = len(self.mean)
+        self.mean[:] = float_array("the mean", mean, (size,))
+        self.covariance[:] = float_array("the covariance", np.atleast_2d(covariance), (size, size))
         start = dynamics.full_states(self.mean[dynamics.layout.state])
         bank.points[:] = dynamics.layout.points(start, dynamics.rig.limits.rest)[:, None]
 
@@ -87,7 +88,9 @@ class OnlineFilter:
 
     def predict(self, applied: Array) -> None:
         """Move on by a step under this input. Where the model has no value, the mean is held."""
-        self._bank.points[self._dynamics.layout.input] = applied[:, None]
+        layout = self._dynamics.layout
+        applied = float_array("the input", applied, (layout.input_dim,))
+        self._bank.points[layout.input] = applied[:, None]
         predict(self._dynamics.compiled.handle, self._bank)
         raise_pending()
 

@@ -8,6 +8,8 @@ function's values f₀ and fₘ± there:
     mean                 f₀ + Σ bₘ
     variance             Σ sₘ² + 2 Σ bₘ²
 
+Unlike DD2, it leaves out the covariance that curvature gives between two different values.
+
 There are K filters at once. A row of sigma points has 2n + 1 blocks of K columns: the means, then
 those above for each m, and then those below.
 """

@@ -1,10 +1,13 @@
 import copy
 import pickle
+import re
 
 import numpy as np
+import pytest
+from conftest import ROOT
 from physical import task_of
 
-from gym_taskexp import GreyBox
+from gym_taskexp import GreyBox, InputError
 from gym_taskexp.filtering.online import OnlineFilter
 from gym_taskexp.models.base import Model
 
@@ -39,3 +42,13 @@ def test_with_estimated_parameters_it_is_the_kalman_filter_of_the_joint_state():
     ours = pickle.loads(pickle.dumps(ours))
     np.testing.assert_allclose(ours.mean, mean, rtol=1e-9)
     np.testing.assert_allclose(ours.covariance, covariance, atol=1e-11)
+
+
+def test_the_example_in_the_architecture_runs_and_refuses_variances_for_a_covariance():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    example = re.findall(r"(?s)```python\n(.*?)```", page)[-1]
+    scope = {}
+    exec(example, scope)
+    assert np.linalg.eigvalsh(scope["levels"].covariance)[0] < 0.04  # the sensor's variance
+    with pytest.raises(InputError, match="the covariance has shape"):
+        exec(example.replace("np.eye(2)", "np.ones(2)"), {})

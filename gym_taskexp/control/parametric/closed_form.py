@@ -14,7 +14,7 @@ from gym_taskexp.checks import Array, InputError, brief, float_array
 from gym_taskexp.compile import freeze
 from gym_taskexp.control.arguments import checked_model
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.blocks import blocks_of
+from gym_taskexp.control.blocks import positive_blocks
 from gym_taskexp.control.evaluation.exact import exact_cost
 from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
 from gym_taskexp.control.evaluation.scenarios import draw_mixture, draw_scenarios
@@ -136,7 +136,7 @@ class ClosedForm(LawClass):
             hessian = _exact_hessian(cost_of_estimate, centre, steps)
         if hessian is None:
             hessian = estimate_curvature(task, theta, sample, effort)
-        return blocks_of(task, rows, hessian)
+        return positive_blocks(task, rows, hessian)
 
     def _exact_cost(self, task: ControlProblem, model: Model, estimate: Array) -> float:
         """J(π*(estimate); model), or NaN if it would have to be sampled."""

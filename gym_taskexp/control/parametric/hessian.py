@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.blocks import blocks_of, filled_blocks, gram_blocks
+from gym_taskexp.control.blocks import filled_blocks, gram_blocks, positive_blocks
 from gym_taskexp.control.evaluation.scenarios import draw_scenarios
 from gym_taskexp.control.parametric.curvature import estimate_curvature
 from gym_taskexp.control.parametric.law_controller import LawController
@@ -92,7 +92,7 @@ def hessian_at_optimum(
         # As a square in the change of [g, p], which the noise of J_gp cannot make negative.
         change_of_gains = -inverse @ (mixed + joint[:free, free:])
         change = np.vstack([change_of_gains, np.eye(task.dynamics.size)])
-        return blocks_of(task, rows, change.T @ joint @ change)
+        return positive_blocks(task, rows, change.T @ joint @ change)
 
 
 def _free_axes(optimum: Optimum) -> Array:
