@@ -338,3 +338,11 @@ def test_runs_of_the_wrong_shape_never_reach_the_filter():
         _ = fitted(scalar_task(), wide).mean
     with pytest.raises(ValueError, match="shape"):
         fitted(scalar_task(), PLAIN).predictions([PLAIN, PLAIN], False)
+
+
+def test_a_noise_level_that_is_given_as_zero_stays_zero_throughout_the_search():
+    env = make("heaters", horizon=40)
+    agent = make_agent("gaussian", env.unwrapped.task, seed=0)
+    agent.explore(env, 1)
+    fit = agent.posterior.fit
+    assert not fit.values[:, fit.likelihood.layout.noise_var].any()

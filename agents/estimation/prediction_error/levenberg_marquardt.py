@@ -135,10 +135,11 @@ class LevenbergMarquardt:
 
         steps = np.zeros_like(current.values)
         steps[:, shared] = step
-        steps[:, nuisance] = -gain @ np.append(step, 1.0)
+        nuisance_steps = -gain @ np.append(step, 1.0)
+        steps[:, nuisance] = nuisance_steps.clip(down[:, nuisance], up[:, nuisance])
         nuisance_reduction = -reduced[-1, -1] / 2
         shared_reduction = -step @ (gradient + hessian @ step / 2)
-        values = self._coordinates.moved(current.values, steps.clip(down, up), units)
+        values = self._coordinates.moved(current.values, steps, units)
         return ProposedStep(values, float(nuisance_reduction + shared_reduction))
 
 
