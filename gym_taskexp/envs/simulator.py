@@ -37,13 +37,16 @@ class Simulator:
         self._sensor_std = np.sqrt(model.sensor_var + np.zeros(task.output_dim))
         self._has_sensor_noise = bool(self._sensor_std.any())
         self._is_start_fixed = not np.any(dynamics.start_std)
-        is_exact = not (self._has_sensor_noise or dynamics.periods.any())
+        self._has_angles = bool(dynamics.periods.any())
+        is_exact = not (self._has_sensor_noise or self._has_angles)
         self.has_features = dynamics.reports_features and is_exact
         self._features_shape = copies, task.feature_dim if self.has_features else 0
 
         self.observations = np.full((copies, task.output_dim + 2), np.nan)
         self.rewards = np.zeros(copies)
         self._points = np.zeros((dynamics.layout.rows, copies))
+        at_origin = dynamics.full_states(np.zeros((task.state_dim, 1)))
+        self._resting_point = dynamics.layout.points(at_origin)
         self._last_inputs = np.tile(task.limits.rest, (copies, 1))
         self._arguments = np.zeros((copies, dynamics.layout.argument_rows + 1, 1))
         noise_std = np.sqrt(model.noise_var)
@@ -78,25 +81,37 @@ class Simulator:
         task = self.task
         dynamics = task.dynamics
         draw_starts = task.draw_starts if self._is_start_fixed else dynamics.draw_starts
-        starts = dynamics.full_states(draw_starts(rng, len(self.rewards[which])))
-        self._points[:, which] = dynamics.layout.points(starts)
+        starts = draw_starts(rng, len(self.rewards[which]))
+        self._points[:, which] = self._resting_point
+        self._points[dynamics.layout.state, which] = starts
         self._last_inputs[which] = task.limits.rest
-        readings = dynamics.measure(starts, self.model.parameters).T
+        readings = starts.T
+        if not dynamics.reads_state:
+            readings = self._compiled.sense(self._points[:, which].copy(), self.model.parameters).T
         if self._has_sensor_noise:
             readings = rng.normal(readings, self._sensor_std)
-        self.observations[which, :STEPS_LEFT] = wrapped(readings, dynamics.periods)
+        if self._has_angles:
+            readings = wrapped(readings, dynamics.periods)
+        self.observations[which, :STEPS_LEFT] = readings
         self.observations[which, STEPS_LEFT:] = 1.0
 
-    def step(self, rng: np.random.Generator, actions: Array) -> Array:
-        """Turn `actions` into those applied, overwrite `rewards`, and return the features."""
-        rng.standard_normal(out=self._noise)
-        return self._step(actions)
+    def step(self, rng: np.random.Generator | None, actions: Array) -> Array:
+        """Turn `actions` into those applied, overwrite `rewards`, and return the features.
+
+        `rng` is None if the noise has been drawn already.
+        """
+        if rng is not None:
+            rng.standard_normal(out=self._noise)
+        features = np.empty(self._features_shape)
+        if (copy := self._run(self._noise, actions, features, False)) != _NO_ROW:
+            self._raise_as_python(copy)
+        return features
 
     def step_each(self, rngs: Sequence[np.random.Generator | None], actions: Array) -> Array:
         """As `step`, with a stream for each copy. One whose stream is None gets no noise."""
         for rng, noise in zip(rngs, self._noise, strict=True):
             noise[:] = 0.0 if rng is None else rng.standard_normal(len(noise))
-        return self._step(actions)
+        return self.step(None, actions)
 
     def step_many(self, rng: np.random.Generator, actions: Array) -> Array:
         """As `step` for each row of `actions`, on the only copy. Returns the readings."""
@@ -107,12 +122,6 @@ class Simulator:
             self._raise_as_python(0)
             done += row + 1
         return readings
-
-    def _step(self, actions: Array) -> Array:
-        features = np.empty(self._features_shape)
-        if (copy := self._run(self._noise, actions, features, False)) != _NO_ROW:
-            self._raise_as_python(copy)
-        return features
 
     def _run(self, noise: Array, actions: Array, out: Array, gives_readings: bool) -> int:
         model = self._compiled.handle
