@@ -17,7 +17,7 @@ LOW, HIGH, REST, CHANGE = range(4)
 
 
 class InputLimits(NamedTuple):
-    """Bounds on each input. Energy is measured from `rest`, the allowed input nearest to zero."""
+    """Bounds on each input. Energy is measured from `rest`, the input at which the rig rests."""
 
     low: Array
     high: Array
@@ -40,14 +40,24 @@ class InputLimits(NamedTuple):
         return float(np.sum((inputs - self.rest) ** 2))
 
 
-def input_limits(bounds: tuple[ArrayLike, ArrayLike] | None, input_dim: int) -> InputLimits:
+def input_limits(
+    bounds: tuple[ArrayLike, ArrayLike] | None, input_dim: int, nominal: ArrayLike | None = None
+) -> InputLimits:
     pair = (-np.inf, np.inf) if bounds is None else bounds
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"bounds is {brief(bounds)}: give (low, high)")
     low, high = (float_array("each side of bounds", side, (input_dim,)) for side in pair)
     if not (low < high).all():
-        raise InputError(f"bounds is {brief(bounds)}: give (low, high) with each low below high")
-    return InputLimits(low, high, np.clip(0.0, low, high))
+        fix = "give (low, high) with each low below high"
+        if (low == high).any():
+            fix += ", and list a signal that nobody can set in exogenous, not in inputs"
+        raise InputError(f"bounds is {brief(bounds)}: {fix}")
+    if nominal is None:
+        return InputLimits(low, high, np.clip(0.0, low, high))
+    rest = float_array("nominal_input", nominal, (input_dim,))
+    if not (np.isfinite(rest) & (low <= rest) & (rest <= high)).all():
+        raise InputError(f"nominal_input is {brief(nominal)}: give finite inputs within the bounds")
+    return InputLimits(low, high, rest)
 
 
 def change_limits(max_change: ArrayLike | None, input_dim: int) -> Array:

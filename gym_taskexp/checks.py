@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import keyword
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -33,6 +34,12 @@ def brief(value: Any, width: int = 80) -> str:
     """`value` on one short line, for an error message."""
     text = " ".join(repr(value.tolist() if isinstance(value, np.ndarray) else value).split())
     return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def is_attribute_name(name: Any) -> bool:
+    """Whether `name` can be a field of the records `p` and `d`."""
+    is_word = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return is_word and not name.startswith("_")
 
 
 def whole_number(name: str, value: Any, low: int = 0, high: int | None = None) -> int:

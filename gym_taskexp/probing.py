@@ -2,36 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from gym_taskexp.budget import InputLimits
-from gym_taskexp.checks import Array, InputError, brief, float_array
+from gym_taskexp.checks import Array, InputError, brief, float_array, unknown
 from gym_taskexp.compile import Probe
 from gym_taskexp.compile.function import describe_call
+from gym_taskexp.compile.optional_arguments import SIGNALS
 
 _SCALES = (1e-3, 0.1, 1.0, 4.0, 30.0, 300.0, 1e4)
 _POINTS = 24
 _EVERY_STEP_UP_TO = 4096
 
 
-def value_at(name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Array:
+def value_at(
+    name: str,
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    keywords: Mapping[str, Any] | None = None,
+) -> Array:
     """The function's result, which must be finite."""
-    where = describe_call(name, arguments)
+    keywords = keywords or {}
+    where = describe_call(name, arguments, keywords)
     try:
         with np.errstate(all="ignore"):
-            result = function(*arguments)
+            result = function(*arguments, **keywords)
     except Exception as error:
-        raise InputError(
-            f"{where} raised {type(error).__name__}: {error}: "
-            "check it against the task's states, inputs, parameters and horizon"
-        ) from error
+        raise call_error(name, error, arguments, keywords) from error
     values = float_array(f"the result of {name}", result)
     if not np.isfinite(values).all():
         raise InputError(f"{where} gave {brief(values)}: make it finite, with no NaN or inf")
     return values
+
+
+def call_error(
+    name: str, error: Exception, arguments: tuple[Any, ...], keywords: Mapping[str, Any]
+) -> InputError:
+    """What to tell a user whose function raised `error` when it was tried."""
+    if isinstance(error, AttributeError):
+        for record in (*arguments, *keywords.values()):
+            if error.obj is record and hasattr(record, "_fields"):
+                kind = "exogenous signal" if record is keywords.get(SIGNALS) else "parameter"
+                return unknown(f"{kind} in {name}:", error.name, record._fields)
+    is_step = isinstance(error, AttributeError) and type(error.obj) is int
+    fix = "check it against the task's states, inputs, parameters and horizon"
+    if is_step:
+        fix = "it was given the step. For signals, give the task exogenous, and name the argument d"
+    where = describe_call(name, arguments, keywords)
+    return InputError(f"{where} raised {type(error).__name__}: {error}: {fix}")
 
 
 def near_start(starts: Array, limits: InputLimits) -> Iterator[tuple[Array, Array]]:

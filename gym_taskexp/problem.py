@@ -101,7 +101,7 @@ class ControlProblem(Rig):
 
     @cached_property
     def batch_cost(self) -> PointFunction:
-        """The compiled cost: `batch_cost(points, h)` takes columns [x, u], and gives 1 × n."""
+        """The compiled cost: `batch_cost(points, h)` takes columns [x, u, d], and gives 1 × n."""
         return self.compiled("cost", self.cost, 1)
 
     @cached_property
@@ -111,7 +111,7 @@ class ControlProblem(Rig):
 
     @cached_property
     def batch_features(self) -> PointFunction:
-        """The compiled features, which take n columns [x, u], and give dφ × n."""
+        """The compiled features, which take n columns [x, u, d], and give dφ × n."""
         return self.dynamics.features
 
     def features_of(self, run: Trajectory) -> Array:
@@ -140,4 +140,5 @@ class ControlProblem(Rig):
                 f"a trajectory has {found[0]} {measured} and {found[1]} inputs: "
                 f"give the task's {self.output_dim} and {self.input_dim}"
             )
+        self.dynamics.check_signals(run)
         self.dynamics.check_sample_time(run)

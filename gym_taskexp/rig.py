@@ -24,7 +24,9 @@ from gym_taskexp.checks import (
     whole_number,
 )
 from gym_taskexp.compile import Argument, PointFunction, Probe, freeze, takes_step
+from gym_taskexp.compile.function import signal_keywords
 from gym_taskexp.probing import clouds, near_start, value_at
+from gym_taskexp.signals import Course, Signals, interpolated_among, usual_course
 from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS
 from gym_taskexp.state_bounds import Bounds, StateLimits, state_limits
 
@@ -45,6 +47,9 @@ class Rig:
     state_bounds: Bounds | None = None
     max_change: ArrayLike | None = None
     risk: float = DEFAULT_RISK
+    exogenous: Signals | None = None
+    interpolate: Sequence[str] = ()
+    nominal_input: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         self._set("start", copy.deepcopy(freeze(self.start)))
@@ -56,9 +61,10 @@ class Rig:
             raise InputError(
                 f"risk is {self.risk:g}: give a chance from {_LEAST_RISK:g} to below 1"
             )
-        for name in ("state_bounds", "max_change"):
+        for name in ("state_bounds", "max_change", "exogenous", "interpolate", "nominal_input"):
             self._set(name, copy.deepcopy(getattr(self, name)))
-        _ = self.state_limits, self.changes  # so that what is wrong with them shows now
+        # So that what is wrong with them shows now:
+        _ = self.state_limits, self.changes, self.is_interpolated
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -72,6 +78,21 @@ class Rig:
     def input_names(self) -> tuple[str, ...]:
         """The names of the inputs, which are u0, u1, … if only a count was given."""
         return names_of("inputs", self.inputs, "u")
+
+    @cached_property
+    def course(self) -> Course:
+        """The usual course of the exogenous signals."""
+        return usual_course(self.exogenous, self.horizon, (*self.state_names, *self.input_names))
+
+    @cached_property
+    def exogenous_names(self) -> tuple[str, ...]:
+        """The names of the exogenous signals, of which there may be none."""
+        return self.course.names
+
+    @cached_property
+    def is_interpolated(self) -> Array:
+        """For each input and then each exogenous signal, whether `interpolate` lists it."""
+        return interpolated_among(self.interpolate, (*self.input_names, *self.exogenous_names))
 
     @cached_property
     def state_dim(self) -> int:
@@ -90,8 +111,8 @@ class Rig:
 
     @cached_property
     def limits(self) -> InputLimits:
-        """The inputs' `low` and `high`, and `rest`, the allowed input nearest to zero."""
-        return input_limits(self.bounds, self.input_dim)
+        """The inputs' `low` and `high`, and `rest`, which is the nominal input."""
+        return input_limits(self.bounds, self.input_dim, self.nominal_input)
 
     @cached_property
     def changes(self) -> Array:
@@ -145,13 +166,14 @@ class Rig:
 
         Args:
             name: What errors call it.
-            function: `function(x, u)`, or `function(x, u, h)`.
+            function: `function(x, u)`, which may take `h` and `d` too.
             width: How many numbers it returns.
         """
         if (function, width) not in self._compiled:
             probes = self.probes((np.zeros(0), np.zeros(0)))
             arguments = Argument(self.state_dim), Argument(self.input_dim)
-            result = PointFunction.of(name, function, arguments, width, probes)
+            signals = self.exogenous_names
+            result = PointFunction.of(name, function, arguments, width, probes, signals)
             self._compiled[function, width] = result
         return self._compiled[function, width]
 
@@ -160,15 +182,17 @@ class Rig:
         return {}
 
     def probes(self, parameters: tuple[Array, Array]) -> Callable[[bool], Iterable[Probe]]:
-        """The points [x, u] at which compiled code is compared with Python.
+        """The points [x, u, d] at which compiled code is compared with Python.
 
         Args:
             parameters: The lowest and the highest parameters to try, which may be empty.
         """
         low, high, rest = self.limits
         start = self.draw_starts(np.random.default_rng(0), 1)[:, 0]
-        centre = np.append(start, rest)
-        span = np.append(0 * start, np.nan_to_num(high - low, posinf=0.0))
+        signals = self.course.values
+        centre = np.concatenate([start, rest, signals.mean(axis=0)])
+        input_span = np.nan_to_num(high - low, posinf=0.0)
+        span = np.concatenate([0 * start, input_span, np.ptp(signals, axis=0)])
         return functools.partial(clouds, centre, span, parameters, self.horizon)
 
     def probe(
@@ -178,18 +202,21 @@ class Rig:
 
         Args:
             name: What errors call it.
-            function: `function(x, u)`, or `function(x, u, h)`.
+            function: `function(x, u)`, which may take `h` and `d` too.
             width: How many numbers it must give, if that is known.
             second: What to pass in place of the input.
         """
         if not callable(function):
             raise InputError(f"{name} is {brief(function)}: give a function")
+        signals = self.exogenous_names
         starts = self.draw_starts(np.random.default_rng(0), 8)
         for index, (x, u) in enumerate(near_start(starts, self.limits)):
             arguments: tuple[Any, ...] = (x, u if second is None else second.copy())
-            if takes_step(function):
-                arguments += (self.horizon - 1 if index % 2 else 0,)
-            values = value_at(name, function, arguments)
+            step = self.horizon - 1 if index % 2 else 0
+            if takes_step(function, 2, signals):
+                arguments += (step,)
+            keywords = signal_keywords(name, function, 2, signals, self.course.at(step))
+            values = value_at(name, function, arguments, keywords)
             width = width or values.size
             if values.size != width or values.ndim > 1 or not width:
                 wanted = "one number" if width == 1 else f"a flat sequence of {width} numbers"

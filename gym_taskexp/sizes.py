@@ -7,6 +7,7 @@ from gym_taskexp.checks import InputError
 MAX_HORIZON = 100_000
 MAX_UNKNOWNS = 10_000
 MAX_VARIABLES = 500  # states and inputs together
+MAX_SIGNALS = 100  # exogenous ones
 # The most numbers in an array that the task alone fixes, such as one episode or the covariances.
 MAX_NUMBERS = 10_000_000
 # The most numbers in an array of samples, such as the noise of many rollouts.

@@ -19,6 +19,13 @@ class Task(ControlProblem):
         features: `φ(x, u)` of `x' = A φ(x, u) + w`, returning a tuple, list or array.
         model: A `GreyBox`, for physical equations, hidden states and noisy sensors.
         cost: `cost(x, u)`, or `cost(x, u, h)` if it changes with the step.
+        exogenous: Signals that are known but not ours to choose, each with its usual course: a
+            number, or a value a step. Any function of the task may take them as a last argument
+            `d`, which has them as attributes.
+        interpolate: The inputs and exogenous signals that vary linearly between a log's rows. The
+            rest are held, and so are a controller's own inputs.
+        nominal_input: The input at which the rig rests, and from which energy is counted. By
+            default, the allowed input nearest to zero.
         states: The states' names, or just how many there are. Logs' columns have these names.
         inputs: The inputs' names, or just how many there are.
         horizon: The steps in an episode.

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gym_taskexp.checks import Array, InputError, float_array
+from gym_taskexp.checks import Array, InputError, finite_array, float_array
+from gym_taskexp.signals import logged_signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +19,15 @@ class Trajectory:
         states: The readings, (n + 1) × dy, with NaN for one that is missing. They are the outputs
             if the model has a `measure`.
         inputs: The inputs that led from each reading to the next, n × du.
-        sample_time: The time between readings, if it is known.
+        sample_time: The time between readings, if it is known and even.
         source: The file that it came from, and the episode in that.
         lines: Each reading's line in that file.
         first_step: Above 0 for a part that does not begin where its run did.
+        exogenous: By name, each exogenous signal's values at the readings.
+        times: The time of each reading, if they are not evenly spaced. Two may be equal.
+        last_input: The input on the last reading's row, if it was logged.
+        has_held_inputs: True if the inputs were held between readings, whatever the task
+            interpolates, as an agent's own are.
 
     Example:
         >>> from gym_taskexp import Trajectory
@@ -35,6 +42,10 @@ class Trajectory:
     source: str = ""
     lines: Array | None = None
     first_step: int = 0
+    exogenous: Mapping[str, Array] = field(default_factory=dict)
+    times: Array | None = None
+    last_input: Array | None = None
+    has_held_inputs: bool = False
 
     def __post_init__(self) -> None:
         states = float_array("states", self.states)
@@ -53,6 +64,18 @@ class Trajectory:
             raise InputError(f"lines has shape {np.shape(self.lines)}: give one for each state")
         object.__setattr__(self, "states", states)
         object.__setattr__(self, "inputs", inputs)
+        object.__setattr__(self, "exogenous", logged_signals(self.exogenous, len(states)))
+        if self.last_input is not None:
+            last_input = finite_array("last_input", self.last_input, inputs.shape[1:])
+            object.__setattr__(self, "last_input", last_input)
+        if self.times is not None:
+            times = finite_array("times", self.times, (len(states),))
+            object.__setattr__(self, "times", times)
+            for row in np.flatnonzero(np.diff(times) < 0)[:1] + 1:
+                raise InputError(
+                    f"{place(self, row)}: time runs backwards, from {times[row - 1]:g} to "
+                    f"{times[row]:g}: sort the rows, or split the run there"
+                )
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -61,12 +84,21 @@ class Trajectory:
 def part(run: Trajectory, start: int, stop: int) -> Trajectory:
     """The steps of `run` from `start` up to `stop`."""
     rows = slice(start, stop + 1)
-    lines = None if run.lines is None else run.lines[rows]
-    states = run.states[rows]
-    inputs = run.inputs[start:stop]
     return replace(
-        run, states=states, inputs=inputs, lines=lines, first_step=run.first_step + start
+        run,
+        states=run.states[rows],
+        inputs=run.inputs[start:stop],
+        lines=None if run.lines is None else run.lines[rows],
+        first_step=run.first_step + start,
+        exogenous={name: values[rows] for name, values in run.exogenous.items()},
+        times=None if run.times is None else run.times[rows],
+        last_input=run.inputs[stop] if stop < len(run) else run.last_input,
     )
+
+
+def inputs_at_readings(run: Trajectory) -> Array:
+    """The inputs, (n + 1) × du. If the last reading's was not logged, the one before holds."""
+    return np.vstack([run.inputs, run.inputs[-1:] if run.last_input is None else run.last_input])
 
 
 def place(run: Trajectory, row: int) -> str:

@@ -12,8 +12,12 @@ from gym_taskexp.compile.errors import origin, raise_pending
 from gym_taskexp.compile.function import PointFunction, Probe
 from gym_taskexp.compile.handles import NO_FUNCTION, Handle, call, exists
 from gym_taskexp.compile.kernels import in_kernels, inlined, inner_kernel, kernel, routine
+from gym_taskexp.compile.optional_arguments import (
+    takes_signals,
+    takes_step,
+    warn_if_step_is_misplaced,
+)
 from gym_taskexp.compile.snapshot import Frozen, freeze
-from gym_taskexp.compile.step_argument import takes_step, warn_if_step_is_misplaced
 
 __all__ = [
     "NO_FUNCTION",
@@ -32,6 +36,7 @@ __all__ = [
     "origin",
     "raise_pending",
     "routine",
+    "takes_signals",
     "takes_step",
     "warn_if_step_is_misplaced",
 ]

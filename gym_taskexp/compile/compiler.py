@@ -21,6 +21,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile.cache import c_function
 from gym_taskexp.compile.fingerprint import Fingerprint
 from gym_taskexp.compile.kernels import version
+from gym_taskexp.compile.optional_arguments import SIGNALS
 from gym_taskexp.compile.snapshot import is_copy
 
 _DOUBLES = types.CPointer(types.float64)
@@ -64,14 +65,23 @@ class Argument(NamedTuple):
 
 @dataclass(frozen=True)
 class CallSignature:
-    """How a function is called, and how many numbers it returns. A timed one also gets the step."""
+    """How a function is called, and how many numbers it returns.
+
+    A timed one also gets the step. One with `signals` gets them as the named tuple `d`, from the
+    rows of the points that follow its arguments.
+    """
 
     arguments: tuple[Argument, ...]
     is_timed: bool
     width: int
+    signals: tuple[str, ...] = ()
 
     @functools.cached_property
     def point_rows(self) -> int:
+        return self.first_signal_row + len(self.signals)
+
+    @functools.cached_property
+    def first_signal_row(self) -> int:
         return sum(argument.size for argument in self.arguments if not argument.is_parameter)
 
     @functools.cached_property
@@ -93,6 +103,12 @@ class CallSignature:
 def record_type(fields: tuple[str, ...]) -> Any:
     """The class of `p`, which has a model's parameters as attributes."""
     return collections.namedtuple("Parameters", fields)
+
+
+@functools.cache
+def signals_type(fields: tuple[str, ...]) -> Any:
+    """The class of `d`, which has a task's exogenous signals as attributes."""
+    return collections.namedtuple("Signals", fields)
 
 
 _outcomes: dict[tuple[str, CallSignature], Any] = {}
@@ -147,6 +163,12 @@ def _batch_function(function: FunctionType, signature: CallSignature) -> Any:
             arguments.append(f"a{n}")
     if signature.is_timed:
         arguments.append("step")
+    if signature.signals:
+        names["Signals"] = signals_type(signature.signals)
+        rows = range(signature.first_signal_row, signature.point_rows)
+        cells = "".join(f"points[{row}, k], " for row in rows)
+        copies.append(f"signals = ({cells})")
+        arguments.append(f"{SIGNALS}=Signals(*signals)")
     source = _TEMPLATE.format(
         rows=signature.point_rows,
         parameters=signature.parameter_rows,

@@ -5,18 +5,30 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief
-from gym_taskexp.compile.compiler import Argument, CallSignature, compiled, record_type
+from gym_taskexp.compile.compiler import (
+    Argument,
+    CallSignature,
+    compiled,
+    record_type,
+    signals_type,
+)
 from gym_taskexp.compile.errors import blame, pending, raise_pending
 from gym_taskexp.compile.handles import DO_NOTHING, GIVE_UP, Callback, Handle, call, function_handle
 from gym_taskexp.compile.kernels import kernel, require_jit
+from gym_taskexp.compile.optional_arguments import (
+    SIGNALS,
+    signals_come_first,
+    takes_signals,
+    takes_step,
+    warn_if_step_is_misplaced,
+)
 from gym_taskexp.compile.snapshot import Frozen, freeze, is_ours
-from gym_taskexp.compile.step_argument import takes_step, warn_if_step_is_misplaced
 
 _DOMAIN_ERRORS = ("math domain error", "expected a ")  # the second from Python 3.14 on
 _NO_PARAMETERS = np.zeros(0)
@@ -34,7 +46,7 @@ class Probe(NamedTuple):
 
 
 class PointFunction:
-    """`function(*arguments)`, or `function(*arguments, h)`, at many points. Make it with `of`.
+    """`function(*arguments)`, with `h` and `d` if it takes them, at many points. Make it with `of`.
 
     Where Python would overflow, divide by zero or leave a domain of `math`, the value is not
     finite, so that a rollout which diverges just loses. Any other exception reaches the caller.
@@ -45,6 +57,8 @@ class PointFunction:
         self.name = name
         self.function = function
         self.width = signature.width
+        self.is_timed = signature.is_timed
+        self.signals = signature.signals
         self._signature = signature
         self._python_callback = Callback(self._fill_in_python)
         self._use(GIVE_UP)
@@ -57,17 +71,24 @@ class PointFunction:
         arguments: tuple[Argument, ...],
         width: int,
         probes: Callable[[bool], Iterable[Probe]],
+        signals: tuple[str, ...] = (),
     ) -> PointFunction:
-        """`probes(is_timed)` gives the points at which the compiled code must equal Python."""
+        """`probes(is_timed)` gives the points at which the compiled code must equal Python.
+
+        `signals` names the rows of the points that follow the arguments.
+        """
         require_jit()
         frozen = freeze(function)
-        if (arguments, width) not in frozen.compiled:
-            warn_if_step_is_misplaced(name, frozen, len(arguments))
-            signature = CallSignature(arguments, takes_step(frozen, len(arguments)), width)
-            frozen.compiled[arguments, width] = cls(name, frozen, signature)._compile()
-        result: PointFunction = frozen.compiled[arguments, width]
+        others = len(arguments)
+        is_timed = takes_step(frozen, others, signals)
+        taken = signals if takes_signals(frozen, others, signals) else ()
+        signature = CallSignature(arguments, is_timed, width, taken)
+        if signature not in frozen.compiled:
+            warn_if_step_is_misplaced(name, frozen, others, signals)
+            frozen.compiled[signature] = cls(name, frozen, signature)._compile()
+        result: PointFunction = frozen.compiled[signature]
         if result.is_compiled and not is_ours(frozen.function):
-            result._compare_with_python(probes(result._signature.is_timed))
+            result._compare_with_python(probes(is_timed))
         return result
 
     @property
@@ -115,10 +136,10 @@ class PointFunction:
 
     def in_python(self, point: Array, step: int = 0, parameters: Array = _NO_PARAMETERS) -> Array:
         """The values at one point, or whatever exception Python raises there."""
-        arguments = self._arguments(point, step, parameters)
+        arguments, keywords = self.arguments_at(point, step, parameters)
         try:
             with np.errstate(all="ignore"):
-                values = flat(self.function.function(*arguments))
+                values = flat(self.function.function(*arguments, **keywords))
         except BaseException as error:
             blame(error, self.describe_call(point, step, parameters))
             raise
@@ -130,17 +151,23 @@ class PointFunction:
         return values
 
     def describe_call(self, point: Array, step: int = 0, parameters: Array = _NO_PARAMETERS) -> str:
-        return describe_call(self.name, self._arguments(point, step, parameters))
+        return describe_call(self.name, *self.arguments_at(point, step, parameters))
 
-    def _arguments(self, point: Array, step: int, parameters: Array) -> list[Any]:
+    def arguments_at(
+        self, point: Array, step: int, parameters: Array
+    ) -> tuple[list[Any], dict[str, Any]]:
+        """What Python calls the function with: its arguments in order, and `d` by name."""
         arguments: list[Any] = []
         for argument, first in self._signature.first_rows:
             source = parameters if argument.is_parameter else point
             values = source[first : first + argument.size].copy()
             arguments.append(record_type(argument.fields)(*values) if argument.fields else values)
-        if self._signature.is_timed:
+        if self.is_timed:
             arguments.append(int(step))
-        return arguments
+        if not self.signals:
+            return arguments, {}
+        values = point[self._signature.first_signal_row : self._signature.point_rows]
+        return arguments, {SIGNALS: signals_type(self.signals)(*values)}
 
     def _in_python_or_nan(self, point: Array, step: int, parameters: Array) -> Array:
         try:
@@ -236,11 +263,25 @@ def flat(result: Any) -> Array:
         return np.concatenate([np.asarray(part, dtype=float).ravel() for part in result])
 
 
-def describe_call(name: str, arguments: Iterable[Any]) -> str:
+def signal_keywords(
+    name: str, function: Callable[..., Any], others: int, signals: tuple[str, ...], values: Array
+) -> dict[str, Any]:
+    """`d` by name, for a call from Python, if the function takes it after its `others`."""
+    if signals_come_first(function, others, signals):
+        raise InputError(f"{name} takes d before another argument: put d last")
+    if not takes_signals(function, others, signals):
+        return {}
+    return {SIGNALS: signals_type(signals)(*values)}
+
+
+def describe_call(
+    name: str, arguments: Iterable[Any], keywords: Mapping[str, Any] | None = None
+) -> str:
     def rounded(value: Any) -> Any:
         return [float(f"{v:.4g}") for v in value] if np.ndim(value) else value
 
-    return f"{name}({', '.join(brief(rounded(value), 40) for value in arguments)})"
+    values = [*arguments, *(keywords or {}).values()]
+    return f"{name}({', '.join(brief(rounded(value), 40) for value in values)})"
 
 
 def _differ(values: Array, reference: Array) -> Array:

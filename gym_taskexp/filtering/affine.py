@@ -15,7 +15,7 @@ from gym_taskexp.filtering.kalman import predict_covariance
 from gym_taskexp.filtering.nonlinear import FilterBank
 from gym_taskexp.filtering.sigma_points import LARGEST_VALUE
 from gym_taskexp.models.base import Dynamics
-from gym_taskexp.models.compiled import advance
+from gym_taskexp.models.calls import advance
 from gym_taskexp.numerics.small_matrices import copy_rows, fill
 
 _FAR = 1e6  # in scales, so that the error of a step from the origin is lost beside it
@@ -39,7 +39,7 @@ def new_affine_step(bank: FilterBank, is_used: bool) -> AffineStep:
 def is_affine_at(dynamics: Dynamics, parameters: Array, states: Array, inputs: Array) -> bool:
     """Whether the short cut holds at these states (n × dx) and inputs, and well beside them."""
     model = dynamics.compiled
-    has_more_rows = model.layout.rows > model.layout.argument_rows
+    has_more_rows = model.layout.rows > model.layout.input.stop
     if model.form != "rates" or has_more_rows or not model.function.is_compiled:
         return False
     stride = 1 + len(states) // _MOST_POINTS

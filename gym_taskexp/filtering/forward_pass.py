@@ -22,7 +22,7 @@ from gym_taskexp.compile import Handle, inner_kernel, raise_pending, routine
 from gym_taskexp.filtering.affine import AffineStep, new_affine_step, predict_affine, tabulate
 from gym_taskexp.filtering.nonlinear import FilterBank, predict, update
 from gym_taskexp.models.compiled import CompiledModel
-from gym_taskexp.models.layout import input_rows, memory_rows
+from gym_taskexp.models.layout import input_rows, memory_rows, set_schedule
 from gym_taskexp.numerics.small_matrices import fill
 
 
@@ -34,6 +34,7 @@ class StackedRuns(NamedTuple):
 
     outputs: Array
     inputs: Array
+    schedule: Array
     edges: Array
     start_var: Array
 
@@ -105,6 +106,7 @@ def filter_runs(
     for array, shape in (
         (runs.outputs, (rows, dy)),
         (runs.inputs, (rows, du)),
+        (runs.schedule, (rows, model.layout.schedule_dim)),
         (runs.start_var, (run_count, dx)),
         (values, (run_count, width)),
         (steps, (run_count, count)),
@@ -161,6 +163,7 @@ def _filter_runs(
         for row in range(runs.edges[run], last + 1):
             for i in range(len(inputs)):
                 fill(inputs[i : i + 1], runs.inputs[row, i])
+            set_schedule(model, bank.points, runs.schedule, row)
             readings = runs.outputs[row]
             if update(model, bank, readings):
                 terms.cost[run] += _add_terms(

@@ -61,6 +61,7 @@ class Likelihood:
         is_affine: bool = False,
     ) -> None:
         check_runs(dynamics, runs)
+        dynamics = dynamics.for_runs(runs)
         self.dynamics = dynamics
         self.runs = runs
         self.reads_new_input = reads_new_input
@@ -75,7 +76,7 @@ class Likelihood:
 
         self.is_anchored = begins_at_start(runs) & (dynamics.start_std is not None)
         start_var = np.where(self.is_anchored[:, None], dynamics.start_moments[1], np.nan)
-        self.stacked = stack_runs(runs, start_var, stride, reads_new_input)
+        self.stacked = stack_runs(dynamics, runs, start_var, stride, reads_new_input)
         self.readings = int(np.isfinite(self.stacked.outputs).sum())
 
         self.scales = scales_of(dynamics, parameters, runs)

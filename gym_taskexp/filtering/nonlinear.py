@@ -28,7 +28,7 @@ from gym_taskexp.filtering.sigma_points import (
 )
 from gym_taskexp.models.angles import shortest
 from gym_taskexp.models.base import Dynamics
-from gym_taskexp.models.compiled import advance, sense
+from gym_taskexp.models.calls import advance, sense
 from gym_taskexp.numerics.small_matrices import add_rows, copy_rows, fill
 
 _NO_PARAMETERS = np.zeros(0, dtype=np.int64)

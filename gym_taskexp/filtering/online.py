@@ -50,7 +50,7 @@ class OnlineFilter:
         self.mean[:] = float_array("the mean", mean, (size,))
         self.covariance[:] = float_array("the covariance", np.atleast_2d(covariance), (size, size))
         start = dynamics.full_states(self.mean[dynamics.layout.state])
-        bank.points[:] = dynamics.layout.points(start, dynamics.rig.limits.rest)[:, None]
+        bank.points[:] = dynamics.points(start, dynamics.rig.limits.rest)[:, None]
 
     @property
     def mean(self) -> Array:
@@ -85,6 +85,10 @@ class OnlineFilter:
     def __copy__(self) -> OnlineFilter:
         """A filter that goes on by itself, on the same model."""
         return copy.deepcopy(self, {id(self._dynamics): self._dynamics})
+
+    def set_schedule(self, schedule: Array) -> None:
+        """Take this row of a table as what holds from now on, for `update` and then `predict`."""
+        self._bank.points[self._dynamics.layout.schedule] = schedule[:, None]
 
     def predict(self, applied: Array) -> None:
         """Move on by a step under this input. Where the model has no value, the mean is held."""

@@ -35,7 +35,11 @@ def begins_at_start(runs: Sequence[Trajectory]) -> NDArray[np.bool_]:
 
 
 def stack_runs(
-    runs: Sequence[Trajectory], start_var: Array, stride: int, reads_new_input: bool
+    dynamics: Dynamics,
+    runs: Sequence[Trajectory],
+    start_var: Array,
+    stride: int,
+    reads_new_input: bool,
 ) -> StackedRuns:
     """A row for each reading. A run's last reading has no input, so the one before is repeated."""
     edges = np.cumsum([0, *(len(run) + 1 for run in runs)])
@@ -43,7 +47,8 @@ def stack_runs(
     inputs = np.vstack([rows for run in runs for rows in (run.inputs, run.inputs[-1:])])
     if reads_new_input:  # the last reading then depends on an input that is not known
         outputs[edges[1:] - 1] = np.nan
-    return StackedRuns(outputs, inputs, edges, start_var)
+    schedule = np.vstack([dynamics.schedule_of(run) for run in runs])
+    return StackedRuns(outputs, inputs, schedule, edges, start_var)
 
 
 def _thinned(readings: Array, stride: int) -> Array:

@@ -1,6 +1,6 @@
 """The one interface of models: parameters θ, a step and a measurement.
 
-    x' = f(x, u, θ) + w,     y = g(x, u, θ) + v.
+    x' = f(x, u, θ, d) + w,     y = g(x, u, θ, d) + v.
 
 A dead time, or a sensor that feels the input, makes the model remember inputs. Those follow x in
 the *full state* (see `layout`), so that to its users every model is a plain Markov one. Arrays hold
@@ -9,8 +9,11 @@ one point a column.
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,11 +25,14 @@ from gym_taskexp.compile import PointFunction
 from gym_taskexp.models.compiled import CompiledModel
 from gym_taskexp.models.dead_time import Delays
 from gym_taskexp.models.layout import StepLayout
+from gym_taskexp.models.signals_read import signals_read
 from gym_taskexp.prior import Belief, Prior
 from gym_taskexp.rig import Rig, sample_of_starts
-from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.signals import Course
+from gym_taskexp.trajectory import Trajectory, inputs_at_readings
 
 _SAMPLE_TIME_TOLERANCE = 0.03
+_ROUNDING = 1e-9
 
 
 class Model(NamedTuple):
@@ -82,7 +88,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def behaviour(self, point: Array, parameters: Array) -> Array:
-        """The user's functions at one point [x, u], by which a saved agent knows its model."""
+        """The user's functions at one point [x, u, d], by which a saved agent knows its model."""
 
     @cached_property
     def layout(self) -> StepLayout:
@@ -93,7 +99,9 @@ class Dynamics(ABC):
         raise InputError("the task has a model, and so no features: this needs x' = A φ(x, u)")
 
     def features_of(self, run: Trajectory) -> Array:
-        return self.features(self.layout.function_arguments(run.states[:-1].T, run.inputs.T)).T
+        signals = self.signals_of(run)[:-1]
+        arguments = self.layout.function_arguments(run.states[:-1].T, run.inputs.T, signals)
+        return self.features(arguments).T
 
     @property
     def size(self) -> int:
@@ -143,17 +151,103 @@ class Dynamics(ABC):
         """The full states of a rig that is at `states`, and has rested until now."""
         return self.layout.with_memory(states, self.rig.limits.rest)
 
-    def step(self, states: Array, inputs: Array, parameters: Array) -> Array:
+    def points(
+        self, states: Array, inputs: Array | float = 0.0, schedule: Array | None = None
+    ) -> Array:
+        """As `layout.points`. The schedule is by default that of an episode's first step."""
+        return self.layout.points(
+            states, inputs, self.schedule[0] if schedule is None else schedule
+        )
+
+    def step(
+        self, states: Array, inputs: Array, parameters: Array, schedule: Array | None = None
+    ) -> Array:
         """The next full states, without noise. θ is in `shape`, or has a flat column a point."""
-        points = self.layout.points(states, inputs)
+        points = self.points(states, inputs, schedule)
         self.compiled.advance(points, parameters)
         return points[self.layout.full_state]
 
-    def measure(self, states: Array, parameters: Array) -> Array:
+    def measure(self, states: Array, parameters: Array, schedule: Array | None = None) -> Array:
         """The outputs at full `states`, without noise."""
         if self.reads_state:
             return states[: self.rig.state_dim].copy()
-        return self.compiled.sense(self.layout.points(states), parameters)
+        return self.compiled.sense(self.points(states, 0.0, schedule), parameters)
+
+    @cached_property
+    def schedule(self) -> Array:
+        """The table of the usual course from an episode's start on. Its last row holds."""
+        course = self.rig.course
+        return self.schedule_along(course, 0, len(course.values))
+
+    def schedule_from(self, step: int) -> Array:
+        """That table from `step` on."""
+        return self.schedule[min(step, len(self.schedule) - 1) :]
+
+    def schedule_along(self, course: Course, step: int, count: int) -> Array:
+        """The table of `count` steps from `step` on, under inputs that are held."""
+        signals = course.window(step, count + 1)
+        driving = np.hstack([np.zeros((count + 1, self.rig.input_dim)), signals])
+        ramps = np.diff(driving, axis=0) * self.rig.is_interpolated
+        return self.layout.schedule_table(signals[:-1], ramps)
+
+    def schedule_of(self, run: Trajectory) -> Array:
+        """A run's table, with a row for each reading. This model must be `for_runs` like it."""
+        signals = self.signals_of(run)
+        driving = np.hstack([inputs_at_readings(run), signals])
+        ramps = np.diff(driving, axis=0, append=driving[-1:]) * self.rig.is_interpolated
+        if run.has_held_inputs:
+            ramps[:, : self.rig.input_dim] = 0.0
+        return self.layout.schedule_table(signals, ramps, np.append(self.intervals_of(run), 1.0))
+
+    def intervals_of(self, run: Trajectory) -> Array:
+        """Each step's length in sample times, which only a model with rates can vary."""
+        if self.compiled.form != "rates":
+            return np.ones(len(run))
+        sample_time = self.compiled.sample_time
+        if run.times is not None:
+            return np.diff(run.times) / sample_time
+        return np.full(len(run), (run.sample_time or sample_time) / sample_time)
+
+    def for_runs(self, runs: Sequence[Trajectory]) -> Dynamics:
+        """This model with room in its points for the ramps and the intervals that `runs` have."""
+        is_even = all(np.allclose(self.intervals_of(run), 1.0, rtol=_ROUNDING) for run in runs)
+        has_ramps = bool(self.rig.is_interpolated.any())
+        layout = dataclasses.replace(self.layout, has_interval=not is_even, has_ramps=has_ramps)
+        if layout == self.layout:
+            return self
+        changed = copy.copy(self)
+        compiled = dataclasses.replace(self.compiled, layout=layout)
+        vars(changed).update(compiled=compiled, layout=layout)
+        vars(changed).pop("schedule", None)
+        return changed
+
+    @cached_property
+    def signals_read(self) -> tuple[str, ...]:
+        """The exogenous signals that the model reads, and so those that a log must have."""
+        guess = self.belief.mean.ravel()
+        read: set[str] = set()
+        for function in (self.compiled.function, self.compiled.sensor):
+            if function is not None:
+                read |= signals_read(function, self.rig.probes((guess, guess))(False))
+        return tuple(name for name in self.rig.exogenous_names if name in read)
+
+    def signals_of(self, run: Trajectory) -> Array:
+        """d at each of a run's readings. One that the model does not read need not be logged."""
+        self.check_signals(run)
+        course = self.rig.course
+        signals = course.window(run.first_step, len(run) + 1)
+        for column, name in enumerate(course.names):
+            if name in run.exogenous:
+                signals[:, column] = run.exogenous[name]
+        return signals
+
+    def check_signals(self, run: Trajectory) -> None:
+        for name in self.signals_read:
+            if name not in run.exogenous:
+                raise InputError(
+                    f"{run.source or 'a run'} lacks the exogenous signal {name}, which the model "
+                    f"reads: give the log that column, or the Trajectory exogenous={{{name!r}: …}}"
+                )
 
     def check_sample_time(self, run: Trajectory) -> None:
         modelled = self.sample_time
@@ -166,6 +260,18 @@ class Dynamics(ABC):
                 f"{run.source or 'a run'} has sample time {logged:.4g}, and the model "
                 f"{modelled:.4g}: {fix}give the GreyBox sample_time={logged:.4g}"
             )
+
+
+def step_layout(rig: Rig, delays: Delays, holds_input: bool = False) -> StepLayout:
+    """The layout of a rig's episodes, whose inputs are held and whose steps are even."""
+    return StepLayout(
+        rig.state_dim,
+        rig.input_dim,
+        len(rig.exogenous_names),
+        holds_input=holds_input,
+        queue_length=delays.longest,
+        has_ramps=bool(rig.is_interpolated[rig.input_dim :].any()),
+    )
 
 
 def variances(name: str, value: ArrayLike, size: int) -> Array:

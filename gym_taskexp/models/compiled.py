@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import Handle, PointFunction, kernel, raise_pending, routine
+from gym_taskexp.compile import Handle, PointFunction, kernel, raise_pending
 from gym_taskexp.compile.handles import (
     DO_NOTHING,
     FUNCTION,
     NO_FUNCTION,
-    call_method,
     compiled_method,
     function_handle,
     handle_type,
 )
+from gym_taskexp.models.calls import advance, sense
 from gym_taskexp.models.dead_time import Delays
 from gym_taskexp.models.integrator import WORK_ROWS_PER_STATE, integrated_step
 from gym_taskexp.models.layout import HANDLE_FIELDS, StepLayout
@@ -69,8 +69,8 @@ class CompiledModel:
     reads_new_input: bool = False
 
     def __post_init__(self) -> None:
-        if self.layout.has_interval and self.form != "rates":
-            raise ValueError("only a model with rates can take steps of different lengths")
+        if (self.layout.has_interval or self.layout.has_ramps) and self.form != "rates":
+            raise ValueError("only a model with rates can take uneven steps, or ramps")
 
     @property
     def output_dim(self) -> int:
@@ -79,6 +79,7 @@ class CompiledModel:
     @cached_property
     def work_rows(self) -> int:
         stages = WORK_ROWS_PER_STATE * self.layout.state_dim
+        stages += self.layout.argument_rows * self.layout.has_ramps
         return max(self.function.width, self.output_dim, stages) + self.layout.argument_rows
 
     @cached_property
@@ -130,18 +131,6 @@ class CompiledModel:
         code = compiled_method(method, _MODEL)
         sizes = self.layout.rows, self.parameter_rows, self.work_rows
         return function_handle(code, DO_NOTHING, *sizes)
-
-
-@routine
-def advance(model: Handle, points: Array, theta: Array, work: Array) -> None:
-    """Step `points` in place, without noise. A model with features leaves φ in `work`."""
-    call_method(model[0].advance, model, points, theta, work)
-
-
-@routine
-def sense(model: Handle, points: Array, theta: Array, work: Array) -> None:
-    """Leave the outputs, without noise, in the first rows of `work`."""
-    call_method(model[0].sense, model, points, theta, work)
 
 
 @kernel

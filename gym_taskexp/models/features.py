@@ -11,11 +11,10 @@ import numpy as np
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.compile import PointFunction, takes_step
 from gym_taskexp.models.angles import read_angles
-from gym_taskexp.models.base import Dynamics, ModelOptions, known_variances
+from gym_taskexp.models.base import Dynamics, ModelOptions, known_variances, step_layout
 from gym_taskexp.models.compiled import CompiledModel
 from gym_taskexp.models.dead_time import read_delays
 from gym_taskexp.models.greybox import MAX_PARAMETERS
-from gym_taskexp.models.layout import StepLayout
 from gym_taskexp.rig import Rig, names_of
 from gym_taskexp.sizes import check_sizes
 from gym_taskexp.trajectory import Trajectory, place
@@ -27,8 +26,11 @@ class FeatureDynamics(Dynamics):
     def __init__(
         self, rig: Rig, features: Any, names: Sequence[str], options: ModelOptions
     ) -> None:
-        if callable(features) and takes_step(features):
-            raise InputError("features takes three arguments: write it as features(x, u)")
+        if callable(features) and takes_step(features, 2, rig.exogenous_names):
+            raise InputError(
+                "features takes three arguments: write it as features(x, u), "
+                "or as features(x, u, d) in a task with exogenous signals"
+            )
         self.rig = rig
         self._function = features
         width = rig.probe("features", features)
@@ -63,8 +65,7 @@ class FeatureDynamics(Dynamics):
 
     @cached_property
     def compiled(self) -> CompiledModel:
-        rig = self.rig
-        layout = StepLayout(rig.state_dim, rig.input_dim, queue_length=self.delays.longest)
+        layout = step_layout(self.rig, self.delays)
         return CompiledModel("features", self.features, None, layout, self.size, self.delays)
 
     def behaviour(self, point: Array, parameters: Array) -> Array:
@@ -74,7 +75,8 @@ class FeatureDynamics(Dynamics):
         """NaN where a reading is missing, or the input that acts is from before the run."""
         unknown_input = np.full(self.rig.input_dim, np.nan)
         inputs = self.delays.acting(run.inputs, self.belief.mean, unknown_input)
-        arguments = self.layout.function_arguments(run.states[:-1].T, inputs.T)
+        signals = self.signals_of(run)[:-1]
+        arguments = self.layout.function_arguments(run.states[:-1].T, inputs.T, signals)
         rows = np.flatnonzero(np.isfinite(arguments).all(axis=0))
         values = np.full((len(run), self.shape[1]), np.nan)
         values[rows] = self.features.at_data(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from gym_taskexp.checks import InputError, brief, real_number
+from gym_taskexp.checks import InputError, brief, is_attribute_name, real_number
 from gym_taskexp.compile import freeze
 from gym_taskexp.pickling import HoldsFunctions
 
@@ -69,7 +68,8 @@ class Parameter:
 class GreyBox(HoldsFunctions):
     """A physical model, `x' = f(x, u, θ) + w`, of which only `y = g(x, u, θ) + v` is seen.
 
-    Give `rates` or `step`.
+    Give `rates` or `step`. If the task has exogenous signals, any of the functions may take them as
+    a last argument `d`.
 
     Args:
         parameters: Names and `Parameter` objects. A bare number is a guess.
@@ -133,8 +133,7 @@ class GreyBox(HoldsFunctions):
 
 
 def _checked(name: Any, value: Any) -> Parameter:
-    is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-    if not is_name or name.startswith("_"):
+    if not is_attribute_name(name):
         raise InputError(f"a parameter is named {brief(name)}: give a name that can follow `p.`")
     parameter: Any = Parameter(float(value)) if isinstance(value, Real) else value
     if not isinstance(parameter, Parameter):

@@ -18,7 +18,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import call, inlined, routine
-from gym_taskexp.models.layout import interval_row
+from gym_taskexp.models.layout import driving_rows, interval_row, ramp_rows
 from gym_taskexp.models.steps import begin_step, room_for_arguments
 from gym_taskexp.numerics.small_matrices import copy_rows
 
@@ -51,6 +51,7 @@ class _Stages(NamedTuple):
     k5: Array
     first_state: Array
     errors: Array
+    first_drive: Array  # [u, d] as they act at the sample's start, if they ramp
 
 
 @routine
@@ -60,12 +61,14 @@ def integrated_step(model: Any, points: Array, theta: Array, work: Array) -> Non
     trial = room_for_arguments(model, work)
     begin_step(model, points, theta, trial)
     copy_rows(points, stages.first_state, dx)
+    if model.has_ramps:
+        copy_rows(driving_rows(model, trial), stages.first_drive, model.argument_rows - dx)
     _rates(model, points, trial, theta, stages.k1)
     done = 0
     ticks = _TICKS
     while done < _TICKS:
         h = model.sample_time * ticks / _TICKS
-        _try_substep(model, points, theta, h, stages, trial)
+        _try_substep(model, points, theta, done / _TICKS, ticks / _TICKS, stages, trial)
         error = _largest_error(stages, trial, h, ticks <= _JUMP_TICKS)
         if error > 1.0 and ticks > 1:
             ticks = max(ticks // (2 if error < _LARGE_ERROR else 4), 1)
@@ -89,19 +92,32 @@ def _stages_in(work: Array, dx: int) -> _Stages:
         k5=work[4 * dx : 5 * dx],
         first_state=work[5 * dx : 6 * dx],
         errors=work[6 * dx],
+        first_drive=work[7 * dx :],
     )
 
 
 @routine
 def _try_substep(
-    model: Any, points: Array, theta: Array, h: float, stages: _Stages, trial: Array
+    model: Any,
+    points: Array,
+    theta: Array,
+    start: float,
+    length: float,
+    stages: _Stages,
+    trial: Array,
 ) -> None:
-    """Leave the state after the substep in `trial`, and the rates k₂ to k₅ in `stages`."""
-    k1, k2, k3, k4, k5, _, _ = stages
+    """Leave the state after the substep in `trial`, and the rates k₂ to k₅ in `stages`.
+
+    `start` and `length` are shares of the sample.
+    """
+    k1, k2, k3, k4, k5, _, _, first_drive = stages
+    h = model.sample_time * length
+    _follow_ramps(model, points, first_drive, start + length / 2, trial)
     _move(points, k1, h / 2, trial)
     _rates(model, points, trial, theta, k2)
     _move(points, k2, h / 2, trial)
     _rates(model, points, trial, theta, k3)
+    _follow_ramps(model, points, first_drive, start + length, trial)
     _move(points, k3, h, trial)
     _rates(model, points, trial, theta, k4)
     for i in range(len(k1)):
@@ -123,6 +139,17 @@ def _rates(model: Any, points: Array, arguments: Array, theta: Array, out: Array
 
 
 @routine
+def _follow_ramps(model: Any, points: Array, first: Array, share: float, trial: Array) -> None:
+    """Set u and d in `trial` to their values when `share` of the sample has passed."""
+    if model.has_ramps:
+        ramps = ramp_rows(model, points)
+        drive = driving_rows(model, trial)
+        for i in range(len(ramps)):
+            for k in range(points.shape[1]):
+                drive[i, k] = first[i, k] + share * ramps[i, k]
+
+
+@routine
 def _move(points: Array, rates: Array, h: float, out: Array) -> None:
     for i in range(len(rates)):
         for k in range(points.shape[1]):
@@ -132,7 +159,7 @@ def _move(points: Array, rates: Array, h: float, out: Array) -> None:
 @routine
 def _largest_error(stages: _Stages, end: Array, h: float, may_jump: bool) -> float:
     """As a multiple of what is allowed. A column that is lost already has none."""
-    k1, k2, k3, k4, k5, first_state, errors = stages
+    k1, k2, k3, k4, k5, first_state, errors, _ = stages
     tolerance = _JUMP_TOLERANCE if may_jump else _TOLERANCE
     # A substep that leaves the equations' domain is retried shorter, but not for ever.
     error_if_undefined = 0.0 if may_jump else _LARGE_ERROR

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_taskexp.checks import float_array
+from gym_taskexp.checks import InputError, brief, float_array
 from gym_taskexp.models.base import Dynamics, ModelOptions
 from gym_taskexp.models.features import FeatureDynamics, RegressionDynamics
 from gym_taskexp.models.greybox import GreyBox
@@ -23,6 +23,11 @@ from gym_taskexp.rig import Rig
 def dynamics_of(
     rig: Rig, model: GreyBox | None, features: Any, names: Sequence[str], options: ModelOptions
 ) -> Dynamics:
+    if rig.is_interpolated.any() and (model is None or model.rates is None):
+        raise InputError(
+            f"interpolate is {brief(rig.interpolate)}, and the model sees only the values at the "
+            "start of a step: leave interpolate out, or give a GreyBox with rates"
+        )
     if model is not None:
         return PhysicalDynamics(rig, model, options)
     sensor_var = options.sensor_var

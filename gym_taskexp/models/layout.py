@@ -2,14 +2,18 @@
 
     x          the state
     u          the input that is given at this step
-    d          exogenous signals, which are known but not ours to choose
-    interval   the step's length in sample times, if that varies
-    held u     the input that acted last, if a sensor feels it          ┐ the
-    queue      the inputs of 1, 2, … steps ago, if there is dead time   ┘ memory
+    d          exogenous signals, which are known but not ours to choose   ┐
+    ramps      how much u and d change over the step, if any is not held   │ the schedule
+    interval   the step's length in sample times, if that varies           ┘
+    held u     the input that acted last, if a sensor feels it             ┐ the memory
+    queue      the inputs of 1, 2, … steps ago, if there is dead time      ┘
 
 Such a column is a *point*, and arrays hold one point a column. A user's function reads the first
 rows, [x, u, d], so a cost can be called on points as they are. The *full state* is [x, memory]: in
 terms of it, every model is Markov. No other module knows the order of the rows.
+
+The *schedule* is what is known of a step in advance. A step leaves it as it is. So whoever steps a
+model has a table with the schedule of each step, and copies the next row in with `set_schedule`.
 """
 
 from __future__ import annotations
@@ -28,6 +32,7 @@ HANDLE_FIELDS = (
     "state_dim",
     "input_dim",
     "argument_rows",
+    "has_ramps",
     "has_interval",
     "holds_input",
     "queue_length",
@@ -47,6 +52,7 @@ class StepLayout:
     has_interval: bool = False
     holds_input: bool = False
     queue_length: int = 0
+    has_ramps: bool = False
 
     @cached_property
     def argument_rows(self) -> int:
@@ -55,7 +61,7 @@ class StepLayout:
 
     @cached_property
     def memory_row(self) -> int:
-        return self.argument_rows + self.has_interval
+        return self.ramps.stop + self.has_interval
 
     @cached_property
     def queue_row(self) -> int:
@@ -86,8 +92,21 @@ class StepLayout:
         return slice(self.input.stop, self.argument_rows)
 
     @cached_property
+    def ramps(self) -> slice:
+        size = (self.input_dim + self.exogenous_dim) * self.has_ramps
+        return slice(self.argument_rows, self.argument_rows + size)
+
+    @cached_property
     def interval(self) -> slice:
-        return slice(self.argument_rows, self.memory_row)
+        return slice(self.ramps.stop, self.memory_row)
+
+    @cached_property
+    def schedule(self) -> slice:
+        return slice(self.input.stop, self.memory_row)
+
+    @cached_property
+    def schedule_dim(self) -> int:
+        return self.memory_row - self.input.stop
 
     @cached_property
     def arguments(self) -> slice:
@@ -110,19 +129,30 @@ class StepLayout:
         self,
         full_states: Array,
         inputs: Array | float = 0.0,
-        exogenous: Array | float = np.nan,
-        interval: Array | float = 1.0,
+        schedule: Array | float = np.nan,
     ) -> Array:
-        """Points from full states, one a column or a lone vector. The other parts may broadcast."""
+        """Points from full states, one a column or a lone vector.
+
+        `inputs` may broadcast. `schedule` is one row of a table, or has a row for each point.
+        """
         if len(full_states) != self.full_state_dim:
             raise ValueError(f"{len(full_states)} rows are no full state of {self.full_state_dim}")
         points = np.empty((self.rows, *full_states.shape[1:]))
         points[self.state] = full_states[: self.state_dim]
         points[self.input] = inputs
-        points[self.exogenous] = exogenous
-        points[self.interval] = interval
+        if self.schedule_dim:
+            points[self.schedule].T[...] = schedule
         points[self.memory] = full_states[self.state_dim :]
         return points
+
+    def schedule_table(self, signals: Array, ramps: Array, intervals: Array | float = 1.0) -> Array:
+        """The table of some steps, from d, the ramps of [u, d] and the intervals, a row a step."""
+        points = np.empty((self.rows, len(signals)))
+        points[self.exogenous] = signals.T
+        if self.has_ramps:
+            points[self.ramps] = ramps.T
+        points[self.interval] = intervals
+        return points[self.schedule].T.copy()
 
     def with_memory(self, states: Array, earlier_input: Array) -> Array:
         """The full states of rigs at `states` (dx or dx × n) whose input has long been the same."""
@@ -131,9 +161,19 @@ class StepLayout:
         full_states[self.state_dim :].T[...] = np.resize(earlier_input, self.memory_dim)
         return full_states
 
-    def function_arguments(self, states: Array, inputs: Array) -> Array:
-        """The rows that a cost or features read, from x and u in columns or as lone vectors."""
-        return np.concatenate([states, inputs])
+    def function_arguments(
+        self, states: Array, inputs: Array, signals: Array | float = np.nan
+    ) -> Array:
+        """The rows that a cost or features read, from x and u in columns or as lone vectors.
+
+        `signals` is one row of d, or has a row for each point.
+        """
+        arguments = np.empty((self.argument_rows, *states.shape[1:]))
+        arguments[self.state] = states
+        arguments[self.input] = inputs
+        if self.exogenous_dim:
+            arguments[self.exogenous].T[...] = signals
+        return arguments
 
 
 @inlined
@@ -146,6 +186,28 @@ def state_rows(model: Handle, points: Array) -> Array:
 def input_rows(model: Handle, points: Array) -> Array:
     """In a kernel: a view of u."""
     return points[model[0].state_dim : model[0].state_dim + model[0].input_dim]
+
+
+@inlined
+def exogenous_rows(model: Handle, points: Array) -> Array:
+    """In a kernel: a view of d."""
+    return points[model[0].state_dim + model[0].input_dim : model[0].argument_rows]
+
+
+@routine
+def set_schedule(model: Handle, points: Array, table: Array, step: int) -> None:
+    """In a kernel: give all points the table's row for `step`. The last row holds.
+
+    A table that does not fit the model leaves NaN.
+    """
+    first = model[0].state_dim + model[0].input_dim
+    size = model[0].memory_row - first
+    row = max(min(step, len(table) - 1), 0)
+    fits = len(table) > 0 and table.shape[1] == size
+    for i in range(size):
+        value = table[row, i] if fits else np.nan
+        for k in range(points.shape[1]):
+            points[first + i, k] = value
 
 
 @inlined
@@ -163,8 +225,19 @@ def given_input(layout: Any, points: Array) -> Array:
 
 
 @inlined
+def driving_rows(layout: Any, points: Array) -> Array:
+    """[u, d], in the order of their ramps."""
+    return points[layout.state_dim : layout.argument_rows]
+
+
+@inlined
+def ramp_rows(layout: Any, points: Array) -> Array:
+    return points[layout.argument_rows : layout.memory_row - layout.has_interval]
+
+
+@inlined
 def interval_row(layout: Any, points: Array) -> Array:
-    return points[layout.argument_rows]
+    return points[layout.memory_row - 1]
 
 
 @inlined

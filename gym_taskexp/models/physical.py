@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from gym_taskexp.checks import Array, InputError, brief, unknown
+from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.compile import Argument, Frozen, PointFunction, takes_step
 from gym_taskexp.compile.compiler import record_type
-from gym_taskexp.compile.function import describe_call, flat, is_numeric
+from gym_taskexp.compile.function import flat, is_numeric, signal_keywords
 from gym_taskexp.models.angles import read_angles
-from gym_taskexp.models.base import Dynamics, ModelOptions, known_variances
+from gym_taskexp.models.base import Dynamics, ModelOptions, known_variances, step_layout
 from gym_taskexp.models.compiled import CompiledModel
 from gym_taskexp.models.dead_time import read_delays
 from gym_taskexp.models.greybox import MAX_STATES, GreyBox
-from gym_taskexp.models.layout import StepLayout
 from gym_taskexp.prior import Belief
-from gym_taskexp.probing import near_start
+from gym_taskexp.probing import call_error, near_start
 from gym_taskexp.rig import Rig, names_of
 from gym_taskexp.sizes import check_sizes
 
@@ -38,6 +37,8 @@ class PhysicalDynamics(Dynamics):
 
         self.reads_state = model.measure is None
         self.output_names = self._read_outputs()
+        for name in set(self.output_names) & set(rig.exogenous_names):
+            raise InputError(f"{name} is an exogenous signal, and also an output: rename one")
         dx, dy = rig.state_dim, len(self.output_names)
         if max(dx, dy) > MAX_STATES:
             raise InputError(
@@ -56,12 +57,8 @@ class PhysicalDynamics(Dynamics):
         rig = self.rig
         function = self._compile(self._form, rig.state_dim)
         sensor = None if self.reads_state else self._compile("measure", len(self.output_names))
-        layout = StepLayout(
-            rig.state_dim,
-            rig.input_dim,
-            holds_input=sensor is not None and _may_use_input(self._model.measure),
-            queue_length=self.delays.longest,
-        )
+        holds_input = sensor is not None and _may_use_input(self._model.measure)
+        layout = step_layout(rig, self.delays, holds_input)
         sample_time = self.sample_time or 1.0
         return CompiledModel(
             self._form, function, sensor, layout, self.size, self.delays, sample_time
@@ -129,24 +126,23 @@ class PhysicalDynamics(Dynamics):
         They need not be finite there: the fit copes.
         """
         function = getattr(self._model, name)
-        if not callable(function) or takes_step(function, 3):
-            raise InputError(f"{name} is {brief(function)}: give a function {name}(x, u, p)")
+        signals = self.rig.exogenous_names
+        if not callable(function) or takes_step(function, 3, signals):
+            raise InputError(
+                f"{name} is {brief(function)}: give a function {name}(x, u, p), "
+                f"or {name}(x, u, p, d) in a task with exogenous signals"
+            )
+        keywords = signal_keywords(name, function, 3, signals, self.rig.course.at(0))
         guess = record_type(self.parameter_names)(*self.belief.mean)
         starts = self.rig.draw_starts(np.random.default_rng(0), 8)
         for x, u in near_start(starts, self.rig.limits):
             try:
                 with np.errstate(all="ignore"):
-                    count = len(flat(function(x, u, guess)))
+                    count = len(flat(function(x, u, guess, **keywords)))
             except Exception as error:
                 if is_numeric(error):
                     continue
-                if isinstance(error, AttributeError) and error.obj is guess:
-                    kind = f"parameter in {name}:"
-                    raise unknown(kind, error.name, self.parameter_names) from error
-                raise InputError(
-                    f"{describe_call(name, (x, u, guess))} raised {type(error).__name__}: {error}: "
-                    "check it against the task's states, inputs and parameters"
-                ) from error
+                raise call_error(name, error, (x, u, guess), keywords) from error
             width = width or count
             if count != width or not count:
                 raise InputError(f"{name} returned {count} numbers: return {width}, {meaning}")
@@ -159,7 +155,8 @@ class PhysicalDynamics(Dynamics):
         parameters = Argument(self.size, is_parameter=True, fields=self.parameter_names)
         arguments = Argument(rig.state_dim), Argument(rig.input_dim), parameters
         function = getattr(self._model, name)
-        return PointFunction.of(name, function, arguments, width, rig.probes((low, high)))
+        probes = rig.probes((low, high))
+        return PointFunction.of(name, function, arguments, width, probes, rig.exogenous_names)
 
 
 def _refuse_options_of_features(options: ModelOptions) -> None:

@@ -1,6 +1,6 @@
 """The rollout: many copies of a model, stepped under a policy, with noise.
 
-    for each step:   u = policy(…),   x ← f(x, u, θ) + w,   and on request y = g(x, u, θ) + v
+    for each step:   u = policy(…),   x ← f(x, u, θ, d) + w,   and on request y = g(x, u, θ, d) + v
 
 `roll_out` is that loop, and a policy is a routine that writes the inputs into the points. Where
 Python must choose the inputs, as in an env, it calls the loop's parts, `transition` and `observe`.
@@ -17,8 +17,8 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import Handle, inlined, inner_kernel, raise_pending, routine
 from gym_taskexp.models.angles import shortest
 from gym_taskexp.models.base import Dynamics
-from gym_taskexp.models.compiled import advance, sense
-from gym_taskexp.models.layout import input_rows
+from gym_taskexp.models.calls import advance, sense
+from gym_taskexp.models.layout import input_rows, set_schedule
 from gym_taskexp.numerics.small_matrices import add_rows, copy_rows
 
 
@@ -33,16 +33,23 @@ class Batch(NamedTuple):
 
 @inlined
 def roll_out(
-    act: Callable[[Any, Batch, int], None], policy: Any, batch: Batch, noise: Array, path: Array
+    act: Callable[[Any, Batch, int], None],
+    policy: Any,
+    batch: Batch,
+    schedule: Array,
+    noise: Array,
+    path: Array,
 ) -> None:
-    """Take a step for each entry of `noise` (steps × (dx or 0) × n).
+    """Take a step for each entry of `noise` (steps × (dx or 0) × n), along the table `schedule`.
 
     Before each, `act(policy, batch, step)` sets the inputs. After each, the first rows of the
     points are copied to `path` (steps × rows to keep × n), unless that is empty.
     """
+    set_schedule(batch.model, batch.points, schedule, 0)
     for step in range(len(noise)):
         act(policy, batch, step)
         transition(batch, noise[step])
+        set_schedule(batch.model, batch.points, schedule, step + 1)
         if len(path):
             copy_rows(batch.points, path[step], path.shape[1])
 
@@ -74,12 +81,18 @@ class Replay(NamedTuple):
 
 
 def replay(
-    dynamics: Dynamics, parameters: Array, starts: Array, inputs: Array, noise: Array | None = None
+    dynamics: Dynamics,
+    parameters: Array,
+    starts: Array,
+    inputs: Array,
+    noise: Array | None = None,
+    schedule: Array | None = None,
 ) -> Replay:
     """The rollout under inputs that are fixed in advance.
 
     `starts` are n full states, `inputs` is steps × du × (1 or n), and `noise` steps × dx × n. θ is
-    in the model's shape, or has a flat column for each of the n.
+    in the model's shape, or has a flat column for each of the n. `schedule` is a table from the
+    first of these steps on. By default it is the usual one, from an episode's start.
     """
     model = dynamics.compiled
     layout = model.layout
@@ -101,6 +114,7 @@ def replay(
         model.columns(parameters),
         model.new_work(count),
         np.require(inputs, float, ["C", "W"]),
+        np.require(dynamics.schedule if schedule is None else schedule, float, ["C", "W"]),
         np.require(noise[:steps], float, ["C", "W"]),
         states,
         outputs,
@@ -116,12 +130,13 @@ def _replay(
     theta: Array,
     work: Array,
     inputs: Array,
+    schedule: Array,
     noise: Array,
     states: Array,
     outputs: Array,
 ) -> None:
     batch = Batch(model, points, theta, work)
-    roll_out(_play_fixed_inputs, (inputs, outputs), batch, noise, states[1:])
+    roll_out(_play_fixed_inputs, (inputs, outputs), batch, schedule, noise, states[1:])
     _record_outputs(batch, outputs[-1])
 
 

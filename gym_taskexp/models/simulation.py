@@ -31,7 +31,12 @@ def simulated_runs(
     is_finite = (np.abs(outputs) < _DIVERGED).all(axis=1)
     lengths = np.cumprod(is_finite, axis=0).sum(axis=0)
     return [
-        Trajectory(outputs[:length, :, k], inputs[: length - 1, :, k])
+        Trajectory(
+            outputs[:length, :, k],
+            inputs[: length - 1, :, k],
+            exogenous=dynamics.rig.course.by_name(0, length),
+            has_held_inputs=True,
+        )
         for k, length in enumerate(lengths)
         if length > 1
     ]

@@ -13,8 +13,8 @@ from typing import Any
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import call, inlined, routine
 from gym_taskexp.models.dead_time import acting_input, shift_queue
-from gym_taskexp.models.layout import given_input, held_input
-from gym_taskexp.numerics.small_matrices import copy_rows
+from gym_taskexp.models.layout import given_input, held_input, ramp_rows
+from gym_taskexp.numerics.small_matrices import add_rows, copy_rows
 
 
 @inlined
@@ -31,6 +31,8 @@ def begin_step(model: Any, points: Array, theta: Array, arguments: Array) -> Non
         shift_queue(model, points)
     if model.holds_input:
         copy_rows(given_input(model, arguments), held_input(model, points), model.input_dim)
+        if model.has_ramps:
+            add_rows(ramp_rows(model, points)[: model.input_dim], held_input(model, points))
 
 
 @routine

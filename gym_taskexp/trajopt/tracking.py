@@ -77,7 +77,7 @@ def track(
     )
     batch = Batch(model.handle, points, model.columns(theta), model.new_work(count))
     path = np.empty((steps, layout.rows, count))
-    _track(law, batch, float(energy), noise, path)
+    _track(law, batch, problem.dynamics.schedule_from(step), float(energy), noise, path)
     raise_pending()
     return path
 
@@ -108,7 +108,9 @@ class _Work(NamedTuple):
 
 
 @kernel
-def _track(law: _Law, batch: Batch, energy: float, noise: Array, path: Array) -> None:
+def _track(
+    law: _Law, batch: Batch, schedule: Array, energy: float, noise: Array, path: Array
+) -> None:
     rows, count = batch.points.shape
     input_dim = law.inputs.shape[1]
     estimate_errors = np.empty((rows, count))
@@ -122,7 +124,7 @@ def _track(law: _Law, batch: Batch, energy: float, noise: Array, path: Array) ->
         np.empty(input_dim),
         np.empty(input_dim),
     )
-    roll_out(_act, (law, work), batch, noise, path)
+    roll_out(_act, (law, work), batch, schedule, noise, path)
 
 
 @routine

@@ -1,4 +1,4 @@
-"""The record of a step, with the rows that no task fills yet, and dead time on it."""
+"""The record of a step, and dead time on it."""
 
 import numpy as np
 import pytest
@@ -22,10 +22,19 @@ def room(layout, delay=0.0):
 
 
 def test_the_parts_fill_the_rows_once_each():
-    layout = StepLayout(3, 2, 4, has_interval=True, holds_input=True, queue_length=2)
+    layout = StepLayout(
+        3, 2, 4, has_interval=True, holds_input=True, queue_length=2, has_ramps=True
+    )
     rows = np.arange(layout.rows)
-    parts = layout.state, layout.input, layout.exogenous, layout.interval, layout.memory
-    assert np.concatenate([rows[part] for part in parts]).tolist() == list(range(16))
+    parts = (
+        layout.state,
+        layout.input,
+        layout.exogenous,
+        layout.ramps,
+        layout.interval,
+        layout.memory,
+    )
+    assert np.concatenate([rows[part] for part in parts]).tolist() == list(range(22))
     full_state = layout.with_memory(np.array([1.0, 2, 3]), np.array([8.0, 9]))
     assert layout.points(full_state)[layout.full_state].tolist() == [1, 2, 3, 8, 9, 8, 9, 8, 9]
 
@@ -34,7 +43,7 @@ def test_a_step_reads_its_exogenous_signal_and_its_own_interval():
     layout = StepLayout(1, 1, exogenous_dim=1, has_interval=True)
     x, u, d = rng().normal(size=(3, 1, 4))
     interval = np.array([0.0, 0.1, 1.0, 7.5])
-    points = layout.points(x, u, d, interval)
+    points = layout.points(x, u, layout.schedule_table(d.T, np.zeros((4, 2)), interval))
     room(layout).advance(points, np.array([0.4]))
     level = (u + d) / 0.4
     exact = level + (x - level) * np.exp(-0.4 * 2.0 * interval)
@@ -46,7 +55,7 @@ def test_the_queue_and_whole_sequences_give_the_same_dead_time(delay):
     layout = StepLayout(1, 1, exogenous_dim=1, queue_length=3)
     model, inputs = room(layout, delay), rng().normal(size=(8, 1))
     expected = np.interp(np.arange(8) - delay, np.arange(-1, 8), [0.5, *inputs[:, 0]])
-    points = layout.points(layout.with_memory(np.zeros((1, 1)), np.array([0.5])), exogenous=0.0)
+    points = layout.points(layout.with_memory(np.zeros((1, 1)), np.array([0.5])), schedule=0.0)
     states = []
     for u in inputs:
         points[layout.input] = u

@@ -18,7 +18,7 @@ from agents.planning.objectives.sensitivity_arrays import FilterSettings, Filter
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import inner_kernel, routine
 from gym_taskexp.models.angles import shortest
-from gym_taskexp.models.compiled import advance, sense
+from gym_taskexp.models.calls import advance, sense
 from gym_taskexp.models.layout import input_rows, state_rows
 from gym_taskexp.models.rollout import Batch
 from gym_taskexp.numerics.small_matrices import copy_rows, fill

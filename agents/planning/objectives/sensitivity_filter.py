@@ -30,7 +30,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import inner_kernel, routine
 from gym_taskexp.filtering.kalman import predict_covariance, update_covariance, update_mean
 from gym_taskexp.models.angles import shortest
-from gym_taskexp.models.compiled import advance, sense
+from gym_taskexp.models.calls import advance, sense
 from gym_taskexp.models.rollout import Batch
 from gym_taskexp.numerics.small_matrices import copy_rows, fill
 

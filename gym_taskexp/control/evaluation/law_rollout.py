@@ -45,6 +45,7 @@ def law_costs(
         np.require(candidates, float, ["C", "W"]),
         theta_columns(task, theta, starts.shape[1]),
         dynamics.layout.points(dynamics.full_states(starts)),
+        dynamics.schedule,
         noise,
         sensor_noise,
         task.limits.low,
@@ -83,6 +84,7 @@ def _law_costs(
     candidates: Array,
     all_theta: Array,
     all_starts: Array,
+    schedule: Array,
     all_noise: Array,
     all_sensor_noise: Array,
     low: Array,
@@ -122,14 +124,16 @@ def _law_costs(
                 cost=cost,
                 totals=costs[c, block],
             )
-            _run_episodes(policy, batch, noise, no_path)
+            _run_episodes(policy, batch, schedule, noise, no_path)
     return costs
 
 
 @routine
-def _run_episodes(policy: _LawPolicy, batch: Batch, noise: Array, no_path: Array) -> None:
+def _run_episodes(
+    policy: _LawPolicy, batch: Batch, schedule: Array, noise: Array, no_path: Array
+) -> None:
     """A routine of its own, since a kernel would count references to the arrays at every step."""
-    roll_out(_act_and_pay, policy, batch, noise, no_path)
+    roll_out(_act_and_pay, policy, batch, schedule, noise, no_path)
 
 
 @inlined

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import takes_step
 from gym_taskexp.control.structure.probes import (
     OUT_OF_RANGE,
     ROUNDING,
@@ -70,7 +69,7 @@ def _quadratic_forms(weights: Array, columns: Array) -> Array:
 def quadratic_cost(task: ControlProblem) -> QuadraticCost | None:
     """The cost about the start and the cheapest input there, or None if it is not quadratic."""
     start = resting_point(task)
-    steps = task.horizon if takes_step(task.cost) else 1
+    steps = task.horizon if task.batch_cost.is_timed else 1
     if steps * (len(start) + 1) ** 2 > MAX_NUMBERS:
         return None
     try:
