@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_taskexp.checks import Array, InputError, brief, finite_array, float_array, whole_number
+from gym_taskexp.checks import Array, InputError, brief, finite_array, float_array
 from gym_taskexp.compile import PointFunction
+from gym_taskexp.control.service import (
+    Call,
+    bridged,
+    checked_reading,
+    checked_readings,
+    checked_step,
+)
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.signals import Course, Signals
 
 
 class Controller(ABC):
@@ -19,7 +30,7 @@ class Controller(ABC):
 
     A subclass writes `act` and `describe`. If it has a filter or any other memory, it also sets
     `first_memory`. It keeps no state of its own: this class checks the arguments, wraps the angles,
-    clips the inputs, and carries the memory from one call to the next.
+    clips the inputs, and carries the memory and the signals' course from one call to the next.
 
     Args:
         task: The problem that it is for.
@@ -28,16 +39,21 @@ class Controller(ABC):
 
     Attributes:
         first_memory: The memory at `h = 0`, as a vector. It is empty if there is none.
+        has_filter: Whether `act` takes NaN for a missing reading. If not, it gets the last one.
         failure: None, or why the model had no controller. This one is then a stand-in, which plays
-            the allowed input nearest to zero and scores as diverged.
-        compiled_law: Optionally, `act` as a compiled function from [y, memory] and `parameters` to
-            [u, new memory], with a first memory of zeros. Rollouts then run without Python.
+            the nominal input and scores as diverged.
+        compiled_law: Optionally, `act` as a compiled function from [y, memory, d] and `parameters`
+            to [u, new memory], with a first memory of zeros. Rollouts then run without Python.
+        affordable_rollouts: How many episodes a score runs by default. A slow controller lowers it.
+        last_call: What the latest call left: its `step`, `course`, `readings` and `memory`.
     """
 
     first_memory: Array = np.zeros(0)
+    has_filter: bool = False
     failure: str | None = None
     compiled_law: PointFunction | None = None
-    _memory: Array | None = None
+    affordable_rollouts: int = 16_384
+    last_call: Call | None = None
 
     def __init__(
         self, task: ControlProblem, parameters: ArrayLike, shape: tuple[int, ...] | None = None
@@ -47,13 +63,18 @@ class Controller(ABC):
         self.parameters = finite_array("the parameters", values, shape or values.shape)
 
     @abstractmethod
-    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
+    def act(self, outputs: Array, memory: Array, h: int, course: Course) -> tuple[Array, Array]:
         """The inputs (du × n) and the next memory of n rigs, before the bounds.
+
+        A subclass may leave out `course`. Its `h` then stays at the horizon's last step from there
+        on, so that it can index a table.
 
         Args:
             outputs: The readings (dy × n). Those of a rollout that has diverged are not finite.
             memory: One column a rig. Return a new array rather than changing this one.
-            h: The step.
+            h: The step, which may be past the horizon.
+            course: The exogenous signals as they are now expected: `course.at(h)` has their values,
+                and `course.window(h, count)` a forecast.
         """
 
     @abstractmethod
@@ -74,62 +95,50 @@ class Controller(ABC):
         self.failure = reason
         return self
 
-    def __call__(self, x: ArrayLike, h: int) -> Array:
-        """Return the input.
+    def __call__(self, x: ArrayLike, h: int, exogenous: Signals | None = None) -> Array:
+        """Return the input. A call that is refused changes nothing.
 
         Args:
-            x: The reading.
-            h: The step. Step 0 resets the memory.
+            x: The reading, with NaN where a sensor gave none.
+            h: The step, which may go on for ever. Step 0 starts afresh, on the usual course.
+            exogenous: For some signals, a value that holds from now on, or a forecast that starts
+                now and whose last value holds.
         """
-        noun, symbol = ("state", "x") if self.task.dynamics.reads_state else ("reading", "y")
-        reading = finite_array(f"the {noun}", x, (self.task.output_dim,))
-        step = self._checked_step(h)
-        inputs, memory = self.respond(reading[:, None], self._memory_at(step, 1), step)
-        if np.isnan(inputs).any():
+        reading = checked_reading(self.task, x)
+        inputs, call = self._serve(reading[:, None], h, exogenous)
+        if any(map(math.isnan, inputs.ravel().tolist())):
+            noun, symbol = ("state", "x") if self.task.dynamics.reads_state else ("reading", "y")
             raise InputError(
                 f"the controller gives NaN at {symbol} = {brief(reading)}, h = {h}: "
                 f"make its law finite at that {noun}"
             )
-        self._memory = memory
+        self.last_call = call
         return inputs[:, 0]
 
-    def batch(self, states: ArrayLike, h: int) -> Array:
+    def batch(self, states: ArrayLike, h: int, exogenous: Signals | None = None) -> Array:
         """Return the inputs (n × du) of n rigs, each with its own memory.
 
         Args:
-            states: Their readings (n × dy).
-            h: The step. Step 0 resets the memories.
+            states: Their readings (n × dy), with NaN where a sensor gave none.
+            h: The step. Step 0 starts afresh.
+            exogenous: As in a call. All the rigs share it.
         """
-        readings = float_array("the readings", states)
-        if readings.ndim != 2 or readings.shape[1] != self.task.output_dim:
-            raise InputError(
-                f"the readings have shape {readings.shape}: "
-                f"give shape (n, {self.task.output_dim}), with one row a rig"
-            )
-        step = self._checked_step(h)
-        inputs, self._memory = self.respond(readings.T, self._memory_at(step, len(readings)), step)
+        inputs, self.last_call = self._serve(checked_readings(self.task, states).T, h, exogenous)
         return inputs.T
 
-    def respond(self, outputs: Array, memory: Array | None, h: int) -> tuple[Array, Array]:
-        """As `act`, within the bounds, for a caller that keeps the memory. None is the first."""
+    def respond(
+        self, outputs: Array, memory: Array | None, h: int, course: Course | None = None
+    ) -> tuple[Array, Array]:
+        """As `act`, within the bounds, for a caller that keeps the memory and the course.
+
+        None stands for the first memory, and for the usual course.
+        """
         task = self.task
         count = outputs.shape[-1]
-        memory_shape = len(self.first_memory), count
-        if memory is None:
-            memory = np.repeat(np.asarray(self.first_memory, float)[:, None], count, axis=1)
         _require_shape("the readings", outputs, (task.output_dim, count))
-        _require_shape("the memory", memory, memory_shape)
-        step = self._checked_step(h)
-        if self.failure:
-            return np.repeat(task.limits.rest[:, None], count, axis=1), memory
-
-        result = self.act(wrapped(outputs.T, task.dynamics.periods).T, memory, step)
-        if not (isinstance(result, tuple | list) and len(result) == 2):
-            raise InputError(f"`act` gave {brief(result)}: return the pair (inputs, memory)")
-        inputs, memory = result
-        _require_shape("the inputs from `act`", inputs, (task.input_dim, count))
-        _require_shape("the memory from `act`", memory, memory_shape)
-        return task.limits.clip(inputs.T).T, memory
+        if memory is not None:
+            _require_shape("the memory", memory, (len(self.first_memory), count))
+        return self._respond(outputs, memory, checked_step(h), course or task.course)
 
     def check_fits(self, task: ControlProblem) -> None:
         """Raise `InputError` unless this controller can run whole episodes of `task`."""
@@ -140,22 +149,63 @@ class Controller(ABC):
                 f"the controller has (outputs, inputs, horizon) = {made_for}: "
                 f"give one made for this task's {needed}"
             )
-
-    def _checked_step(self, h: Any) -> int:
-        if type(h) is int and 0 <= h < self.task.horizon:  # the usual case, at less cost
-            return h
-        return whole_number("h", h, 0, self.task.horizon - 1)
-
-    def _memory_at(self, step: int, count: int) -> Array | None:
-        """The memory that the last call left, or None if an episode starts."""
-        if step == 0 or self._memory is None or not len(self.first_memory):
-            return None
-        if self._memory.shape[1] != count:
+        if self.task.exogenous_names not in ((), task.exogenous_names):
             raise InputError(
-                f"the controller remembers {self._memory.shape[1]} rigs, and got readings of "
+                f"the controller has the exogenous signals {list(self.task.exogenous_names)}: "
+                f"give one made for this task's {list(task.exogenous_names)}"
+            )
+
+    def _serve(self, readings: Array, h: int, news: Signals | None) -> tuple[Array, Call]:
+        """The inputs at a call, and what the call leaves if it is accepted."""
+        step = checked_step(h)
+        last = self.last_call if step else None
+        course = (last.course if last else self.task.course).told(step, news)
+        if not self.has_filter:
+            readings = bridged(self.task, readings, last)
+        memory = self._memory_after(last, readings.shape[1])
+        inputs, memory = self._respond(readings.copy(), memory, step, course)
+        return inputs, Call(step, course, readings, memory)
+
+    def _memory_after(self, last: Call | None, count: int) -> Array | None:
+        if last is None or not len(self.first_memory):
+            return None
+        if last.memory.shape[1] != count:
+            raise InputError(
+                f"the controller remembers {last.memory.shape[1]} rigs, and got readings of "
                 f"{count}: start again with h = 0"
             )
-        return self._memory
+        return last.memory
+
+    def _respond(
+        self, outputs: Array, memory: Array | None, step: int, course: Course
+    ) -> tuple[Array, Array]:
+        task = self.task
+        count = outputs.shape[1]
+        if memory is None:
+            memory = np.repeat(np.asarray(self.first_memory, float)[:, None], count, axis=1)
+        if self.failure:
+            return np.repeat(task.limits.rest[:, None], count, axis=1), memory
+
+        if self._has_angles:
+            outputs = wrapped(outputs.T, task.dynamics.periods).T
+        if self._takes_course:
+            result = self.act(outputs, memory, step, course=course)
+        else:
+            result = self.act(outputs, memory, min(step, task.horizon - 1))  # type: ignore[call-arg]
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise InputError(f"`act` gave {brief(result)}: return the pair (inputs, memory)")
+        inputs, next_memory = result
+        _require_shape("the inputs from `act`", inputs, (task.input_dim, count))
+        _require_shape("the memory from `act`", next_memory, (len(memory), count))
+        return task.limits.clip(inputs.T).T, next_memory
+
+    @cached_property
+    def _has_angles(self) -> bool:
+        return bool(self.task.dynamics.periods.any())
+
+    @cached_property
+    def _takes_course(self) -> bool:
+        return "course" in inspect.signature(self.act).parameters
 
 
 def _require_shape(name: str, value: Any, shape: tuple[int, int]) -> None:

@@ -45,8 +45,8 @@ def test_bad_readings_steps_and_parameters_are_refused(controller):
     for shape in ((4, 1), (4, 3), (2,), (4, 2, 1)):
         with pytest.raises(InputError, match=r"give shape \(n, 2\)"):
             controller.batch(np.ones(shape), 0)
-    for step in (-1, 12, 1.5, None):
-        with pytest.raises(InputError, match="from 0 to 11"):
+    for step in (-1, 1.5, None):
+        with pytest.raises(InputError, match="of 0 or more"):
             controller.batch(np.ones((4, 2)), step)
     with pytest.raises(InputError, match="the memory"):
         controller.respond(np.ones((2, 4)), np.ones((9, 4)), 1)

@@ -27,11 +27,15 @@ class Responder:
         self._controller: Any = controller
         self._memory: Array | None = None
         self._is_ours = isinstance(controller, Controller)
+        is_told = self._is_ours and self._controller.task.exogenous_names
+        self._course = task.course if is_told else None
 
     def __call__(self, outputs: Array, step: int) -> Array:
         """The inputs (du × n) at these readings (dy × n), before the task's bounds."""
         if self._is_ours:
-            inputs, self._memory = self._controller.respond(outputs, self._memory, step)
+            inputs, self._memory = self._controller.respond(
+                outputs, self._memory, step, self._course
+            )
             return inputs
         if hasattr(self._controller, "batch"):
             return self._ask_for_all(outputs.T.copy(), step).T

@@ -44,7 +44,7 @@ class ClosedLoop:
         self._work = dynamics.compiled.new_work(count)
         self._outputs = np.empty((task.output_dim, count))
         self._inputs = np.empty((task.input_dim, count))
-        self.points = dynamics.layout.points(dynamics.full_states(starts))
+        self.points = dynamics.points(dynamics.full_states(starts))
         self.totals = np.zeros(count)
 
     def read(self, step: int) -> Array:
@@ -80,6 +80,8 @@ class ClosedLoop:
             self.totals,
         )
         raise_pending()
+        dynamics = task.dynamics
+        self.points[dynamics.layout.schedule].T[...] = dynamics.schedule_from(step + 1)[0]
 
 
 @inner_kernel

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gym_taskexp.control.base import Controller
 from gym_taskexp.control.evaluation.callables import AnyController, Responder, rollout_groups
 from gym_taskexp.control.evaluation.closed_loop import ClosedLoop, theta_columns
 from gym_taskexp.control.evaluation.law_rollout import law_costs
-from gym_taskexp.control.evaluation.scenarios import Scenarios, checked_scenarios
+from gym_taskexp.control.evaluation.scenarios import Outcomes, Scenarios, checked_scenarios
 from gym_taskexp.problem import ControlProblem
 
 
@@ -35,12 +35,27 @@ class SimulatedStep(NamedTuple):
     costs: Array
 
 
+@runtime_checkable
+class RunsEpisodes(Protocol):
+    """A controller with a kernel of its own for whole episodes, which leaves its service alone."""
+
+    def run_episodes(self, task: ControlProblem, theta: Array, scenarios: Scenarios) -> Outcomes:
+        """Episodes on the model, course, cost and limits of `task`, which may not be its own.
+
+        `theta` is one flat column, or has one for each scenario. The shapes have been checked.
+        """
+
+
 def rollout_costs(
     task: ControlProblem, theta: Array, controller: AnyController, scenarios: Scenarios
 ) -> Array:
     """The total cost of each rollout, or inf where it diverges."""
     if isinstance(controller, Controller):
         controller.check_fits(task)
+        if isinstance(controller, RunsEpisodes) and not controller.failure:
+            scenarios = checked_scenarios(task, scenarios)
+            columns = theta_columns(task, theta, scenarios.starts.shape[1])
+            return controller.run_episodes(task, columns, scenarios).costs
         law = controller.compiled_law
         if law is not None and not controller.failure and _clips_alike(controller.task, task):
             return law_costs(task, law, controller.parameters[None], theta, scenarios)[0]

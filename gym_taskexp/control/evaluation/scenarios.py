@@ -35,6 +35,18 @@ class Scenarios(NamedTuple):
     sensor_noise: Array
 
 
+class Outcomes(NamedTuple):
+    """How n rollouts went.
+
+    Attributes:
+        costs: The total cost of each, or inf where it diverged.
+        has_broken_limit: Whether each broke a state bound, an output bound or a constraint.
+    """
+
+    costs: Array
+    has_broken_limit: Array
+
+
 def scenarios_at_once(task: ControlProblem, count: int) -> int:
     """`count`, or fewer if episodes are so long that their noise would not fit in memory."""
     noisy_outputs = 0 if task.dynamics.is_state_measured else task.output_dim
