@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,8 @@ def check_task(task: Any) -> None:
 
 
 def check_can_explore(task: Any) -> None:
-    """Refuse a task with no limit on its inputs, whose best experiment would be infinite."""
     check_task(task)
-    if task.power is None and task.limits.peak_power == math.inf:
-        raise InputError("the task's power is None: exploring needs a budget, or input bounds")
+    task.check_control_problem(explores=True)
 
 
 def true_or_false(name: str, value: Any) -> bool:

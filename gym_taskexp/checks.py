@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import keyword
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,6 +34,12 @@ def brief(value: Any, width: int = 80) -> str:
     """`value` on one short line, for an error message."""
     text = " ".join(repr(value.tolist() if isinstance(value, np.ndarray) else value).split())
     return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def listed(words: Sequence[str], conjunction: str) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
 
 
 def is_attribute_name(name: Any) -> bool:

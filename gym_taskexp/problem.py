@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from gym_taskexp.checks import Array, InputError, brief
+from gym_taskexp.checks import Array, InputError, brief, listed
 from gym_taskexp.compile import PointFunction, freeze
 from gym_taskexp.models.base import Dynamics, ModelOptions
 from gym_taskexp.models.greybox import GreyBox
@@ -19,12 +20,24 @@ from gym_taskexp.rig import Rig, sample_of_starts
 from gym_taskexp.state_bounds import check_reachable
 from gym_taskexp.trajectory import Trajectory
 
+_EXAMPLES = {
+    "inputs": "inputs=[names]",
+    "cost": "cost=lambda x, u: ...",
+    "horizon": "horizon=steps",
+    "controller": "controller=LQR()",
+    "power": "power or bounds",
+}
+
+
+def _no_cost(x: Array, u: Array) -> float:
+    raise InputError(f"the task has no cost: give it {_EXAMPLES['cost']}")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ControlProblem(Rig):
     """`Task` describes the fields."""
 
-    cost: Callable[..., Any]
+    cost: Callable[..., Any] = _no_cost
     features: Callable[..., Any] | None = None
     model: GreyBox | None = None
     noise_var: ArrayLike | None = None
@@ -40,17 +53,20 @@ class ControlProblem(Rig):
             found = "neither features nor" if self.model is None else "both features and"
             raise InputError(f"the task has {found} a model: give features=φ or model=GreyBox(...)")
         self._require("prior", Prior, "Prior(guess=...)")
-        self._set("cost", freeze(self.cost))
         self._set("features", freeze(self.features))
         if self.model is not None:
             self._require("model", GreyBox, "GreyBox(rates=..., sample_time=..., parameters=...)")
             self._set("model", self.model.frozen())
         self._set("feature_names", self.dynamics.feature_names)
-        self.probe("cost", self.cost, width=1)
         for run in self.prior.data:
             self.check_fits(run)
-        _ = self.dynamics.compiled, self.batch_cost  # so that what is wrong with them shows now
-        if self.has_state_bounds:
+        # The functions are compiled here, so that what is wrong with them shows now.
+        _ = self.dynamics.compiled
+        if self._has_cost:
+            self._set("cost", freeze(self.cost))
+            self.probe("cost", self.cost, width=1)
+            _ = self.batch_cost
+        if self.has_state_bounds and self._has_horizon:
             check_reachable(
                 self.state_limits,
                 self.state_names,
@@ -67,6 +83,32 @@ class ControlProblem(Rig):
             raise InputError(f"{name} is the class {value.__name__}: give {value.__name__}()")
         if not isinstance(value, kind):
             raise InputError(f"{name} is {brief(value)}: give, say, {example}")
+
+    @property
+    def _has_cost(self) -> bool:
+        return self.cost is not _no_cost
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The parts of the control problem that were not given. A fit needs none of them."""
+        given = {"inputs": self.input_dim, "cost": self._has_cost, "horizon": self._has_horizon}
+        return tuple(name for name, is_given in given.items() if not is_given)
+
+    def check_control_problem(self, *, explores: bool = False) -> None:
+        """Raise `InputError` if the task can only be fitted.
+
+        Args:
+            explores: Whether the inputs need a limit too, or the best experiment would be infinite.
+        """
+        lacks_limit = explores and self.power is None and self.limits.peak_power == math.inf
+        if self.left_out:
+            missing = (*self.left_out, "power") if lacks_limit else self.left_out
+            raise InputError(
+                f"the task has no {listed(missing, 'or')}, so it can only be fitted: "
+                f"give it {listed([_EXAMPLES[name] for name in missing], 'and')}"
+            )
+        if lacks_limit:
+            raise InputError("the task's power is None: exploring needs a budget, or input bounds")
 
     @cached_property
     def dynamics(self) -> Dynamics:

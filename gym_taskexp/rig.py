@@ -34,14 +34,21 @@ DEFAULT_RISK = 0.01
 _LEAST_RISK = 1e-12
 
 
+class _NoHorizon(int):
+    """The horizon of a task that gives none. A fit's trial runs are this long."""
+
+    def __repr__(self) -> str:
+        return "<no horizon>"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rig:
     """The part of a `Task` that needs no model. `Task` describes the fields."""
 
     states: int | Sequence[str]
-    inputs: int | Sequence[str]
-    horizon: int
-    power: float | None
+    inputs: int | Sequence[str] = ()
+    horizon: int = _NoHorizon(400)
+    power: float | None = None
     start: ArrayLike | Callable[[np.random.Generator], ArrayLike] = 0.0
     bounds: tuple[ArrayLike, ArrayLike] | None = None
     state_bounds: Bounds | None = None
@@ -53,7 +60,8 @@ class Rig:
 
     def __post_init__(self) -> None:
         self._set("start", copy.deepcopy(freeze(self.start)))
-        self._set("horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
+        if self._has_horizon:
+            self._set("horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
         if self.power is not None:
             self._set("power", real_number("power", self.power))
         self._set("risk", real_number("risk", self.risk))
@@ -69,6 +77,10 @@ class Rig:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
+    @property
+    def _has_horizon(self) -> bool:
+        return not isinstance(self.horizon, _NoHorizon)
+
     @cached_property
     def state_names(self) -> tuple[str, ...]:
         """The names of the states, which are x0, x1, … if only a count was given."""
@@ -77,12 +89,13 @@ class Rig:
     @cached_property
     def input_names(self) -> tuple[str, ...]:
         """The names of the inputs, which are u0, u1, … if only a count was given."""
-        return names_of("inputs", self.inputs, "u")
+        return input_names_of(self.inputs)
 
     @cached_property
     def course(self) -> Course:
         """The usual course of the exogenous signals."""
-        return usual_course(self.exogenous, self.horizon, (*self.state_names, *self.input_names))
+        steps = self.horizon if self._has_horizon else 1
+        return usual_course(self.exogenous, steps, (*self.state_names, *self.input_names))
 
     @cached_property
     def exogenous_names(self) -> tuple[str, ...]:
@@ -227,6 +240,13 @@ class Rig:
 def sample_of_starts(rig: Rig) -> Array:
     """A fixed sample (dx × n) that stands for all the starts that the rig may have."""
     return rig.draw_starts(np.random.default_rng(0), 1024 if callable(rig.start) else 1)
+
+
+def input_names_of(value: int | Sequence[str]) -> tuple[str, ...]:
+    """Of a rig's signals, only the inputs may be none."""
+    if isinstance(value, list | tuple) and not value:
+        return ()
+    return names_of("inputs", value, "u")
 
 
 def names_of(what: str, value: int | Sequence[str], prefix: str) -> tuple[str, ...]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
+from gym_taskexp.checks import InputError
 from gym_taskexp.control.base import ControllerClass
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
@@ -11,9 +13,24 @@ from gym_taskexp.problem import ControlProblem
 __all__ = ["Model", "Task"]
 
 
+class _NoController(ControllerClass):
+    """The controller class of a task that gives none."""
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        raise InputError("the task has no controller: give it controller=LQR()")
+
+    build = synthesise = hessian_blocks = _refuse
+
+    def __repr__(self) -> str:
+        return "<no controller>"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Task(ControlProblem):
     """A control problem on a system whose parameters are left out. Give `features` or `model`.
+
+    To fit logs, that and `states` are enough. Experiments and controllers also need `inputs`,
+    `cost`, `horizon` and `controller`.
 
     Args:
         features: `φ(x, u)` of `x' = A φ(x, u) + w`, returning a tuple, list or array.
@@ -60,10 +77,18 @@ class Task(ControlProblem):
         ((1, 2), 20.0)
     """
 
-    controller: ControllerClass
+    controller: ControllerClass = field(default_factory=_NoController)
 
     def __post_init__(self) -> None:
         self._require("controller", ControllerClass, "LQR()")
         super().__post_init__()
         self._set("controller", self.controller.frozen())
-        self.controller.check(self)
+        if not self.left_out:
+            self.controller.check(self)
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The parts of the control problem that were not given. A fit needs none of them."""
+        if isinstance(self.controller, _NoController):
+            return (*super().left_out, "controller")
+        return super().left_out

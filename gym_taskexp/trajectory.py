@@ -18,7 +18,7 @@ class Trajectory:
     Args:
         states: The readings, (n + 1) × dy, with NaN for one that is missing. They are the outputs
             if the model has a `measure`.
-        inputs: The inputs that led from each reading to the next, n × du.
+        inputs: The inputs that led from each reading to the next, n × du, if there are any.
         sample_time: The time between readings, if it is known and even.
         source: The file that it came from, and the episode in that.
         lines: Each reading's line in that file.
@@ -37,7 +37,7 @@ class Trajectory:
     """
 
     states: Array
-    inputs: Array
+    inputs: Array = field(default_factory=lambda: np.zeros(0))
     sample_time: float | None = None
     source: str = ""
     lines: Array | None = None
@@ -50,6 +50,8 @@ class Trajectory:
     def __post_init__(self) -> None:
         states = float_array("states", self.states)
         inputs = float_array("inputs", self.inputs)
+        if inputs.shape == (0,) and states.ndim == 2 and len(states) > 1:
+            inputs = np.zeros((len(states) - 1, 0))
         if states.ndim != 2 or inputs.ndim != 2 or len(states) != len(inputs) + 1:
             raise InputError(
                 f"states have shape {states.shape} and inputs {inputs.shape}: "

@@ -118,7 +118,7 @@ class FittedLog:
 
     @property
     def longest_delay(self) -> int:
-        return math.ceil(self.delays.max())
+        return math.ceil(self.delays.max(initial=0.0))
 
     @cached_property
     def prediction(self) -> Prediction:

@@ -47,8 +47,10 @@ def likely_lags(log: FittedLog) -> dict[int, list[int]]:
     longest = longest_lag(log)
     order = 1 if task.dynamics.is_state_measured else 3
     declared = np.ceil(log.delays).astype(int)
-    rows = _scanned_rows(log, first_step=max(order, declared.max()) + 1)
-    if longest < 1 or len(rows) < 2 * (order * task.output_dim + task.input_dim) + 15:
+    rows = _scanned_rows(log, first_step=declared.max(initial=order) + 1)
+    if not task.input_dim or longest < 1:
+        return {}
+    if len(rows) < 2 * (order * task.output_dim + task.input_dim) + 15:
         return {}
     errors = np.nan_to_num(log.errors[rows] / log.noise_std)
     if np.abs(errors).max() < 1:  # exact data

@@ -72,7 +72,8 @@ def past_input(log: FittedLog, rows: Rows, index: int, lags: Array) -> Array:
 
 def acting_inputs(log: FittedLog, rows: Rows, lags: Array) -> Array:
     """Every input (rows × du), each at its own lag."""
-    return np.hstack([past_input(log, rows, j, lags[[j]]) for j in range(len(lags))])
+    columns = [past_input(log, rows, j, lags[[j]]) for j in range(len(lags))]
+    return np.hstack(columns) if columns else np.zeros((len(rows), 0))
 
 
 def past_outputs(log: FittedLog, rows: Rows, order: int) -> Array:

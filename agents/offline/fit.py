@@ -48,7 +48,8 @@ def fit_logs(
     """Fit a task's model to a rig's logs, check the data and the fit, and make the controller.
 
     Args:
-        task: A task with `features` or a `model`.
+        task: A task with `features` or a `model`. If it leaves out a part of the control problem,
+            the fit has no controller.
         logs: Files, folders, pandas or polars frames, or trajectories; one or several.
         validate: Logs to test on. True tests on the last fifth of `logs`, with a second fit to the
             rest; the estimate still uses all. False tests nothing.
@@ -77,6 +78,8 @@ def fit_logs(
     """
     check_task(task)
     prior = prior_posterior(task, estimator)
+    if synthesis != "optimal":
+        task.check_control_problem()
     check_synthesis(task, synthesis)
     robust = true_or_false("robust", robust)
     seed = resolve_seed(seed)
@@ -130,6 +133,8 @@ def _validated_on_last_fifth(prior: Posterior, runs: list[Trajectory]) -> Valida
 def _propose(posterior: Posterior, synthesis: str, seed: int) -> _Proposal:
     """A fit is worth having without a controller, so any failure here is only a warning."""
     task = posterior.task
+    if task.left_out:
+        return _Proposal(None, None, [])
     try:
         with warnings.catch_warnings(action="ignore", category=NoControllerWarning):
             rng = generator(seed, Stream.PROPOSAL, 0)

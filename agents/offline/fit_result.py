@@ -18,7 +18,7 @@ from agents.reports.tables import csv_table
 from agents.safety.assessment import Assessment
 from agents.storage.legacy_outputs import is_fit
 from agents.storage.outputs import Output
-from gym_taskexp.checks import Array, InputError
+from gym_taskexp.checks import Array, InputError, listed
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.export import controller_content
 from gym_taskexp.trajectory import Trajectory
@@ -40,7 +40,8 @@ class Fit:
         repairs: One line for each change that `robust` made to the data.
         validation: Each output's root-mean-square error on held-out runs, as `one_step` and
             `free_run`. None if no run was held out.
-        controller: The best of the task's class for the estimate, or None, with a warning.
+        controller: The best of the task's class for the estimate. None if the task has no control
+            problem or, with a warning, if no controller works.
         assessment: How that controller may do on the rig, or None if there is none.
 
     Example:
@@ -142,6 +143,8 @@ class Fit:
         if self.validation is not None:
             paragraphs.append(summary.describe_validation(self.validation, task.output_names))
         outcome = summary.describe_assessment(self.assessment)
+        if task.left_out:
+            outcome = f"No controller was made, as the task has no {listed(task.left_out, 'or')}"
         if self.controller is not None and task.has_max_change:
             outcome += "\nmax_change binds experiments only: the controller does not keep to it."
         return "\n\n".join([*paragraphs, outcome])

@@ -17,6 +17,7 @@ def checked_model(task: ControlProblem, model: Model) -> Model:
 
     Values that are not finite pass: they are a wild estimate, for which synthesis fails.
     """
+    task.check_control_problem()
     if not isinstance(model, Model):
         raise InputError(f"model is {brief(model)}: give a Model, such as agent.posterior.model")
     theta = float_array("the model's parameters", model.parameters)

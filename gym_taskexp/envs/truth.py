@@ -23,6 +23,7 @@ def given_truth(true_matrix: Truth | None, true_parameters: Truth | None) -> Tru
 def checked_task(task: Task) -> Task:
     if not isinstance(task, Task):
         raise InputError(f"task is {brief(task)}: give a gym_taskexp.Task")
+    task.check_control_problem()
     return task
 
 

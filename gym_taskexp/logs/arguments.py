@@ -73,7 +73,8 @@ def _as_list(value: Any) -> list[Any]:
 
 def _signal_columns(role: Role, value: Any) -> list[tuple[Role, ColumnKey]]:
     keys = _as_list(value)
-    if not keys or isinstance(value, set | frozenset):  # a set has no order
+    is_unordered = isinstance(value, set | frozenset)
+    if is_unordered or (role == "states" and not keys):
         raise InputError(f"{role} is {brief(value)}: give a list of one or more columns")
     return [(role, _checked_key(role, key)) for key in keys]
 

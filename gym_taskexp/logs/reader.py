@@ -20,7 +20,7 @@ from gym_taskexp.trajectory import Trajectory
 def read_logs(
     paths: Any,
     states: str | int | Iterable[str | int],
-    inputs: str | int | Iterable[str | int],
+    inputs: str | int | Iterable[str | int] = (),
     *,
     time: str | int | Sequence[str | int] | None = None,
     episode: str | int | None = None,
@@ -40,7 +40,7 @@ def read_logs(
             500 MB, unpacked. `"book.xlsx:name"` is one sheet.
         states: Columns, by name or by number from 0. In a folder whose files stand side by side
             as one run, `"input.csv:1"` is column 1 of that file.
-        inputs: Columns, as for `states`. The last row's inputs may be missing.
+        inputs: Columns, as for `states`, or none. The last row's inputs may be missing.
         time: A column of numbers, dates or clock times, which gives the sample time and the gaps;
             or a pair, the dates and then the clock times.
         episode: A column that tells apart the runs in one file.

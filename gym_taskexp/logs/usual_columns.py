@@ -26,7 +26,7 @@ POSSIBLE_TIME_NAMES = (r"(date(\W|and)?time|(uhr)?zeit(stempel)?)([(\[].*)?", "d
 
 
 def read_with_usual_columns(
-    paths: Any, states: Any, inputs: Any, *, notes: list[str] | None = None, **options: Any
+    paths: Any, states: Any, inputs: Any = (), *, notes: list[str] | None = None, **options: Any
 ) -> list[Trajectory]:
     """Read as `read_logs` does, with `time` and `episode` taken from the header if not given.
 

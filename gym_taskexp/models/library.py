@@ -10,7 +10,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, unknown, whole_number
 from gym_taskexp.compile import Frozen
-from gym_taskexp.rig import names_of
+from gym_taskexp.rig import input_names_of, names_of
 from gym_taskexp.sizes import MAX_UNKNOWNS
 
 _MAX_ORDER = 20
@@ -43,7 +43,7 @@ def feature_library(
         ('1', 'speed', 'gas', 'speed^2', 'speed*gas', 'gas^2')
     """
     state_names = names_of("states", states, "x")
-    variables = (*state_names, *names_of("inputs", inputs, "u"))
+    variables = (*state_names, *input_names_of(inputs))
     degree = whole_number("degree", degree, 1, _MAX_ORDER)
     harmonics = whole_number("harmonics", harmonics, 1, _MAX_ORDER)
     _check(variables, waves, products)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from agents.arguments import check_can_explore
 from agents.planning.objectives.base import PlanObjective
 from agents.planning.objectives.constrained import ConstrainedObjective
 from agents.planning.objectives.cost import CostObjective
@@ -21,10 +22,7 @@ def episode_objective(
     task: Task, model: Model, weights: Array | None, samples: int | None, rng: np.random.Generator
 ) -> PlanObjective:
     """For a `Planner`'s arguments. A step's noise is averaged over `samples` points."""
-    if not isinstance(task, Task):
-        raise InputError(f"task is {brief(task)}: give a Task, such as env.unwrapped.task")
-    if task.power is None and task.limits.peak_power == math.inf:
-        raise InputError("the task's power is None: planning needs a budget, or input bounds")
+    check_can_explore(task)
     objectives = _objectives_for(task, _checked_model(task, model), rng)
     if weights is None:
         objective = objectives.for_cost(samples)
