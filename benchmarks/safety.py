@@ -19,7 +19,7 @@ from testbeds.bounded import HOTTEST, bounded_task, lagging_heaters, truth_from_
 from agents import SafetyWarning, make_agent
 from gym_taskexp import Task, TaskEnv, Trajectory, systems
 from gym_taskexp.checks import Array
-from gym_taskexp.state_bounds import StateLimits
+from gym_taskexp.state_bounds import Limits
 
 # The predicted excess of the best binary inputs on the heaters, scaled to the bound by the truth.
 BINARY_INPUTS_EXCESS = 0.00962
@@ -43,7 +43,7 @@ def explore(
     envs: list[TaskEnv],
     agent_name: str,
     episodes: int,
-    limits: StateLimits | None = None,
+    limits: Limits | None = None,
 ) -> Exploration:
     """One trial on each env, judged by `limits`, or else by the task's own."""
     limits = limits or task.state_limits

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, listed
 from gym_taskexp.compile import PointFunction, freeze
+from gym_taskexp.constraints import ConstraintRows
 from gym_taskexp.models.base import Dynamics, ModelOptions
 from gym_taskexp.models.greybox import GreyBox
 from gym_taskexp.models.kinds import dynamics_of
 from gym_taskexp.prior import Belief, Prior
 from gym_taskexp.rig import Rig, sample_of_starts
-from gym_taskexp.state_bounds import check_reachable
+from gym_taskexp.state_bounds import Bounds, Limits, check_reachable, read_bounds
 from gym_taskexp.trajectory import Trajectory
 
 _EXAMPLES = {
@@ -46,6 +48,8 @@ class ControlProblem(Rig):
     angles: Mapping[str, float] | Sequence[str] = ()
     prior: Prior = field(default_factory=Prior)
     feature_names: Sequence[str] = ()
+    output_bounds: Bounds | None = None
+    constraints: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +58,8 @@ class ControlProblem(Rig):
             raise InputError(f"the task has {found} a model: give features=φ or model=GreyBox(...)")
         self._require("prior", Prior, "Prior(guess=...)")
         self._set("features", freeze(self.features))
+        self._set("constraints", freeze(self.constraints))
+        self._set("output_bounds", copy.deepcopy(self.output_bounds))
         if self.model is not None:
             self._require("model", GreyBox, "GreyBox(rates=..., sample_time=..., parameters=...)")
             self._set("model", self.model.frozen())
@@ -61,7 +67,7 @@ class ControlProblem(Rig):
         for run in self.prior.data:
             self.check_fits(run)
         # The functions are compiled here, so that what is wrong with them shows now.
-        _ = self.dynamics.compiled
+        _ = self.dynamics.compiled, self.constraint_rows
         if self._has_cost:
             self._set("cost", freeze(self.cost))
             self.probe("cost", self.cost, width=1)
@@ -125,6 +131,21 @@ class ControlProblem(Rig):
     def output_dim(self) -> int:
         """How many outputs are measured."""
         return len(self.output_names)
+
+    @cached_property
+    def output_limits(self) -> Limits:
+        """The outputs' `low` and `high`, which are infinite where there is no bound."""
+        return read_bounds("output", self.output_bounds, self.output_names)
+
+    @cached_property
+    def constraint_rows(self) -> ConstraintRows:
+        """State bounds, output bounds and `constraints`, as the rows of one c(x, u, θ, d) ≤ 0."""
+        return ConstraintRows(self.dynamics, self.output_limits, self.constraints)
+
+    @cached_property
+    def has_constraints(self) -> bool:
+        """Whether it has any state bound, output bound or `constraints`."""
+        return bool(len(self.constraint_rows))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -28,7 +28,7 @@ from gym_taskexp.compile.function import signal_keywords
 from gym_taskexp.probing import clouds, near_start, value_at
 from gym_taskexp.signals import Course, Signals, interpolated_among, usual_course
 from gym_taskexp.sizes import MAX_HORIZON, MAX_UNKNOWNS
-from gym_taskexp.state_bounds import Bounds, StateLimits, state_limits
+from gym_taskexp.state_bounds import Bounds, Limits, state_limits
 
 DEFAULT_RISK = 0.01
 _LEAST_RISK = 1e-12
@@ -138,7 +138,7 @@ class Rig:
         return np.array([*self.limits, self.changes])
 
     @cached_property
-    def state_limits(self) -> StateLimits:
+    def state_limits(self) -> Limits:
         """The states' `low` and `high`, which are infinite where there is no bound."""
         return state_limits(self.state_bounds, self.state_names)
 

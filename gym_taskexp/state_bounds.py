@@ -1,4 +1,4 @@
-"""Where a rig's states may go."""
+"""Where a rig's states may go, and its outputs."""
 
 from __future__ import annotations
 
@@ -14,53 +14,59 @@ Bounds = tuple[Any, Any] | Mapping[str, tuple[float | None, float | None]]
 _ROUNDING = 1e-9
 
 
-class StateLimits(NamedTuple):
-    """Bounds on each state, which are infinite where it has none."""
+class Limits(NamedTuple):
+    """Bounds on each of some signals, which are infinite where it has none."""
 
     low: Array
     high: Array
 
     @property
     def bounded(self) -> Array:
-        """The indices of the states that have a bound."""
+        """The indices of the signals that have a bound."""
         return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
 
-    def of(self, state: int) -> list[float]:
-        """Those of one state that are finite."""
-        return [float(side[state]) for side in self if np.isfinite(side[state])]
+    def of(self, index: int) -> list[float]:
+        """Those of one signal that are finite."""
+        return [float(side[index]) for side in self if np.isfinite(side[index])]
 
-    def widened(self) -> StateLimits:
-        """By rounding's share, so that a state may rest on its bound."""
+    def widened(self) -> Limits:
+        """By rounding's share, so that a signal may rest on its bound."""
         low, high = self
-        return StateLimits(low - _ROUNDING * (1 + abs(low)), high + _ROUNDING * (1 + abs(high)))
+        return Limits(low - _ROUNDING * (1 + abs(low)), high + _ROUNDING * (1 + abs(high)))
 
-    def broken_by(self, states: Array) -> Array:
-        """Whether each entry of `states` (… × dx) breaks a bound, as NaN does."""
+    def broken_by(self, values: Array) -> Array:
+        """Whether each entry of `values` (… × signals) breaks a bound, as NaN does."""
         low, high = self.widened()
-        is_inside = (low <= states) & (states <= high)
+        is_inside = (low <= values) & (values <= high)
         return np.asarray(~is_inside & (np.isfinite(low) | np.isfinite(high)))
 
 
-def state_limits(bounds: Bounds | None, names: Sequence[str]) -> StateLimits:
+def state_limits(bounds: Bounds | None, names: Sequence[str]) -> Limits:
+    return read_bounds("state", bounds, names)
+
+
+def read_bounds(kind: str, bounds: Bounds | None, names: Sequence[str]) -> Limits:
+    """From a task's `state_bounds` or `output_bounds`, whose `kind` is "state" or "output"."""
+    argument = f"{kind}_bounds"
     pair: Any = (None, None) if bounds is None else bounds
     if isinstance(bounds, Mapping):
         for name in bounds.keys() - set(names):
-            raise unknown("state in state_bounds", name, names)
-        pairs = [_pair(bounds.get(name, (None, None))) for name in names]
+            raise unknown(f"{kind} in {argument}", name, names)
+        pairs = [_pair(argument, bounds.get(name, (None, None))) for name in names]
         pair = [low for low, _ in pairs], [high for _, high in pairs]
-    lows, highs = _pair(pair)
-    low = float_array("each side of state_bounds", _none_as(-math.inf, lows), (len(names),))
-    high = float_array("each side of state_bounds", _none_as(math.inf, highs), (len(names),))
+    lows, highs = _pair(argument, pair)
+    low = float_array(f"each side of {argument}", _none_as(-math.inf, lows), (len(names),))
+    high = float_array(f"each side of {argument}", _none_as(math.inf, highs), (len(names),))
     for i in np.flatnonzero(~(low < high)).tolist():
         raise InputError(
-            f"state_bounds hold {names[i]} from {low[i]:g} to {high[i]:g}: "
+            f"{argument} hold {names[i]} from {low[i]:g} to {high[i]:g}: "
             "give a low below its high, and None or inf for no bound"
         )
-    return StateLimits(low, high)
+    return Limits(low, high)
 
 
 def check_reachable(
-    limits: StateLimits,
+    limits: Limits,
     names: Sequence[str],
     starts: Array,
     start_std: Array | None,
@@ -99,10 +105,10 @@ def _beyond(below: float, above: float, spread: float) -> float:
     return sum(math.erfc(room / spread / math.sqrt(2)) / 2 for room in (below, above))
 
 
-def _pair(value: Any) -> Any:
+def _pair(argument: str, value: Any) -> Any:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError(
-            f"state_bounds has {brief(value)}: give (low, high), or {{name: (low, high)}}"
+            f"{argument} has {brief(value)}: give (low, high), or {{name: (low, high)}}"
         )
     return value
 

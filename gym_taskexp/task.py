@@ -54,8 +54,12 @@ class Task(ControlProblem):
         bounds: `(low, high)`, for all inputs or for each.
         state_bounds: `(low, high)` for all states or for each, or `{name: (low, high)}`. Hidden
             states may have them too, and None is no bound. Exploring keeps within them.
+        output_bounds: The same for the outputs, without their noise. One that feels the input
+            keeps its bound at both ends of every step.
+        constraints: `constraints(x, u, p)`, whose results must each stay at or below 0. With
+            `features`, `p` has the entries of `A`, row by row.
         max_change: The most that an exploring input may change in a step, for all or for each.
-        risk: The chance that an exploring episode may break a state bound.
+        risk: The chance that an exploring episode may break a bound or a constraint.
         delay: Dead time in steps, for all inputs or for each, or the name of a `GreyBox`'s
             parameter.
         angles: The states or outputs that wrap, as `{name: period}`, or as names if in radians.
