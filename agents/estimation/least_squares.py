@@ -189,7 +189,9 @@ class LeastSquares(Posterior):
         memory = start[self.task.state_dim :, 0]
         latest_inputs_first = run.inputs[:first][::-1].ravel()[: len(memory)]
         memory[: len(latest_inputs_first)] = latest_inputs_first
-        replayed = replay(dynamics, self.mean, start, run.inputs[first:, :, None])[0]
+        inputs = run.inputs[first:, :, None]
+        schedule = dynamics.schedule_of(run)[first:]
+        replayed = replay(dynamics, self.mean, start, inputs, schedule=schedule).states
         states = np.full(run.states.shape, np.nan)
         states[first:] = replayed[:, :, 0]
         return states

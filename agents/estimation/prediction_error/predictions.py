@@ -51,9 +51,7 @@ def predict_continuation(
     for before, run_values in zip(fitted.runs, values[:, None], strict=True):
         if not _continues(before, run):
             continue
-        states = np.vstack([before.states, run.states[1:]])
-        inputs = np.vstack([before.inputs, run.inputs])
-        joined = dataclasses.replace(before, states=states, inputs=inputs, lines=None)
+        joined = _joined(before, run)
         likelihood = Likelihood(fitted.dynamics, [joined], model.parameters, fitted.reads_new_input)
         (filtered,) = likelihood.tracks(run_values)
         (free,) = likelihood.tracks(run_values, rows_read=len(before) + 1)
@@ -75,6 +73,27 @@ def _continues(before: Trajectory, run: Trajectory) -> bool:
         before.source == run.source
         and before.first_step + len(before) == run.first_step
         and np.array_equal(before.states[-1], run.states[0], equal_nan=True)
+        and before.exogenous.keys() == run.exogenous.keys()
+        and (before.times is None) == (run.times is None)
+    )
+
+
+def _joined(before: Trajectory, run: Trajectory) -> Trajectory:
+    """One run, from two parts that share a reading."""
+    times = None
+    if before.times is not None and run.times is not None:
+        times = np.append(before.times, before.times[-1] + (run.times[1:] - run.times[0]))
+    return dataclasses.replace(
+        before,
+        states=np.vstack([before.states, run.states[1:]]),
+        inputs=np.vstack([before.inputs, run.inputs]),
+        lines=None,
+        exogenous={
+            name: np.append(values[:-1], run.exogenous[name])
+            for name, values in before.exogenous.items()
+        },
+        times=times,
+        last_input=run.last_input,
     )
 
 
