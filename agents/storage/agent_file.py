@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.storage.fields import CHECKSUMS, Fields, checksums_of
 from agents.storage.formats import archive_bytes, json_as_array, json_member, parse_archive
 from gym_taskexp.checks import Array
+from gym_taskexp.stored_fields import CHECKSUMS, Fields, checksums_of
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 

@@ -1,4 +1,4 @@
-"""JSON files and NumPy archives, from bytes to `Fields`, with no library's error let through."""
+"""NumPy archives, from bytes to `Fields`, with no library's error let through."""
 
 from __future__ import annotations
 
@@ -11,26 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.storage.fields import DamagedFileError, Fields
 from gym_taskexp.checks import Array
+from gym_taskexp.stored_fields import DamagedFileError, Fields, json_table
 
 # A zip file ends in a record with this signature, which holds the number of its members.
 _ZIP_END_SIGNATURE = b"PK\x05\x06"
 _ZIP_END_MEMBER_COUNT = struct.Struct("<10xH")
 _ZIP_COUNT_LIMIT = 0xFFFF
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except FileNotFoundError:
-        raise DamagedFileError(path, "the file is missing") from None
-    except OSError as error:
-        raise DamagedFileError(path, f"the file cannot be read ({error.strerror})") from None
-
-
-def read_json(path: Path) -> Fields:
-    return Fields(path, _json_table(path, read_bytes(path), "the file"))
 
 
 def json_as_array(table: dict[str, Any]) -> Array:
@@ -40,7 +27,7 @@ def json_as_array(table: dict[str, Any]) -> Array:
 
 def json_member(archive: Fields, name: str) -> Fields:
     content = archive.array(name).tobytes()
-    return Fields(archive.path, _json_table(archive.path, content, name), f"{name}.")
+    return Fields(archive.path, json_table(archive.path, content, name), f"{name}.")
 
 
 def archive_bytes(arrays: dict[str, Any]) -> bytes:
@@ -78,16 +65,3 @@ def parse_archive(path: Path, content: bytes) -> Fields:
 def _member_count(content: bytes) -> int:
     (count,) = _ZIP_END_MEMBER_COUNT.unpack_from(content, content.rindex(_ZIP_END_SIGNATURE))
     return int(count)
-
-
-def _json_table(path: Path, content: bytes, subject: str) -> dict[str, Any]:
-    try:
-        table = json.loads(content)
-    except json.JSONDecodeError as error:
-        problem = f"{subject} is cut short or garbled at line {error.lineno}"
-        raise DamagedFileError(path, problem) from None
-    except (ValueError, RecursionError):
-        raise DamagedFileError(path, f"{subject} is not JSON text") from None
-    if not isinstance(table, dict):
-        raise DamagedFileError(path, f"{subject} holds no JSON table")
-    return table

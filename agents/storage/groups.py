@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.storage.fields import DamagedFileError, NewerFormatError
 from agents.storage.plans import PLAN, Plan
 from agents.storage.records import CONFIG, TRIALS, TrialRecord, read_record
 from agents.storage.settings import Setup, legacy_folder, trial_name
 from agents.storage.store import FAILURE_SUFFIX, REFUSAL
 from gym_taskexp.checks import Array, InputError
+from gym_taskexp.stored_fields import DamagedFileError, NewerFormatError
 
 
 @dataclass(eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.estimation import Posterior
 from agents.storage.agent_file import MEMORY_PREFIX, AgentFile
-from agents.storage.fields import DamagedFileError, Fields
+from gym_taskexp.stored_fields import DamagedFileError, Fields
 from gym_taskexp.task import Task
 
 # Other classes may mean anything by the same names in `memory`.

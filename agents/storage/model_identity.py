@@ -11,8 +11,8 @@ import contextlib
 import numpy as np
 
 from agents.estimation.least_squares import LeastSquares
-from agents.storage.fields import Fields
 from gym_taskexp.checks import Array
+from gym_taskexp.stored_fields import Fields
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 

@@ -14,11 +14,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from agents.storage.fields import DamagedFileError, Fields
 from agents.storage.files import replace_together, require_replaceable, require_writable
-from agents.storage.formats import read_json
 from agents.storage.write_errors import writing
 from gym_taskexp.checks import InputError
+from gym_taskexp.stored_fields import DamagedFileError, Fields, read_json
 
 MANIFEST = ".taskexp-files"
 _FIX = "move it, or choose another --out"

@@ -9,8 +9,6 @@ from pathlib import Path
 
 from agents.lookup.sources import Code
 from agents.storage.event_files import EVENTS, event_time
-from agents.storage.fields import with_checksums
-from agents.storage.formats import read_json
 from agents.storage.records import CONFIG, FORMAT_VERSION, TRIALS
 from agents.storage.settings import (
     Setup,
@@ -19,6 +17,7 @@ from agents.storage.settings import (
     read_setup_verbatim,
     trial_name,
 )
+from gym_taskexp.stored_fields import read_json, with_checksums
 
 PLAN = "plan.json"
 # No sweep may ask for more, and a larger count would stall whatever lists the trials.

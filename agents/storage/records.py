@@ -12,11 +12,17 @@ import numpy as np
 
 from agents.storage import agent_file
 from agents.storage.event_files import EVENTS
-from agents.storage.fields import DamagedFileError, Fields, with_checksums
-from agents.storage.formats import parse_archive, read_bytes, read_json
+from agents.storage.formats import parse_archive
 from agents.storage.metrics import METRICS, joint_checksum, read_checked_metrics
 from agents.storage.settings import Setup, Trial, read_setup, trial_name
 from gym_taskexp.checks import Array, brief
+from gym_taskexp.stored_fields import (
+    DamagedFileError,
+    Fields,
+    read_bytes,
+    read_json,
+    with_checksums,
+)
 
 FORMAT_VERSION = 1
 TRIALS = "seed*-trial*[0-9]"

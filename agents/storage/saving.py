@@ -15,9 +15,9 @@ from agents.estimation import Posterior
 from agents.planning import describe_planner
 from agents.storage import agent_file, legacy_agents, model_identity
 from agents.storage.agent_file import MEMORY_PREFIX, AgentFile, Header, task_summary
-from agents.storage.fields import DamagedFileError
 from agents.storage.files import replace_together, require_replaceable
 from gym_taskexp.checks import Array, InputError, brief
+from gym_taskexp.stored_fields import DamagedFileError
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agents.lookup.sources import digest, source_file
-from agents.storage.fields import Fields
+from gym_taskexp.stored_fields import Fields
 
 # The settings of a setup that may name a user's code.
 ROLES = ("env", "agent")

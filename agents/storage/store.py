@@ -18,7 +18,6 @@ from filelock import FileLock
 
 from agents.lookup.references import Codes
 from agents.storage.event_files import EVENTS
-from agents.storage.fields import DamagedFileError, NewerFormatError
 from agents.storage.files import write_durably
 from agents.storage.legacy_plans import upgrade_digests
 from agents.storage.plans import PLAN, Plan
@@ -26,6 +25,7 @@ from agents.storage.records import CONFIG, FILES, TRIALS, Result, read_record, w
 from agents.storage.settings import Setup, Trial
 from agents.storage.write_errors import cause_and_fix
 from gym_taskexp.checks import InputError
+from gym_taskexp.stored_fields import DamagedFileError, NewerFormatError
 
 FAILURE_SUFFIX = ".failed.txt"
 REFUSAL = "refused.txt"

@@ -14,11 +14,11 @@ from conftest import ROOT, cart_env, explored, make
 from agents import load_agent
 from agents.cli.main import main
 from agents.storage import files, store
-from agents.storage.fields import DamagedFileError
 from agents.storage.groups import load_groups
 from agents.storage.outputs import MANIFEST, Output
 from agents.storage.records import read_metrics
 from gym_taskexp import InputError
+from gym_taskexp.stored_fields import DamagedFileError
 
 TRAIN = ["train", "--agent", "gaussian", "--episodes", "2", "--env-option", "horizon=8"]
 FIRST_RELEASE = ROOT / "tests/fixtures/format-1"

@@ -130,6 +130,14 @@ class Fields:
         self.require(name, np.isfinite(array), "finite")
         return array
 
+    def numbers(self, name: str, shape: Shape | None = None) -> Array:
+        """Nested lists of finite numbers, as JSON holds an array."""
+        entries = np.array(self.value(name), dtype=object)
+        if not all(map(_is_real, entries.ravel())):
+            raise self.unexpected(name, "an array of numbers")
+        as_array = Fields(self.path, {name: entries.astype(float)}, self.prefix)
+        return as_array.finite_array(name, shape)
+
     def count_array(self, name: str, shape: Shape) -> Array:
         """An array of integers that are not negative."""
         array = self.array(name, shape)
@@ -165,6 +173,32 @@ class Fields:
             self.verify(self.table(CHECKSUMS))
 
 
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise DamagedFileError(path, "the file is missing") from None
+    except OSError as error:
+        raise DamagedFileError(path, f"the file cannot be read ({error.strerror})") from None
+
+
+def read_json(path: Path) -> Fields:
+    return Fields(path, json_table(path, read_bytes(path), "the file"))
+
+
+def json_table(path: Path, content: bytes, subject: str) -> dict[str, Any]:
+    try:
+        table = json.loads(content)
+    except json.JSONDecodeError as error:
+        problem = f"{subject} is cut short or garbled at line {error.lineno}"
+        raise DamagedFileError(path, problem) from None
+    except (ValueError, RecursionError):
+        raise DamagedFileError(path, f"{subject} is not JSON text") from None
+    if not isinstance(table, dict):
+        raise DamagedFileError(path, f"{subject} holds no JSON table")
+    return table
+
+
 def checksums_of(values: Mapping[str, Any]) -> dict[str, str]:
     return {name: _checksum(value) for name, value in values.items()}
 
@@ -186,3 +220,7 @@ def _has_shape(array: Array, shape: Shape) -> bool:
     if array.ndim != len(shape):
         return False
     return all(wanted in (None, length) for length, wanted in zip(array.shape, shape, strict=True))
+
+
+def _is_real(value: Any) -> bool:
+    return type(value) is float or (type(value) is int and abs(value) < 1e308)
