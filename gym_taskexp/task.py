@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from gym_taskexp.checks import InputError
-from gym_taskexp.control.base import ControllerClass
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_taskexp.checks import InputError, whole_number
+from gym_taskexp.control.base import Controller, ControllerClass
+from gym_taskexp.control.known_model import known_model
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
@@ -96,3 +101,38 @@ class Task(ControlProblem):
         if isinstance(self.controller, _NoController):
             return (*super().left_out, "controller")
         return super().left_out
+
+    def synthesise(
+        self,
+        parameters: ArrayLike | Mapping[str, float],
+        *,
+        noise_var: ArrayLike | None = None,
+        sensor_var: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> Controller:
+        """Find the best controller of the task's class for parameters that are known.
+
+        Args:
+            parameters: `A`, or a `GreyBox`'s parameters, in order or by name. By name, those that
+                are held may be left out.
+            noise_var: The variance of `w`. By default the task's, and failing that a small one.
+            sensor_var: The variance of each sensor, in the same way.
+            seed: For a class that samples.
+
+        Returns:
+            The controller. If the model has none, it is a stand-in, and there is a warning.
+
+        Example:
+            >>> from gym_taskexp import LQR, Task
+            >>> task = Task(
+            ...     features=lambda x, u: (x[0], u[0]),
+            ...     cost=lambda x, u: x[0] ** 2 + u[0] ** 2,
+            ...     states=1, inputs=1, horizon=2, controller=LQR(),
+            ... )
+            >>> task.synthesise([[1.0, 1.0]])([4.0], 0).round(6).tolist()
+            [-2.0]
+        """
+        self.check_control_problem()
+        model = known_model(self, parameters, noise_var, sensor_var)
+        rng = np.random.default_rng(whole_number("seed", seed))
+        return self.controller.optimise(self, model, rng)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_taskexp.checks import Array, InputError, brief, finite_array, unknown
+from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.models.base import Model, variances
+from gym_taskexp.models.given_parameters import given_parameters
 from gym_taskexp.task import Task
 
 Truth = ArrayLike | Mapping[str, float]
@@ -48,28 +48,7 @@ def _noise_level(name: str, given: ArrayLike | None, known: Array | None, size: 
 
 def read_parameters(task: Task, truth: Truth | None, defaults: Array | None = None) -> Array:
     """`truth` in the task's shape. Names left out take `defaults`, or their held values."""
-    dynamics = task.dynamics
-    names = task.dynamics.parameter_names
     label = "true_matrix" if len(task.shape) == 2 else "true_parameters"
     if truth is None and defaults is None:
         raise InputError(f"the env has no {label} to simulate: give TaskEnv(task, {label})")
-    if truth is None or isinstance(truth, Mapping):
-        given = truth or {}
-        for name in given.keys() - set(names):
-            raise unknown(f"name in {label}", name, names)
-        if defaults is None:
-            defaults = np.where(task.belief.free, np.nan, task.belief.mean)
-        values = dict(zip(names, defaults.ravel(), strict=True))
-        if missing := [n for n, value in values.items() if n not in given and np.isnan(value)]:
-            raise InputError(f"{label} leaves out {brief(missing)}: give a value for each")
-        values |= {n: finite_array(f"{n} in {label}", v, ()) for n, v in given.items()}
-        truth = np.reshape(list(values.values()), task.shape)
-    parameters = finite_array(label, truth, task.shape)
-    delays = dynamics.delays
-    for index in delays.named[delays.named >= 0]:
-        if not 0 <= parameters.flat[index] <= delays.longest:
-            raise InputError(
-                f"the true delay {names[index]} is {parameters.flat[index]:g}: "
-                f"give 0 to {delays.longest} steps, or widen its bounds"
-            )
-    return parameters
+    return given_parameters(task.dynamics, label, {} if truth is None else truth, defaults)
