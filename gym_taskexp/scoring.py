@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +13,17 @@ from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.callables import AnyController
 from gym_taskexp.control.evaluation.exact import exact_cost
-from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
+from gym_taskexp.control.evaluation.monte_carlo import rollout_costs, rollout_outcomes
 from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios, scenarios_at_once
 from gym_taskexp.control.evaluation.structure_check import ROLLOUTS
 from gym_taskexp.control.structure import extreme_setting
 from gym_taskexp.information import uncertainty_at
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.score import Score
 from gym_taskexp.task import Model, Task
 from gym_taskexp.uncertainty import Uncertainty
+
+__all__ = ["DIVERGED", "Score", "Scorer", "shared_scorer"]
 
 # A cost this many times the optimum counts as diverged, whether or not it has overflowed yet.
 DIVERGED = 1e9
@@ -33,23 +35,6 @@ _MOST_CACHED_BYTES = 50e6
 _REFERENCE_EFFORT = 4.0
 # The keys of the scorer's random streams.
 _SYNTHESIS, _HESSIAN, _SCENARIOS = range(3)
-
-
-class Score(NamedTuple):
-    """What a controller costs on the true model.
-
-    Attributes:
-        excess: Its expected cost less that of its task's optimal controller, or inf if it diverges.
-        standard_error: The sampling error of `excess`, or 0 if that is exact.
-        cost: Its own expected cost.
-    """
-
-    excess: float
-    standard_error: float
-    cost: float
-
-
-_DIVERGED_SCORE = Score(math.inf, 0.0, math.inf)
 
 
 class Scorer:
@@ -97,26 +82,32 @@ class Scorer:
         """Exactly if that can be done for the optimum too, and else on paired rollouts."""
         if not callable(controller):
             raise InputError(f"the controller is {brief(controller)}: give a callable (y, h) -> u")
+        has_failed = isinstance(controller, Controller) and bool(controller.failure)
         if isinstance(controller, Controller):
             _check_same_problem(controller.task, self.task)
-            if controller.failure:
-                return _DIVERGED_SCORE
+        if has_failed and not self.task.has_constraints:
+            return Score(math.inf, 0.0, math.inf)
         if rollouts is None:
             checked_rollouts = ROLLOUTS
-            rollouts = _BATCHED_ROLLOUTS if hasattr(controller, "batch") else _ONE_BY_ONE_ROLLOUTS
+            rollouts = min(_affordable(controller), self.optimal_controller.affordable_rollouts)
         else:
             rollouts = whole_number("rollouts", rollouts, 2, _MOST_ROLLOUTS)
             checked_rollouts = max(rollouts, ROLLOUTS)
 
         optimum = self._exact_optimum
         cost = None
-        if optimum is not None:
+        if optimum is not None and not has_failed:
             cost = exact_cost(self.task, self.model, controller, checked_rollouts)
         if optimum is None or cost is None:
             score, optimum = self._paired_score(controller, rollouts)
         else:
             score = Score(cost - optimum, 0.0, cost)
-        return score if score.excess < DIVERGED * (1 + abs(optimum)) else _DIVERGED_SCORE
+            if self.task.has_constraints:  # which only episodes can judge
+                sampled, _ = self._paired_score(controller, rollouts)
+                score = sampled._replace(**score._asdict(), cost_error=0.0)
+        if score.excess < DIVERGED * (1 + abs(optimum)) and not has_failed:
+            return score
+        return score._replace(excess=math.inf, standard_error=0.0, cost=math.inf, cost_error=0.0)
 
     @cached_property
     def _exact_optimum(self) -> float | None:
@@ -124,32 +115,44 @@ class Scorer:
 
     def _paired_score(self, controller: AnyController, rollouts: int) -> tuple[Score, float]:
         """The score, and the optimal controller's mean cost on the same scenarios."""
-        cost_blocks = []
+        task = self.task
+        outcomes = []
         optimal_blocks = []
-        for index in range(math.ceil(rollouts / scenarios_at_once(self.task, _BLOCK))):
-            scenarios, optimal_costs = self._block(index)
-            cost_blocks.append(self._costs(controller, scenarios))
+        block_size = scenarios_at_once(task, _BLOCK)
+        for index, first in enumerate(range(0, rollouts, block_size)):
+            scenarios, optimal_costs = self._block(index, min(block_size, rollouts - first))
+            outcomes.append(rollout_outcomes(task, self.model.parameters, controller, scenarios))
             optimal_blocks.append(optimal_costs)
-        costs = np.concatenate(cost_blocks)[:rollouts]
-        optimal_costs = np.concatenate(optimal_blocks)[:rollouts]
+        costs = np.concatenate([block.costs for block in outcomes])
+        is_broken = np.hstack([block.is_broken for block in outcomes])
+        optimal_costs = np.concatenate(optimal_blocks)
         with np.errstate(all="ignore"):
             excesses = costs - optimal_costs
-            error = float(excesses.std(ddof=1)) / math.sqrt(rollouts)
-            score = Score(float(excesses.mean()), error, float(costs.mean()))
+            score = Score(
+                float(excesses.mean()),
+                _standard_error(excesses),
+                float(costs.mean()),
+                cost_error=_standard_error(costs),
+                broken_share=float(is_broken.any(axis=0).mean()),
+                broken_by_limit=task.constraint_rows.shares_by_name(is_broken),
+                episodes=rollouts,
+            )
             return score, float(optimal_costs.mean())
 
-    def _block(self, index: int) -> tuple[Scenarios, Array]:
-        """Scenarios with the optimal controller's cost on each. The first few are cached."""
-        if index in self._blocks:
-            return self._blocks[index]
-        scenarios = draw_scenarios(self.task, self.model, _stream(_SCENARIOS, index), _BLOCK)
-        block = scenarios, self._costs(self.optimal_controller, scenarios)
-        if (index + 1) * scenarios.noise.nbytes < _MOST_CACHED_BYTES:
-            self._blocks[index] = block
-        return block
+    def _block(self, index: int, count: int) -> tuple[Scenarios, Array]:
+        """The first `count` scenarios of a block, with the optimal controller's cost on each.
 
-    def _costs(self, controller: AnyController, scenarios: Scenarios) -> Array:
-        return rollout_costs(self.task, self.model.parameters, controller, scenarios)
+        The first few blocks are cached.
+        """
+        scenarios, costs = self._blocks.get(index, (None, np.zeros(0)))
+        if scenarios is None:
+            scenarios = draw_scenarios(self.task, self.model, _stream(_SCENARIOS, index), _BLOCK)
+        some = Scenarios(*(part[..., :count] for part in scenarios))
+        if len(costs) < count:
+            costs = rollout_costs(self.task, self.model.parameters, self.optimal_controller, some)
+            if (index + 1) * scenarios.noise.nbytes < _MOST_CACHED_BYTES:
+                self._blocks[index] = scenarios, costs
+        return some, costs[:count]
 
 
 def shared_scorer(task: Task, model: Model) -> Scorer:
@@ -166,6 +169,16 @@ def _cached_scorer(task: Task, parameters: bytes, noise_var: bytes, sensor_var: 
         sensor_var=np.frombuffer(sensor_var) + np.zeros(task.output_dim),
     )
     return Scorer(task, model)
+
+
+def _affordable(controller: AnyController) -> int:
+    if isinstance(controller, Controller):
+        return controller.affordable_rollouts
+    return _BATCHED_ROLLOUTS if hasattr(controller, "batch") else _ONE_BY_ONE_ROLLOUTS
+
+
+def _standard_error(samples: Array) -> float:
+    return float(samples.std(ddof=1)) / math.sqrt(len(samples))
 
 
 def _stream(*key: int) -> np.random.Generator:

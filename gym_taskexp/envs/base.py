@@ -79,7 +79,7 @@ class BaseEnv(gym.Env[Any, Any]):
         return self.scorer.score(controller).excess
 
     def score(self, controller: AnyController, rollouts: int | None = None) -> Score:
-        """The `excess` cost with its `standard_error`, and the controller's own `cost`.
+        """The `excess` cost with its `standard_error`, the `cost`, and the `broken_share`.
 
         Args:
             controller: Any callable `(y, h) -> u`.

@@ -62,6 +62,12 @@ class ClosedLoop:
         raise_pending()
         return self._outputs
 
+    def broken_rows(self, inputs: Array) -> Array:
+        """Which of the task's constraint rows (rows × n) are broken if `inputs` are given now."""
+        task = self._task
+        self.points[task.dynamics.layout.input] = task.limits.clip(inputs.T).T
+        return task.constraint_rows.broken_by(task.constraint_rows(self.points, self._theta))
+
     def apply(self, inputs: Array, step: int) -> None:
         """Clip `inputs` (du × n) to their bounds, pay for the step, and take it."""
         task = self._task

@@ -50,22 +50,14 @@ def rollout_costs(
     task: ControlProblem, theta: Array, controller: AnyController, scenarios: Scenarios
 ) -> Array:
     """The total cost of each rollout, or inf where it diverges."""
-    if isinstance(controller, Controller):
-        controller.check_fits(task)
-        if isinstance(controller, RunsEpisodes) and not controller.failure:
-            scenarios = checked_scenarios(task, scenarios)
-            columns = theta_columns(task, theta, scenarios.starts.shape[1])
-            return controller.run_episodes(task, columns, scenarios).costs
-        law = controller.compiled_law
-        if law is not None and not controller.failure and _clips_alike(controller.task, task):
-            return law_costs(task, law, controller.parameters[None], theta, scenarios)[0]
-    totals = np.empty(scenarios.starts.shape[1])
-    for group, loop, respond in _episodes(task, theta, controller, scenarios):
-        with np.errstate(all="ignore"):
-            for step in range(task.horizon):
-                loop.apply(respond(loop.read(step), step), step)
-        totals[group] = loop.totals
-    return np.where(np.isfinite(totals), totals, np.inf)
+    return _outcomes(task, theta, controller, scenarios, checks_limits=False).costs
+
+
+def rollout_outcomes(
+    task: ControlProblem, theta: Array, controller: AnyController, scenarios: Scenarios
+) -> Outcomes:
+    """The same costs, and the limits that each rollout breaks."""
+    return _outcomes(task, theta, controller, scenarios, task.has_constraints)
 
 
 def simulate(
@@ -97,6 +89,41 @@ def record(
         points[step, :, group] = simulated.points
         outputs[step, :, group] = simulated.outputs
     return points, outputs
+
+
+def _outcomes(
+    task: ControlProblem,
+    theta: Array,
+    controller: AnyController,
+    scenarios: Scenarios,
+    checks_limits: bool,
+) -> Outcomes:
+    """By the fastest way that the controller offers."""
+    scenarios = checked_scenarios(task, scenarios)
+    count = scenarios.starts.shape[1]
+    if isinstance(controller, Controller) and not controller.failure:
+        controller.check_fits(task)
+        if isinstance(controller, RunsEpisodes):
+            return controller.run_episodes(task, theta_columns(task, theta, count), scenarios)
+        law = controller.compiled_law
+        if law is not None and not checks_limits and _clips_alike(controller.task, task):
+            costs = law_costs(task, law, controller.parameters[None], theta, scenarios)[0]
+            return Outcomes(costs, np.zeros((0, count), dtype=bool))
+
+    totals = np.empty(count)
+    is_broken = np.zeros((len(task.constraint_rows) if checks_limits else 0, count), dtype=bool)
+    for group, loop, respond in _episodes(task, theta, controller, scenarios):
+        with np.errstate(all="ignore"):
+            for step in range(task.horizon):
+                inputs = respond(loop.read(step), step)
+                if checks_limits:
+                    is_broken[:, group] |= loop.broken_rows(inputs)
+                loop.apply(inputs, step)
+            if checks_limits:
+                holds_at_end = ~task.constraint_rows.reads_input
+                is_broken[holds_at_end, group] |= loop.broken_rows(inputs)[holds_at_end]
+        totals[group] = loop.totals
+    return Outcomes(np.where(np.isfinite(totals), totals, np.inf), is_broken)
 
 
 def _episodes(

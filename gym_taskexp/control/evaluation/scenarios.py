@@ -40,11 +40,11 @@ class Outcomes(NamedTuple):
 
     Attributes:
         costs: The total cost of each, or inf where it diverged.
-        has_broken_limit: Whether each broke a state bound, an output bound or a constraint.
+        is_broken: For each of the task's `constraint_rows`, whether each broke it (rows × n).
     """
 
     costs: Array
-    has_broken_limit: Array
+    is_broken: Array
 
 
 def scenarios_at_once(task: ControlProblem, count: int) -> int:
