@@ -19,6 +19,7 @@ from gym_taskexp.control.service import (
     checked_reading,
     checked_readings,
     checked_step,
+    course_after,
 )
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.problem import ControlProblem
@@ -159,7 +160,7 @@ class Controller(ABC):
         """The inputs at a call, and what the call leaves if it is accepted."""
         step = checked_step(h)
         last = self.last_call if step else None
-        course = (last.course if last else self.task.course).told(step, news)
+        course = course_after(self.task, last, step, news)
         if not self.has_filter:
             readings = bridged(self.task, readings, last)
         memory = self._memory_after(last, readings.shape[1])

@@ -48,7 +48,8 @@ def needs_format_2(controller: Controller, description: dict[str, Any]) -> bool:
     """Whether this is more than a function of the plain state, which is all that format 1 holds."""
     dynamics = controller.task.dynamics
     reads_plain_state = dynamics.reads_state and not dynamics.periods.any()
-    return not reads_plain_state or not _KEYS_OF_FORMAT_2.isdisjoint(description)
+    has_signals = bool(controller.task.exogenous_names)
+    return has_signals or not reads_plain_state or not _KEYS_OF_FORMAT_2.isdisjoint(description)
 
 
 def _plain_description(controller: Controller) -> dict[str, Any]:

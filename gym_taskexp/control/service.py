@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array, whole_number
 from gym_taskexp.problem import ControlProblem
-from gym_taskexp.signals import Course
+from gym_taskexp.signals import Course, Signals
 
 _LAST_STEP = 2**62  # kernels count steps in 64 bits
 
@@ -62,6 +62,13 @@ def checked_readings(task: ControlProblem, given: ArrayLike) -> Array:
             f"give shape (n, {task.output_dim}), with one row a rig"
         )
     return readings
+
+
+def course_after(
+    task: ControlProblem, last: Call | None, step: int, news: Signals | None
+) -> Course:
+    """The course that the `last` call left, or else the usual one, once it is told the `news`."""
+    return (task.course if last is None else last.course).told(step, news)
 
 
 def bridged(task: ControlProblem, readings: Array, last: Call | None) -> Array:

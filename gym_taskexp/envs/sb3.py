@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_taskexp.checks import Array, InputError, brief, finite_array, float_array, whole_number
+from gym_taskexp.checks import Array, InputError, brief, float_array
+from gym_taskexp.control.service import Call, bridged, checked_reading, checked_step, course_after
 from gym_taskexp.envs.policy_units import conversions_for
+from gym_taskexp.signals import Signals
 from gym_taskexp.task import Task
 
 _LARGEST_READING = 1e15
@@ -20,6 +22,7 @@ class SB3Controller:
     A controller has no budget, so the model is shown the share of energy that even spending would
     leave, or a full one if the task has no budget. Wrappers that rescaled the model's actions or
     observations are applied as they were in training. If that cannot be done, it is refused.
+    Past the horizon, the model is shown that no steps are left.
 
     Args:
         model: A Stable-Baselines3 model or policy.
@@ -39,6 +42,8 @@ class SB3Controller:
         array([50., 50.])
     """
 
+    _last_call: Call | None = None
+
     def __init__(self, model: Any, task: Task, normalizer: Any = None, *, env: Any = None) -> None:
         if not hasattr(model, "predict"):
             raise InputError(f"model is {brief(model)}: give a Stable-Baselines3 model or policy")
@@ -49,21 +54,23 @@ class SB3Controller:
         # The policy is all that `predict` needs. The model also holds envs and open log files.
         self._policy = model.policy if _predicts_by_policy(model) else model
 
-    def __call__(self, x: ArrayLike, h: int) -> Array:
+    def __call__(self, x: ArrayLike, h: int, exogenous: Signals | None = None) -> Array:
         """Return the input, in the task's units.
 
         Args:
-            x: The reading.
-            h: The step.
+            x: The reading. A sensor that gives NaN keeps its last one.
+            h: The step, which may go on for ever. Step 0 starts afresh, on the usual course.
+            exogenous: For some signals, a value that holds from now on, or a forecast.
         """
-        return self.batch(finite_array("the state", x, (self._task.output_dim,))[None], h)[0]
+        return self.batch(checked_reading(self._task, x)[None], h, exogenous)[0]
 
-    def batch(self, states: Array, h: int) -> Array:
+    def batch(self, states: Array, h: int, exogenous: Signals | None = None) -> Array:
         """The inputs for many readings at once.
 
         Args:
             states: The readings, n × dy.
             h: The step, from 0.
+            exogenous: As in a call.
 
         Returns:
             The inputs, n × du.
@@ -72,16 +79,22 @@ class SB3Controller:
         readings = float_array("states", states)
         if readings.ndim != 2 or readings.shape[1] != task.output_dim:
             raise InputError(f"states has shape {readings.shape}: give (n, {task.output_dim})")
-        steps_left = 1 - whole_number("h", h, 0, task.horizon) / task.horizon
+        step = checked_step(h)
+        last = self._last_call if step else None
+        course = course_after(task, last, step, exogenous)
+        readings = bridged(task, readings.T, last).T
+        steps_left = 1 - min(step, task.horizon) / task.horizon
         energy_left = 1.0 if task.power is None else steps_left
+        shared = np.tile([*course.at(step), steps_left, energy_left], (len(readings), 1))
         # torch refuses NaN. A rollout that has diverged costs inf whatever it does next.
-        readings = np.nan_to_num(readings).clip(-_LARGEST_READING, _LARGEST_READING)
-        observations = np.hstack([readings, np.tile([steps_left, energy_left], (len(readings), 1))])
+        finite = np.nan_to_num(readings).clip(-_LARGEST_READING, _LARGEST_READING)
+        observations = np.hstack([finite, shared])
         for convert in self._conversions.observations:
             observations = convert(observations)
         actions = self._policy.predict(observations, deterministic=True)[0]
         for convert in self._conversions.actions:
             actions = convert(actions)
+        self._last_call = Call(step, course, readings.T, np.zeros((0, len(readings))))
         return np.asarray(actions, dtype=float)
 
 

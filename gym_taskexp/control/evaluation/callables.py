@@ -1,16 +1,20 @@
 """Asks anything that may be scored as a controller for its inputs, and checks what it returns.
 
 That is one of our `Controller`s, an object with `batch(readings, h)`, or a plain callable `(y, h)`.
+The last two are told of the task's signals if they have an argument `d` or `exogenous`.
 """
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
+from gym_taskexp.compile.compiler import signals_type
+from gym_taskexp.compile.optional_arguments import SIGNALS
 from gym_taskexp.control.base import Controller
 from gym_taskexp.problem import ControlProblem
 
@@ -29,6 +33,8 @@ class Responder:
         self._is_ours = isinstance(controller, Controller)
         is_told = self._is_ours and self._controller.task.exogenous_names
         self._course = task.course if is_told else None
+        asked = getattr(controller, "batch", controller)
+        self._later_arguments = _later_arguments(asked) if task.exogenous_names else []
 
     def __call__(self, outputs: Array, step: int) -> Array:
         """The inputs (du × n) at these readings (dy × n), before the task's bounds."""
@@ -44,9 +50,21 @@ class Responder:
             inputs[:, k] = self._ask_for_one(outputs[:, k].copy(), step)
         return inputs
 
+    def _news(self, step: int) -> dict[str, Any]:
+        """The signals' values as `d`, and their forecast as `exogenous`, for whoever takes them."""
+        course = self._task.course
+        news: dict[str, Any] = {}
+        if SIGNALS in self._later_arguments:
+            news[SIGNALS] = signals_type(course.names)(*course.at(step))
+        if "exogenous" in self._later_arguments:
+            news["exogenous"] = course.by_name(
+                step, max(len(course.values), self._task.horizon) - step
+            )
+        return news
+
     def _ask_for_all(self, readings: Array, step: int) -> Array:
         shape = len(readings), self._task.input_dim
-        inputs = _numbers(self._controller.batch(readings, step))
+        inputs = _numbers(self._controller.batch(readings, step, **self._news(step)))
         if inputs.shape == shape or (inputs.shape == shape[:1] and self._task.input_dim == 1):
             return inputs.reshape(shape)
         raise InputError(
@@ -59,7 +77,7 @@ class Responder:
         if not reading @ reading < np.inf:
             return np.nan
         try:
-            inputs = _numbers(self._controller(reading, step))
+            inputs = _numbers(self._controller(reading, step, **self._news(step)))
         except OverflowError:
             return np.nan
         if inputs.size != self._task.input_dim:
@@ -91,6 +109,14 @@ def inputs_along(task: ControlProblem, controller: AnyController, outputs: Array
             wanted = respond(outputs[step, :, group], step)
             inputs[step, :, group] = task.limits.clip(wanted.T).T
     return inputs
+
+
+def _later_arguments(function: Callable[..., Any]) -> list[str]:
+    """The names of its arguments after the readings and the step."""
+    try:
+        return list(inspect.signature(function).parameters)[2:]
+    except ValueError:  # compiled code may have no signature
+        return []
 
 
 def _numbers(result: Any) -> Array:

@@ -14,6 +14,7 @@ from gym_taskexp.compile import Handle, PointFunction, call, inlined, kernel, ra
 from gym_taskexp.control.evaluation.closed_loop import add_cost, set_inputs, theta_columns
 from gym_taskexp.control.evaluation.scenarios import Scenarios, checked_scenarios
 from gym_taskexp.control.robust_loss import OVERFLOW
+from gym_taskexp.models.layout import exogenous_rows
 from gym_taskexp.models.rollout import Batch, observe, roll_out
 from gym_taskexp.numerics.small_matrices import copy_rows, fill
 from gym_taskexp.problem import ControlProblem
@@ -25,7 +26,7 @@ _BLOCK = 64
 def law_costs(
     task: ControlProblem, law: PointFunction, candidates: Array, theta: Array, scenarios: Scenarios
 ) -> Array:
-    """Total costs (candidates × scenarios) of a law from [y, memory] to [u, new memory].
+    """Total costs (candidates × scenarios) of a law from [y, memory, d] to [u, new memory].
 
     Each row of `candidates` holds parameters of the law. A rollout that diverges costs inf.
     """
@@ -53,7 +54,8 @@ def law_costs(
         dynamics.periods,
         dynamics.compiled.work_rows,
         memory_dim,
-        bool(is_reading_exact and memory_dim == 0),
+        len(task.exogenous_names),
+        bool(is_reading_exact and memory_dim == 0 and not law.signals),
     )
     raise_pending()
     costs[~(np.abs(costs) < OVERFLOW)] = np.inf
@@ -65,8 +67,8 @@ class _LawPolicy(NamedTuple):
 
     law: Handle
     parameters: Array
-    reads_points: bool  # y = x exactly and there is no memory, so nothing need be copied
-    arguments: Array  # [y, memory] × n
+    reads_points: bool  # the law reads only y, which is exactly x, so nothing need be copied
+    arguments: Array  # [y, memory, d] × n
     results: Array  # [u, new memory] × n
     sensor_noise: Array
     periods: Array
@@ -92,6 +94,7 @@ def _law_costs(
     periods: Array,
     work_rows: int,
     memory_dim: int,
+    signal_dim: int,
     reads_points: bool,
 ) -> Array:
     scenarios = all_starts.shape[1]
@@ -105,7 +108,7 @@ def _law_costs(
         noise = _columns(all_noise, first, count)
         sensor_noise = _columns(all_sensor_noise, first, count)
         batch = Batch(model, np.empty_like(starts), theta, np.empty((work_rows, count)))
-        arguments = np.empty((len(periods) + memory_dim, count))
+        arguments = np.empty((len(periods) + memory_dim + signal_dim, count))
         results = np.empty((len(low) + memory_dim, count))
 
         for c in range(len(candidates)):
@@ -142,10 +145,12 @@ def _act_and_pay(policy: _LawPolicy, batch: Batch, step: int) -> None:
         call(policy.law, batch.points, policy.parameters, step, policy.results)
     else:
         observe(batch, policy.sensor_noise[step], policy.periods, policy.arguments)
+        signals = exogenous_rows(batch.model, batch.points)
+        first_signal = len(policy.arguments) - len(signals)
+        copy_rows(signals, policy.arguments[first_signal:], len(signals))
         call(policy.law, policy.arguments, policy.parameters, step, policy.results)
-        memory = policy.arguments[len(policy.periods) :]
         new_memory = policy.results[len(policy.low) :]
-        copy_rows(new_memory, memory, len(memory))
+        copy_rows(new_memory, policy.arguments[len(policy.periods) :], len(new_memory))
     set_inputs(batch, policy.results, policy.low, policy.high)
     add_cost(batch, policy.cost, step, policy.totals)
 

@@ -7,6 +7,7 @@ Tensors hold one rollout a row, as modules expect.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -23,8 +24,8 @@ from gym_taskexp.control.step_sizes import typical_sizes
 from gym_taskexp.control.structure import resting_point
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import Model
+from gym_taskexp.models.layout import StepLayout
 from gym_taskexp.numerics.differences import jacobian
-from gym_taskexp.problem import ControlProblem
 
 _STEP = 1e-4  # of a variable's typical size, plus its distance from rest
 _STEP_ABOVE_ROUNDING = 1e-10  # of its value
@@ -64,7 +65,10 @@ class ModuleCost:
         self._threshold = threshold
         self._theta, self._scenarios = matched_scenarios(task, models, count)
         self._count = self._scenarios.starts.shape[1]
-        self._scale = _Scale(_held(task, resting_point(task)), _held(task, typical_sizes(task)))
+        # The tensors leave out the schedule, which no weight can change.
+        self._layout = dataclasses.replace(task.dynamics.layout, exogenous_dim=0, has_ramps=False)
+        rest = _held(self._layout, resting_point(task))
+        self._scale = _Scale(rest, _held(self._layout, typical_sizes(task)))
 
     def value_and_gradient(self, weights: Array, theta: Array | None = None) -> tuple[float, Array]:
         """At these weights, and at another θ than the models' if one is given."""
@@ -86,11 +90,10 @@ class ModuleCost:
         """
         task = self._task
         dynamics = task.dynamics
-        layout = dynamics.layout
+        layout = self._layout
         low = torch.tensor(task.limits.low)
         high = torch.tensor(task.limits.high)
         cost_scale = self._scale.of_rows(layout.arguments)
-        advance = functools.partial(self._advance, theta)
         noise = np.zeros((task.horizon, layout.rows, self._count))
         noise[:, layout.state] = self._scenarios.noise
 
@@ -98,9 +101,11 @@ class ModuleCost:
         totals = torch.zeros(())
         for step in range(task.horizon):
             readings = self._read(points, theta, step)
-            points[:, layout.input] = self._controller.forward(readings, step).clamp(low, high)
-            cost = functools.partial(task.batch_cost, step=step)
+            inputs = self._controller.forward(readings, step, task.course.at(step))
+            points[:, layout.input] = inputs.clamp(low, high)
+            cost = functools.partial(self._cost, step)
             totals = totals + _Differenced.apply(points[:, layout.arguments], cost, cost_scale)
+            advance = functools.partial(self._advance, theta, step)
             moved = _Differenced.apply(points, advance, self._scale)
             points = moved + torch.from_numpy(noise[step].T)
         return totals
@@ -109,10 +114,10 @@ class ModuleCost:
         """The readings, as a tensor of their own, since a module may write to its argument."""
         dynamics = self._task.dynamics
         if dynamics.reads_state:
-            readings = points[:, dynamics.layout.state].clone()
+            readings = points[:, self._layout.state].clone()
         else:
-            rows = dynamics.layout.full_state
-            measure = functools.partial(self._measure, theta)
+            rows = self._layout.full_state
+            measure = functools.partial(self._measure, theta, step)
             readings = _Differenced.apply(points[:, rows], measure, self._scale.of_rows(rows))
         sensor_noise = self._scenarios.sensor_noise[step]
         if sensor_noise.size:
@@ -122,13 +127,26 @@ class ModuleCost:
             readings = readings + torch.from_numpy(wrapped(values, dynamics.periods) - values)
         return readings
 
-    def _advance(self, theta: Array, points: Array) -> Array:
+    def _cost(self, step: int, arguments: Array) -> Array:
+        task = self._task
+        states = arguments[self._layout.state]
+        inputs = arguments[self._layout.input]
+        with_signals = task.dynamics.layout.function_arguments(states, inputs, task.course.at(step))
+        return task.batch_cost(with_signals, step)
+
+    def _advance(self, theta: Array, step: int, points: Array) -> Array:
+        dynamics = self._task.dynamics
+        rows = self._layout.full_state
+        schedule = dynamics.schedule_from(step)[0]
+        inputs = points[self._layout.input]
         moved = points.copy()
-        self._task.dynamics.compiled.advance(moved, self._tiled(theta, points))
+        moved[rows] = dynamics.step(points[rows], inputs, self._tiled(theta, points), schedule)
         return moved
 
-    def _measure(self, theta: Array, full_states: Array) -> Array:
-        return self._task.dynamics.measure(full_states, self._tiled(theta, full_states))
+    def _measure(self, theta: Array, step: int, full_states: Array) -> Array:
+        dynamics = self._task.dynamics
+        schedule = dynamics.schedule_from(step)[0]
+        return dynamics.measure(full_states, self._tiled(theta, full_states), schedule)
 
     def _tiled(self, theta: Array, points: Array) -> Array:
         """θ for `points`, which differences have made into several copies of the rollouts."""
@@ -155,8 +173,7 @@ class _Differenced(torch.autograd.Function):
         return torch.from_numpy(downstream), None, None
 
 
-def _held(task: ControlProblem, arguments: Array) -> Array:
+def _held(layout: StepLayout, arguments: Array) -> Array:
     """The point, as a column, at which these [x, u] have been held for long."""
-    layout = task.dynamics.layout
     inputs = arguments[layout.input]
     return layout.points(layout.with_memory(arguments[layout.state], inputs), inputs)[:, None]

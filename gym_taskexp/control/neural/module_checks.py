@@ -22,13 +22,16 @@ def check_shapes(controller: ModuleController) -> None:
     task = controller.task
     noun = "states" if task.dynamics.reads_state else "outputs"
     wanted = f"map (n, {task.output_dim}) {noun} to (n, {task.input_dim}) inputs"
+    if task.exogenous_names:
+        columns = task.output_dim + len(task.exogenous_names)
+        wanted += f". For the signals too, take {columns} columns, or `d` with an (n, 1) for each"
     for step in (0, task.horizon - 1):
         for count in (3, 1):
             try:
                 inputs = controller.unclipped(np.zeros((count, task.output_dim)), step)
             except InputError:
                 raise
-            except (RuntimeError, TypeError, IndexError, ValueError) as error:
+            except (RuntimeError, TypeError, IndexError, ValueError, AttributeError) as error:
                 raise InputError(
                     f"the module raised {brief(str(error))} for n = {count}, h = {step}: "
                     f"make it {wanted}"

@@ -15,8 +15,11 @@ from torch.nn.utils import vector_to_parameters
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.compile import takes_step, warn_if_step_is_misplaced
+from gym_taskexp.compile.compiler import signals_type
+from gym_taskexp.compile.optional_arguments import SIGNALS, signals_come_first, takes_signals
 from gym_taskexp.control.base import Controller
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.signals import Course
 
 
 class HoldsModule:
@@ -46,35 +49,57 @@ class _ByValue:
 
 
 class ModuleController(HoldsModule, Controller):
-    """u = module(y), or module(y, h). Its `parameters` are all trainable weights in one vector."""
+    """u = module(y[, h][, d]). Its `parameters` are all trainable weights in one vector."""
 
     def __init__(self, task: ControlProblem, parameters: Array, module: torch.nn.Module) -> None:
         super().__init__(task, parameters, shape=(weight_count(module),))
         self.module = copy.deepcopy(module)
         vector_to_parameters(torch.tensor(self.parameters), trainable(self.module))
-        self._step_argument = _step_argument(module)
+        names = task.exogenous_names
+        self._step_argument = _step_argument(module, names)
+        self._takes_signals = takes_signals(module.forward, 1, names)
+        self._appends_signals = False
+        if names and not self._takes_signals:
+            self._appends_signals = self._needs_signal_columns()
 
-    def forward(self, readings: torch.Tensor, h: int) -> torch.Tensor:
+    def forward(self, readings: torch.Tensor, h: int, signals: Array) -> torch.Tensor:
         """The inputs (n × du) before the bounds. The module may write to `readings` (n × dy)."""
-        argument = self._step_argument
-        if argument is None:
-            inputs = self.module(readings)
-        elif argument.kind is argument.KEYWORD_ONLY:
-            inputs = self.module(readings, **{argument.name: h})
-        else:
-            inputs = self.module(readings, h)
+        arguments: list[Any] = [readings]
+        keywords: dict[str, Any] = {}
+        if self._takes_signals or self._appends_signals:
+            columns = torch.tensor(signals).repeat(len(readings), 1).split(1, dim=1)
+            if self._takes_signals:
+                keywords[SIGNALS] = signals_type(self.task.exogenous_names)(*columns)
+            else:
+                arguments = [torch.cat([readings, *columns], dim=1)]
+        step = self._step_argument
+        if step is not None and step.kind is step.KEYWORD_ONLY:
+            keywords[step.name] = h
+        elif step is not None:
+            arguments.append(h)
+        inputs = self.module(*arguments, **keywords)
         if not isinstance(inputs, torch.Tensor):
             raise InputError(f"the module returned a {type(inputs).__name__}: return one tensor")
         return inputs.double()
 
-    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
-        return self.unclipped(outputs.T, h).T, memory
+    def act(self, outputs: Array, memory: Array, h: int, course: Course) -> tuple[Array, Array]:
+        return self.unclipped(outputs.T, h, course).T, memory
 
-    def unclipped(self, readings: Array, h: int) -> Array:
-        """`forward` on arrays."""
+    def unclipped(self, readings: Array, h: int, course: Course | None = None) -> Array:
+        """`forward` on arrays, by default on the usual course."""
+        signals = (course or self.task.course).at(h)
+        step = min(h, self.task.horizon - 1)
         with torch.no_grad():
-            inputs = self.forward(torch.tensor(readings, dtype=torch.float64), h)
+            inputs = self.forward(torch.tensor(readings, dtype=torch.float64), step, signals)
             return np.asarray(inputs.detach().numpy())
+
+    def _needs_signal_columns(self) -> bool:
+        """Whether the module refuses the readings alone, as a stock one made for [y, d] does."""
+        try:
+            self.unclipped(np.zeros((1, self.task.output_dim)), 0)
+        except Exception:  # `check_shapes` reports whatever else is wrong
+            return True
+        return False
 
     def describe(self) -> dict[str, Any]:
         unsaved = [name for _, name, _ in _plain_tensors(self.module)]
@@ -114,9 +139,11 @@ def _plain_tensors(module: torch.nn.Module) -> Iterator[tuple[torch.nn.Module, s
                 yield layer, name, value
 
 
-def _step_argument(module: torch.nn.Module) -> inspect.Parameter | None:
+def _step_argument(module: torch.nn.Module, signals: tuple[str, ...]) -> inspect.Parameter | None:
     """The argument of `forward` that gets the step, by the same rule as for costs and laws."""
-    warn_if_step_is_misplaced("the module", module.forward, others=1)
-    if not takes_step(module.forward, others=1):
+    if signals_come_first(module.forward, 1, signals):
+        raise InputError("the module's forward takes d before another argument: put d last")
+    warn_if_step_is_misplaced("the module", module.forward, 1, signals)
+    if not takes_step(module.forward, 1, signals):
         return None
     return list(inspect.signature(module.forward).parameters.values())[1]

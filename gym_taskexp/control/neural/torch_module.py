@@ -55,8 +55,9 @@ class TorchModule(HoldsModule, ControllerClass):
 
     Args:
         module: Maps readings (n × dy) to inputs (n × du), each row by itself. A second argument of
-            `forward` gets the step, if it has no default or is named `h` or `step`. The module may
-            have up to 5,000 weights, which are where the search starts.
+            `forward` gets the step, if it has no default or is named `h` or `step`. Exogenous
+            signals come in a last argument `d`, as an n × 1 tensor each, or as further columns if
+            the module needs those. It may have up to 5,000 weights, where the search starts.
         rollouts: Simulated episodes, which are the same for every step of L-BFGS.
         iterations: The most steps of L-BFGS.
         decay: Adds `decay · ‖w − w₀‖² / 2` to the logarithm of the cost. That makes the optimum

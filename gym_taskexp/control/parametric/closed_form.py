@@ -41,7 +41,7 @@ _POLISH_ROLLOUTS = (128, 128, 256)
 
 @dataclass(frozen=True, eq=False)
 class ClosedForm(LawClass):
-    """u = law(y, rule(θ)), or law(y, rule(θ), h). The rule gets θ as an array, in its shape."""
+    """u = law(y, rule(θ)[, h][, d]). The rule gets θ as an array, in its shape."""
 
     law: Callable[..., Any]
     rule: Callable[[Array], Array]

@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.compile import Argument, Frozen, PointFunction, freeze, takes_step
-from gym_taskexp.compile.function import flat, is_numeric
+from gym_taskexp.compile.function import flat, is_numeric, signal_keywords
 from gym_taskexp.control.base import ControllerClass
 from gym_taskexp.control.parametric.law_controller import (
     LawController,
@@ -32,7 +32,7 @@ _compiled_laws = weakref.WeakKeyDictionary()
 
 
 class LawClass(ControllerClass):
-    """The controllers u = law(y, gains[, memory][, p][, h]). A subclass chooses the gains."""
+    """The controllers u = law(y, gains[, memory][, p][, h][, d]). A subclass chooses the gains."""
 
     law: Callable[..., Any]
     memory: int = 0
@@ -110,13 +110,17 @@ class LawClass(ControllerClass):
             raise InputError(f"law is {brief(self.law)}: give a function")
         memory = np.zeros(self.memory) if self.memory else None
         estimate = _estimate_to_probe_with(task) if self.uses_model else None
+        signals = task.exogenous_names
         law = functools.partial(_flat_result, self.law) if self.memory else self.law
         readings = _first_readings(task, _PROBES)
         for index, (reading, _) in enumerate(near_start(readings, task.limits)):
             arguments = law_arguments(task, reading, np.asarray(gains), memory, estimate)
-            if takes_step(self.law, len(arguments)):
-                arguments.append(task.horizon - 1 if index % 2 else 0)
-            self._check_result(task, value_at("law", law, tuple(arguments)))
+            others = len(arguments)
+            step = task.horizon - 1 if index % 2 else 0
+            if takes_step(self.law, others, signals):
+                arguments.append(step)
+            keywords = signal_keywords("law", self.law, others, signals, task.course.at(step))
+            self._check_result(task, value_at("law", law, tuple(arguments), keywords))
 
     def _check_result(self, task: ControlProblem, values: Array) -> None:
         inputs = task.input_dim
@@ -141,10 +145,14 @@ class LawClass(ControllerClass):
             guess = task.belief.mean.ravel()
             low = np.append(low, np.clip(guess - dynamics.spread, dynamics.low, dynamics.high))
             high = np.append(high, np.clip(guess + dynamics.spread, dynamics.low, dynamics.high))
-        centre = np.append(_first_readings(task, 1), np.zeros(self.memory))
-        probes = functools.partial(clouds, centre, np.zeros_like(centre), (low, high), task.horizon)
+        start = np.append(_first_readings(task, 1), np.zeros(self.memory))
+        centre = np.append(start, task.course.at(0))
+        span = np.append(np.zeros_like(start), np.ptp(task.course.values, axis=0))
+        probes = functools.partial(clouds, centre, span, (low, high), task.horizon)
         width = task.input_dim + self.memory
-        law = PointFunction.of("law", self.law, tuple(arguments), width, probes)
+        law = PointFunction.of(
+            "law", self.law, tuple(arguments), width, probes, task.exogenous_names
+        )
         _check_indices(law, centre, (low + high) / 2)
         return law
 
@@ -171,8 +179,8 @@ def _check_indices(law: PointFunction, point: Array, parameters: Array) -> None:
             ) from error
 
 
-def _flat_result(law: Callable[..., Any], *arguments: Any) -> Array:
-    return flat(law(*arguments))
+def _flat_result(law: Callable[..., Any], *arguments: Any, **keywords: Any) -> Array:
+    return flat(law(*arguments, **keywords))
 
 
 def _estimate_to_probe_with(task: ControlProblem) -> Array:

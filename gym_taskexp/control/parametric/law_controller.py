@@ -1,4 +1,4 @@
-"""A controller that a formula gives: `law(y, gains[, memory][, p][, h])` at certain gains."""
+"""A controller that a formula gives: `law(y, gains[, memory][, p][, h][, d])`, with set gains."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.compile import PointFunction, takes_step
+from gym_taskexp.compile import PointFunction
 from gym_taskexp.compile.compiler import record_type
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.evaluation.law_rollout import law_costs
@@ -16,9 +16,10 @@ from gym_taskexp.control.evaluation.scenarios import Scenarios
 from gym_taskexp.control.export import needs_format_2
 from gym_taskexp.control.parametric.program.capture import LawSource
 from gym_taskexp.control.parametric.program.portable import NotExportableError
-from gym_taskexp.control.parametric.program.verify import Situation, verify_program
+from gym_taskexp.control.parametric.program.verify import verify_program
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.signals import Course
 
 
 class LawController(Controller):
@@ -56,8 +57,10 @@ class LawController(Controller):
         """The law's own copy of θ, flat. It is empty unless the law uses the model."""
         return self.parameters[self._gain_count :]
 
-    def act(self, outputs: Array, memory: Array, h: int) -> tuple[Array, Array]:
-        results = self.compiled_law(np.concatenate([outputs, memory]), h, self.parameters)
+    def act(self, outputs: Array, memory: Array, h: int, course: Course) -> tuple[Array, Array]:
+        signals = np.repeat(course.at(h)[:, None], outputs.shape[1], axis=1)
+        points = np.concatenate([outputs, memory, signals])
+        results = self.compiled_law(points, min(h, self.task.horizon - 1), self.parameters)
         return results[: self.task.input_dim], results[self.task.input_dim :]
 
     def costs_at(self, candidates: Array, theta: Array, scenarios: Scenarios) -> Array:
@@ -90,16 +93,8 @@ class LawController(Controller):
             raise NotExportableError("the controller is a stand-in, which does not follow the law")
         if self._source.program is None:
             raise NotExportableError(self._source.reason)
-        verify_program(self._source.program, self, self._arguments_at, self._likeliest_model())
+        verify_program(self._source.program, self, self.compiled_law, self._likeliest_model())
         return self._source.program
-
-    def _arguments_at(self, situation: Situation) -> list[Any]:
-        memory = situation.memory if len(self.first_memory) else None
-        estimate = self.estimate if self.uses_model else None
-        arguments = law_arguments(self.task, situation.reading, self.gains, memory, estimate)
-        if takes_step(self.compiled_law.function, len(arguments)):
-            arguments.append(situation.step)
-        return arguments
 
     def _likeliest_model(self) -> Model:
         if self.model is not None:

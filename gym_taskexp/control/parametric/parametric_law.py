@@ -40,7 +40,8 @@ class ParametricLaw(LawClass):
     global search on simulated episodes.
 
     Args:
-        law: `law(y, gains[, memory][, p][, h])`, which returns the inputs for the readings `y`.
+        law: `law(y, gains[, memory][, p][, h][, d])`, which returns the inputs for the readings
+            `y`. Past the horizon, `h` stays at the last step. `d` has the exogenous signals.
         low: The least value of each gain. There may be up to 32.
         high: The greatest value of each gain, or one value for all.
         memory: How many numbers the law keeps from step to step. They start at zero, and the law

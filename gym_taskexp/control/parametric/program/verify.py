@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array, brief
+from gym_taskexp.compile import PointFunction
 from gym_taskexp.compile.function import flat
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.evaluation.closed_loop import ClosedLoop
@@ -17,6 +18,7 @@ from gym_taskexp.control.evaluation.scenarios import draw_scenarios
 from gym_taskexp.control.parametric.program.portable import NotExportableError, is_portable
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import Model
+from gym_taskexp.signals import Course
 
 _EPISODES = 4
 _MOST_STEPS = 200  # at which an episode is compared
@@ -32,19 +34,23 @@ class Situation(NamedTuple):
 
     reading: Array
     memory: Array
+    signals: Array
     step: int
+
+    @property
+    def point(self) -> Array:
+        return np.concatenate([self.reading, self.memory, self.signals])
 
 
 def verify_program(
     program: str,
     controller: Controller,
-    arguments_at: Callable[[Situation], list[Any]],
+    compiled_law: PointFunction,
     model: Model,
 ) -> None:
     """Raise `NotExportableError` unless the program's law acts as `controller` does.
 
-    They are compared on and around some episodes of `model`. `arguments_at` gives the arguments of
-    the law.
+    They are compared on and around some episodes of `model`.
     """
     law = _load(program)
     situations = []
@@ -61,8 +67,11 @@ def verify_program(
         floor = _TOLERANCE_OF_TYPICAL * np.median(np.abs(expected), axis=0)
         for situation, values in zip(situations, expected, strict=True):
             where = f"at y = {brief(situation.reading, 40)}, h = {situation.step}"
+            arguments, keywords = compiled_law.arguments_at(
+                situation.point, situation.step, controller.parameters
+            )
             try:
-                exported = flat(law(*arguments_at(situation)))
+                exported = flat(law(*arguments, **keywords))
             except Exception as error:
                 raise NotExportableError(f"{where} it raises {_named(error)}") from error
             tolerance = _RELATIVE_TOLERANCE * np.abs(values) + floor
@@ -103,7 +112,8 @@ def _situations(controller: Controller, model: Model) -> Iterator[Situation]:
         yield situation
         reading = rng.normal(situation.reading, _SCATTER * (1 + np.abs(situation.reading)))
         memory = rng.normal(situation.memory, _SCATTER * np.abs(situation.memory))
-        yield Situation(wrapped(reading, periods), memory, situation.step)
+        signals = rng.normal(situation.signals, _SCATTER * (1 + np.abs(situation.signals)))
+        yield Situation(wrapped(reading, periods), memory, signals, situation.step)
 
 
 def _closed_loop_situations(
@@ -120,7 +130,8 @@ def _closed_loop_situations(
             outputs = loop.read(step)
             if step in compared_steps:
                 columns = zip(outputs.T.copy(), memory.T.copy(), strict=True)
-                situations += [Situation(reading, held, step) for reading, held in columns]
+                signals = task.course.at(step)
+                situations += [Situation(y, held, signals, step) for y, held in columns]
             inputs, memory = controller.respond(outputs, memory, step)
             loop.apply(inputs, step)
     return situations
@@ -128,9 +139,11 @@ def _closed_loop_situations(
 
 def _controllers_values(controller: Controller, situation: Situation) -> Array | None:
     """[u, new memory] before the bounds, or None where the controller itself has no answer."""
-    reading, memory, step = situation
+    reading, memory, signals, step = situation
+    course = Course(controller.task.exogenous_names, signals[None])
     try:
-        values = np.concatenate(controller.act(reading[:, None], memory[:, None], step))[:, 0]
+        results = controller.act(reading[:, None], memory[:, None], step, course)
     except Exception:
         return None
-    return values if np.isfinite([*reading, *memory, *values]).all() else None
+    values = np.concatenate(results)[:, 0]
+    return values if np.isfinite([*situation.point, *values]).all() else None
