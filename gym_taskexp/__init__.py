@@ -11,6 +11,7 @@ import gymnasium
 from gym_taskexp.checks import InputError
 from gym_taskexp.control.lqr.synthesis import LQR
 from gym_taskexp.control.parametric.parametric_law import ParametricLaw
+from gym_taskexp.controller_file import load_controller, save_controller
 from gym_taskexp.envs.adapter import GymAdapter
 from gym_taskexp.envs.env import TaskEnv
 from gym_taskexp.envs.sb3 import SB3Controller
@@ -41,7 +42,9 @@ __all__ = [
     "TorchModule",
     "Trajectory",
     "feature_library",
+    "load_controller",
     "read_logs",
+    "save_controller",
 ]
 
 for _name, _id in ENV_IDS.items():

@@ -130,10 +130,10 @@ class Fields:
         self.require(name, np.isfinite(array), "finite")
         return array
 
-    def numbers(self, name: str, shape: Shape | None = None) -> Array:
-        """Nested lists of finite numbers, as JSON holds an array."""
+    def numbers(self, name: str, shape: Shape | None = None, *, of_flags: bool = False) -> Array:
+        """Nested lists of finite numbers, or of true and false, as JSON holds an array."""
         entries = np.array(self.value(name), dtype=object)
-        if not all(map(_is_real, entries.ravel())):
+        if not all(type(n) is bool if of_flags else _is_real(n) for n in entries.ravel()):
             raise self.unexpected(name, "an array of numbers")
         as_array = Fields(self.path, {name: entries.astype(float)}, self.prefix)
         return as_array.finite_array(name, shape)

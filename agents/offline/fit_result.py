@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from agents.storage.legacy_outputs import is_fit
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError, listed
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.export import controller_content
+from gym_taskexp.controller_file import controller_bytes
 from gym_taskexp.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -163,8 +162,7 @@ class Fit:
         if self.validation is not None:
             files["validation.png"] = to_bytes(self.figure(), "png")
         if self.controller is not None:
-            content = controller_content(self.controller, self.runs[0].sample_time)
-            files["controller.json"] = json.dumps(content, indent=1).encode()
+            files["controller.json"] = controller_bytes(self.controller, self.runs[0].sample_time)
         check_folder(folder).write(files)
 
     def __repr__(self) -> str:

@@ -7,8 +7,7 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-from agents.storage.formats import read_bytes
-from gym_taskexp.stored_fields import DamagedFileError
+from gym_taskexp.stored_fields import DamagedFileError, read_bytes
 
 EVENTS = "events.out.tfevents.*.taskexp"
 # A record is its length, a checksum of the length, the event, and a checksum of the event.

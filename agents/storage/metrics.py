@@ -10,9 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from agents.storage.event_files import EVENTS, read_scalars
-from agents.storage.formats import read_bytes
 from gym_taskexp.checks import Array, brief
-from gym_taskexp.stored_fields import DamagedFileError, Fields
+from gym_taskexp.stored_fields import DamagedFileError, Fields, read_bytes
 
 METRICS = "metrics.csv"
 _COUNTS = ("violations", "unpromised")  # of episodes

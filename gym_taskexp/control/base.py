@@ -9,9 +9,11 @@ it. The Hessian 𝓗 is the curvature of J(π*(θ′); θ) in θ′ at θ′ = �
 
 from __future__ import annotations
 
+import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +21,10 @@ from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.arguments import checked_effort, checked_model, checked_models
 from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.control.controller import Controller
+from gym_taskexp.control.export import built_from
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.stored_fields import Fields
 
 __all__ = ["Controller", "ControllerClass", "NoControllerWarning", "warn_if_failed"]
 
@@ -88,6 +92,21 @@ class ControllerClass(ABC):
     def frozen(self) -> ControllerClass:
         """This class with the user's functions as they stand now, which is what a task keeps."""
         return self
+
+    def settings(self) -> dict[str, Any]:
+        """The settings that a saved controller must share with the task that loads it."""
+        return {}
+
+    def restore(self, task: ControlProblem, saved: Fields) -> Controller:
+        """The controller of a file. By default, its parameters are saved and passed to `build`.
+
+        A class that overrides this reads what its controller's `describe` gave.
+
+        Args:
+            task: The problem, whose names, horizon and bounds are known to be the file's.
+            saved: The file's fields. `saved.numbers(name, shape)` gives one as a checked array.
+        """
+        return built_from(saved, functools.partial(self.build, task))
 
     def synthesise_for_all(
         self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float

@@ -46,6 +46,8 @@ class Controller(ABC):
         compiled_law: Optionally, `act` as a compiled function from [y, memory, d] and `parameters`
             to [u, new memory], with a first memory of zeros. Rollouts then run without Python.
         affordable_rollouts: How many episodes a score runs by default. A slow controller lowers it.
+        format_version: The least format of its file. It is 3 if a reader of format 2 would run it
+            wrongly.
         last_call: What the latest call left: its `step`, `course`, `readings` and `memory`.
     """
 
@@ -54,6 +56,7 @@ class Controller(ABC):
     failure: str | None = None
     compiled_law: PointFunction | None = None
     affordable_rollouts: int = 16_384
+    format_version: int = 1
     last_call: Call | None = None
 
     def __init__(
@@ -180,6 +183,13 @@ class Controller(ABC):
     def _respond(
         self, outputs: Array, memory: Array | None, step: int, course: Course
     ) -> tuple[Array, Array]:
+        inputs, memory = self.wanted(outputs, memory, step, course)
+        return self.task.limits.clip(inputs.T).T, memory
+
+    def wanted(
+        self, outputs: Array, memory: Array | None, step: int, course: Course
+    ) -> tuple[Array, Array]:
+        """As `respond`, before the bounds, for arguments that have been checked."""
         task = self.task
         count = outputs.shape[1]
         if memory is None:
@@ -198,7 +208,7 @@ class Controller(ABC):
         inputs, next_memory = result
         _require_shape("the inputs from `act`", inputs, (task.input_dim, count))
         _require_shape("the memory from `act`", next_memory, (len(memory), count))
-        return task.limits.clip(inputs.T).T, next_memory
+        return inputs, next_memory
 
     @cached_property
     def _has_angles(self) -> bool:

@@ -81,6 +81,11 @@ def bridged(task: ControlProblem, readings: Array, last: Call | None) -> Array:
         return readings
     if last is not None and last.readings.shape == readings.shape:
         return np.where(is_missing, last.readings, readings)
+    return np.where(is_missing, first_reading(task), readings)
+
+
+def first_reading(task: ControlProblem) -> Array:
+    """The reading (dy × 1) to expect at the task's start, at the guess of the parameters."""
     dynamics = task.dynamics
     start = dynamics.full_states(dynamics.start_moments[0][:, None])
-    return np.where(is_missing, dynamics.measure(start, dynamics.belief.mean), readings)
+    return dynamics.measure(start, dynamics.belief.mean)

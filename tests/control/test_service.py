@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from conftest import CART_MATRIX, cart_task, rng
+from scipy.linalg import solve_discrete_are
 
 from gym_taskexp import InputError
 from gym_taskexp.control.base import Controller
@@ -111,3 +112,26 @@ def test_a_rollout_follows_the_scored_course_and_leaves_the_service_alone(task):
     assert controller([0, 0], 1) == 70
     with pytest.raises(InputError, match="has the exogenous signals"):
         controller.check_fits(cart_task())
+
+
+def test_known_parameters_give_the_riccati_gains_in_order_or_by_name():
+    task = cart_task(horizon=200)
+    a, b = CART_MATRIX[:, :2], CART_MATRIX[:, 2:3]
+    weight = solve_discrete_are(a, b, np.diag([1.0, 0.1]), 0.1)
+    gain = -b.T @ weight @ a / (0.1 + b.T @ weight @ b)
+    by_name = dict(zip(task.dynamics.parameter_names, CART_MATRIX.ravel(), strict=True))
+    for parameters in (CART_MATRIX, by_name):
+        inputs = task.synthesise(parameters).batch(np.eye(3, 2), 0)
+        np.testing.assert_allclose((inputs[:2] - inputs[2]).T, gain)
+    for parameters, message in (([1.0], "parameters has shape"), ({}, "parameters leaves out")):
+        with pytest.raises(InputError, match=message):
+            task.synthesise(parameters)
+
+
+def test_a_filter_that_must_assume_its_noise_says_so():
+    task = cart_task(noise_var=None, sensor_var=None)
+    with pytest.warns(RuntimeWarning, match="assumes noise_var=.* and sensor_var="):
+        assert not task.synthesise(CART_MATRIX).is_open_loop
+    told = task.synthesise(CART_MATRIX, noise_var=0.01, sensor_var=0.2)
+    known = cart_task(sensor_var=0.2).synthesise(CART_MATRIX)
+    np.testing.assert_array_equal(told.parameters, known.parameters)

@@ -11,7 +11,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import torch
-from torch.nn.utils import vector_to_parameters
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.compile import takes_step, warn_if_step_is_misplaced
@@ -20,6 +20,7 @@ from gym_taskexp.compile.optional_arguments import SIGNALS, signals_come_first, 
 from gym_taskexp.control.base import Controller
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.signals import Course
+from gym_taskexp.stored_fields import Fields
 
 
 class HoldsModule:
@@ -125,6 +126,23 @@ def for_inference(module: torch.nn.Module) -> torch.nn.Module:
 
 def trainable(module: torch.nn.Module) -> list[torch.nn.Parameter]:
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
+def with_state(module: torch.nn.Module, saved: Fields) -> torch.nn.Module:
+    """A copy with the weights and buffers that were saved."""
+    state = module.state_dict()
+    for name in saved.values.keys() - state.keys():
+        raise saved.damaged(name, "is no part of the module")
+    for name, tensor in state.items():
+        values = saved.numbers(name, tuple(tensor.shape), of_flags=tensor.dtype == torch.bool)
+        state[name] = torch.tensor(values, dtype=tensor.dtype)
+    module = copy.deepcopy(module)
+    module.load_state_dict(state)
+    return module
+
+
+def weights_of(module: torch.nn.Module) -> Array:
+    return np.array(parameters_to_vector(trainable(module)).detach().numpy())
 
 
 def weight_count(module: torch.nn.Module) -> int:

@@ -16,7 +16,6 @@ import numpy as np
 import torch
 from scipy.linalg import eigh
 from scipy.optimize import minimize
-from torch.nn.utils import parameters_to_vector
 
 from gym_taskexp.checks import Array, InputError, brief, real_number, whole_number
 from gym_taskexp.control.arguments import checked_effort, checked_model, checked_models
@@ -24,19 +23,22 @@ from gym_taskexp.control.base import Controller, ControllerClass
 from gym_taskexp.control.blocks import filled_blocks, gram_blocks
 from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
 from gym_taskexp.control.evaluation.scenarios import draw_scenarios
+from gym_taskexp.control.export import warn_if_law_differs
 from gym_taskexp.control.neural import module_checks
 from gym_taskexp.control.neural.autograd import ModuleCost
 from gym_taskexp.control.neural.module_controller import (
     HoldsModule,
     ModuleController,
     for_inference,
-    trainable,
     weight_count,
+    weights_of,
+    with_state,
 )
 from gym_taskexp.control.robust_loss import OVERFLOW, loss_threshold
 from gym_taskexp.control.sensitivity import perturbation_for
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.stored_fields import Fields
 
 MAX_PARAMETERS = 5_000
 _MAX_ROLLOUTS = 1_000_000
@@ -92,7 +94,7 @@ class TorchModule(HoldsModule, ControllerClass):
                 f"give a torch.nn.Module with 1 to {MAX_PARAMETERS:,}"
             )
         self.module = for_inference(module)
-        self.initial = parameters_to_vector(trainable(self.module)).detach().numpy().copy()
+        self.initial = weights_of(self.module)
         self.rollouts = whole_number("rollouts", rollouts, 2, _MAX_ROLLOUTS)
         self.iterations = whole_number("iterations", iterations, 1)
         self.decay = real_number("decay", decay, allow_zero=True)
@@ -114,6 +116,11 @@ class TorchModule(HoldsModule, ControllerClass):
         if getattr(task, "controller", None) is not self:  # or else the task has checked it
             module_checks.check_shapes(controller)
         return controller
+
+    def restore(self, task: ControlProblem, saved: Fields) -> ModuleController:
+        module = with_state(self.module, saved.table("state_dict"))
+        warn_if_law_differs(saved, repr(module))
+        return ModuleController(task, weights_of(module), module)
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float

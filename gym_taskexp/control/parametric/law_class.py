@@ -13,7 +13,9 @@ import numpy as np
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.compile import Argument, Frozen, PointFunction, freeze, takes_step
 from gym_taskexp.compile.function import flat, is_numeric, signal_keywords
+from gym_taskexp.compile.snapshot import is_ours
 from gym_taskexp.control.base import ControllerClass
+from gym_taskexp.control.export import warn_if_law_differs
 from gym_taskexp.control.parametric.law_controller import (
     LawController,
     estimate_fields,
@@ -23,6 +25,7 @@ from gym_taskexp.control.parametric.program.capture import LawSource, capture
 from gym_taskexp.models.base import Model
 from gym_taskexp.probing import clouds, near_start, value_at
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.stored_fields import Fields
 
 _PROBES = 8
 
@@ -69,6 +72,23 @@ class LawClass(ControllerClass):
         values = np.asarray(parameters, dtype=float)
         law = self.compiled(task, values[: len(values) - self._estimate_size(task)])
         return LawController(task, values, law, self._source_of(law.function), self.uses_model)
+
+    def restore(self, task: ControlProblem, saved: Fields) -> LawController:
+        parameters = saved.numbers("parameters", (None,))
+        memory = saved.numbers("memory", (None,)) if "memory" in saved else np.zeros(0)
+        if memory.tolist() != [0.0] * self.memory:
+            raise saved.damaged("memory", f"is {brief(memory)}, and should be {self.memory} zeros")
+        if self.uses_model:
+            model = saved.table("model")
+            estimate = [model.numbers(name, ()) for name in task.dynamics.parameter_names]
+            parameters = np.append(parameters, estimate)
+        elif "model" in saved:
+            raise saved.damaged("model", "is given, and the law has no uses_model")
+        controller = self.build(task, parameters)
+        text = self._source_of(controller.compiled_law.function).text
+        if text is not None and not is_ours(controller.compiled_law.function.function):
+            warn_if_law_differs(saved, text)
+        return controller
 
     def with_model(self, gains: Array, model: Model) -> Array:
         """The controller's parameters for certain gains.
