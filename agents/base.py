@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 from agents.arguments import check_can_explore, true_or_false
 from agents.estimation import Posterior, prior_posterior
 from agents.estimation.synthesis import check_synthesis, controller_for
-from agents.running.episode import Episode, Policy, play, readings, rehearse
+from agents.running.episode import Episode, Policy, readings, rehearse
+from agents.running.playing import play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
+from agents.running.signal_argument import given_signals
 from agents.safety.assessment import Assessment, QuadraticExcess
 from agents.safety.safety_filter import Safety, SafetyFilter, guarded
 from agents.storage import saving
@@ -24,6 +26,7 @@ from gym_taskexp.checks import Array, InputError, brief, finite_array, real_numb
 from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.control.blocks import checked_blocks
 from gym_taskexp.pickling import HoldsFunctions
+from gym_taskexp.signals import Course, Signals
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -72,6 +75,7 @@ class Agent(HoldsFunctions, ABC):
 
     _options: dict[str, Any]
     _is_ending_episode = False
+    _given_at_start: frozenset[str] = frozenset()  # the signals, when an episode last began
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         agent = super().__new__(cls)
@@ -107,7 +111,8 @@ class Agent(HoldsFunctions, ABC):
             rng: The only source of randomness that the policy may use.
 
         Returns:
-            A function `policy(state, step, energy_left)` that gives the input.
+            A function `policy(state, step, energy_left)` that gives the input. With a last argument
+            `d`, it also gets the exogenous signals at that step.
         """
 
     def explore(self, env: Any, episodes: int) -> None:
@@ -178,41 +183,57 @@ class Agent(HoldsFunctions, ABC):
         """Return how `propose()` may do: its excess cost's mean and 95% quantile, and its risks."""
         return self._assessment(self._quadratic())
 
-    def prepare(self, state: ArrayLike | None = None) -> None:
+    def prepare(self, state: ArrayLike | None = None, exogenous: Signals | None = None) -> None:
         """Do the next episode's slow work now: the fit, the Hessian, compiling and the first plan.
 
         Args:
             state: The reading to plan for, or None for the task's start. The first `ask` only has
                 to mend that plan.
+            exogenous: The values or forecasts to plan for, which the first `ask` is to be given.
         """
         self._require_between_episodes("prepare")
-        outputs = readings(self.task, self._outputs_at_start() if state is None else state)
+        course = self.task.course.told(0, exogenous)
+        outputs = readings(self.task, self._outputs_at_start(course) if state is None else state)
+        self._given_at_start |= _names_in(exogenous)
         self._prepared = self._new_policy()
-        rehearse(self.task, self._prepared, outputs)
+        rehearse(self.task, self._prepared, outputs, course)
 
-    def ask(self, state: ArrayLike) -> Array:
+    def ask(self, state: ArrayLike, exogenous: Signals | None = None) -> Array:
         """Return the input to apply, and start an episode if none is under way.
 
         Args:
             state: The rig's outputs now. A missing one is NaN or None.
+            exogenous: For some signals, a value that holds from now on, or a forecast that starts
+                now and whose last value holds. Each episode starts afresh, on the usual course.
         """
         outputs = readings(self.task, state)
         if self._episode is None:
-            self._episode = Episode(self.task, self._next_policy(), outputs)
-        elif not np.array_equal(outputs, self._episode.states[-1], equal_nan=True):
+            course = self.task.course.told(0, exogenous)
+            self._warn_of_forgotten_signals(_names_in(exogenous))
+            self._episode = Episode(self.task, self._next_policy(), outputs, course)
+        elif np.array_equal(outputs, self._episode.states[-1], equal_nan=True):
+            self._episode.hear(exogenous)
+        else:
             raise InputError(
                 f"state is {brief(outputs)}, not the one last told: "
                 "tell() each result, or call end_episode() before a new run"
             )
         return self._episode.ask()
 
-    def tell(self, state: ArrayLike, applied: ArrayLike | None = None, valid: bool = True) -> bool:
+    def tell(
+        self,
+        state: ArrayLike,
+        applied: ArrayLike | None = None,
+        valid: bool = True,
+        exogenous: Signals | None = None,
+    ) -> bool:
         """Report what followed the input that `ask` gave.
 
         Args:
             state: The rig's next outputs.
             applied: The input that the rig applied, if it was not the one asked for.
             valid: False keeps this transition out of the data, as when it hit an end stop.
+            exogenous: As for `ask`, from this reading on. No `ask` follows an episode's last one.
 
         Returns:
             Whether that ends the episode.
@@ -221,7 +242,7 @@ class Agent(HoldsFunctions, ABC):
             raise RuntimeError("tell() was called before ask(): call ask(state) first")
         if applied is not None:
             applied = finite_array("applied", applied, (self.task.input_dim,))
-        self._episode.tell(readings(self.task, state), applied, valid)
+        self._episode.tell(readings(self.task, state), applied, valid, exogenous)
         is_over = self._episode.is_over
         if is_over:
             self.end_episode()
@@ -296,16 +317,17 @@ class Agent(HoldsFunctions, ABC):
         controller = self.propose() if self._synthesis == "averaged" else quadratic.best
         return quadratic.assess(controller, self._generator(Stream.ASSESSMENT))
 
-    def _outputs_at_start(self) -> Array:
+    def _outputs_at_start(self, course: Course) -> Array:
         dynamics = self.task.dynamics
         start = dynamics.start_moments[0]
         if dynamics.reads_state:
             return start
         full_state = dynamics.full_states(start[:, None])
-        return dynamics.measure(full_state, self.posterior.rough.mean)[:, 0]
+        (schedule,) = dynamics.schedule_along(course, 0, 1)
+        return dynamics.measure(full_state, self.posterior.rough.mean, schedule)[:, 0]
 
     def _new_policy(self) -> Policy:
-        policy = self.policy(self._generator(Stream.POLICY))
+        policy = given_signals(self.task, self.policy(self._generator(Stream.POLICY)))
         return guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
 
     def _next_policy(self) -> Policy:
@@ -330,6 +352,17 @@ class Agent(HoldsFunctions, ABC):
         for line in find_faults(self.posterior, posterior, runs):
             warnings.warn(line, DiagnosticWarning, stacklevel=3)
 
+    def _warn_of_forgotten_signals(self, given: frozenset[str]) -> None:
+        """The fit would take the usual course of such a signal for what the rig met."""
+        for name in sorted(self._given_at_start - given):
+            if name in self.task.dynamics.signals_read:
+                warnings.warn(
+                    f"{name} was given before, but this episode starts on its usual course: "
+                    f"give each episode's first ask exogenous={{{name!r}: …}}",
+                    stacklevel=3,
+                )
+        self._given_at_start = given
+
     def _require_data(self) -> None:
         if not self.posterior.count:
             raise RuntimeError("the agent has no data (0 episodes): call explore() first")
@@ -337,3 +370,7 @@ class Agent(HoldsFunctions, ABC):
     def _require_between_episodes(self, action: str) -> None:
         if self._episode is not None:
             raise RuntimeError(f"cannot {action} in mid-episode: call end_episode() first")
+
+
+def _names_in(signals: Signals | None) -> frozenset[str]:
+    return frozenset(() if signals is None else signals.keys())

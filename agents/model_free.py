@@ -23,11 +23,10 @@ from agents.running.seeding import Stream, generator
 from agents.running.torch_state import from_arrays, isolated_randomness, to_arrays
 from gym_taskexp.checks import Array, real_number
 from gym_taskexp.control.evaluation.monte_carlo import AnyController
-from gym_taskexp.envs.base import observation
+from gym_taskexp.envs.base import observation, observation_size
 from gym_taskexp.envs.sb3 import SB3Controller
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.task import Task
-from gym_taskexp.trajectory import Trajectory
 
 # An action of ±1 is this many times the root-mean-square input that the budget affords.
 ACTION_RANGE = 3.0
@@ -38,7 +37,7 @@ class Spaces(gym.Env[Any, Any]):
     """Stable-Baselines3 reads the spaces from an env. This one is never stepped."""
 
     def __init__(self, task: Task) -> None:
-        self.observation_space = Box(-_CLIP, _CLIP, (task.output_dim + 2,))
+        self.observation_space = Box(-_CLIP, _CLIP, (observation_size(task),))
         self.action_space = Box(-1.0, 1.0, (task.input_dim,))
 
 
@@ -106,9 +105,15 @@ class ModelFreeAgent(Agent):
         return functools.partial(self._act, self._scales(), rng)
 
     def _act(
-        self, scales: _Scales, rng: np.random.Generator, outputs: Array, step: int, energy: float
+        self,
+        scales: _Scales,
+        rng: np.random.Generator,
+        outputs: Array,
+        step: int,
+        energy: float,
+        d: tuple[float, ...] = (),
     ) -> Array:
-        raw = observation(self.task, outputs, step, energy)
+        raw = observation(self.task, outputs, np.array(d), step, energy)
         noise = rng.standard_normal(self.task.input_dim)
         with torch.no_grad():
             action = self._sample(torch.as_tensor(scales.observation(raw))[None], noise)
@@ -120,27 +125,31 @@ class ModelFreeAgent(Agent):
         super()._finish(episode)
         count = len(episode.inputs)
         states = self._states_in(episode)[:-1]
+        signals = episode.course.window(0, count + 1)
         points = self.task.dynamics.layout.function_arguments(
-            states.T, np.transpose(episode.inputs)
+            states.T, np.transpose(episode.inputs), signals[:-1]
         )
         costs = [self.task.batch_cost(points[:, [h]], h).item() for h in range(count)]
         is_last = np.arange(count) == count - 1
         rows = np.column_stack([self._steps[:count], costs, is_last])
         if "steps" not in self.memory:
-            self._fix_scales(np.array(episode.states), costs)
+            self._fix_scales(np.array(episode.states), signals, costs)
             self.memory["steps"] = rows[:0]
         self.memory["steps"] = np.vstack([self.memory["steps"], rows])
         with isolated_randomness(generator(self.seed, Stream.LEARNING, self.episodes)):
             self._learn()
         self.memory |= to_arrays(self._optimisers(), self._model.policy)
 
-    def _fix_scales(self, readings: Array, costs: list[float]) -> None:
+    def _fix_scales(self, readings: Array, signals: Array, costs: list[float]) -> None:
         present = np.ma.masked_invalid(readings)
         mean = present.mean(axis=0).filled(0.0)
-        std = present.std(axis=0).filled(1.0)
+        spread = np.maximum(2 * present.std(axis=0).filled(1.0), 1e-6)
+        # A signal that stood still may yet move, and its size is the only hint of how far.
+        has_moved = np.ptp(signals, axis=0) > 0
+        signal_spread = np.where(has_moved, 2 * signals.std(axis=0), 1 + np.abs(signals[0]))
         shares_left = [0.5, 0.5]  # of steps and of energy, which lie from 0 to 1
-        self.memory["centre"] = np.append(mean, shares_left)
-        self.memory["spread"] = np.append(np.maximum(2 * std, 1e-6), shares_left)
+        self.memory["centre"] = np.concatenate([mean, signals.mean(axis=0), shares_left])
+        self.memory["spread"] = np.concatenate([spread, signal_spread, shares_left])
         self.memory["cost_scale"] = np.array([np.mean(costs), 10 * np.std(costs) + 1e-12])
 
     def _states_in(self, episode: Episode) -> Array:
@@ -153,15 +162,14 @@ class ModelFreeAgent(Agent):
         if dynamics.reads_state and not np.isnan(readings).any():
             return readings
         model = self.posterior.rough.model
-        run = Trajectory(readings, np.array(episode.inputs))
-        likelihood = Likelihood(dynamics, [run], model.parameters)
+        likelihood = Likelihood(dynamics, [episode.as_run()], model.parameters)
         states = likelihood.tracks(likelihood.values(model))[0].states
         return np.where(np.isfinite(states), states, dynamics.start_moments[0])
 
     def _transitions(self) -> tuple[Any, Array, Array, Array]:
         """Observations, actions, rewards and episode ends, in the network's units."""
         raw, actions, costs, is_last = np.hsplit(
-            self.memory["steps"], [self.task.output_dim + 2, -2, -1]
+            self.memory["steps"], [observation_size(self.task), -2, -1]
         )
         offset, scale = self.memory["cost_scale"]
         rewards = (offset - costs[:, 0]) / scale
@@ -169,7 +177,7 @@ class ModelFreeAgent(Agent):
 
     def _scales(self) -> _Scales:
         task = self.task
-        size = self.task.output_dim + 2
+        size = observation_size(task)
         low, high, rest = task.limits
         reach = ACTION_RANGE * math.sqrt((task.power or math.inf) / task.input_dim)
         return _Scales(

@@ -19,7 +19,7 @@ from common.trials import FIRST_SEED, built_in_env, predicted_excess, timed_epis
 from agents import design_experiment, fit_logs, make_agent
 from agents.design import information_limit
 from agents.lookup.environments import make_env
-from agents.running.episode import play
+from agents.running.playing import play
 from gym_taskexp import TaskEnv, systems
 from gym_taskexp.control.base import Controller
 

@@ -47,8 +47,12 @@ def probe_features(task: ControlProblem) -> tuple[Array, Array]:
     rng = np.random.default_rng(0)
     starts = task.draw_starts(rng, _PROBES)
     states = starts + 0.01 * (1 + np.abs(starts)) * rng.random(starts.shape)
-    inputs = task.limits.clip(0.1 * rng.standard_normal((_PROBES, task.input_dim)))
-    return states, task.batch_features(task.dynamics.layout.function_arguments(states, inputs.T))
+    inputs = task.limits.rest + 0.1 * rng.standard_normal((_PROBES, task.input_dim))
+    inputs = task.limits.clip(inputs)
+    signals = task.course.values[0]
+    signals = signals + 0.01 * (1 + np.abs(signals)) * rng.random((_PROBES, len(signals)))
+    arguments = task.dynamics.layout.function_arguments(states, inputs.T, signals)
+    return states, task.batch_features(arguments)
 
 
 class _Method(NamedTuple):

@@ -10,7 +10,7 @@ from slow_work import CASES
 
 from agents import make_agent
 from agents.planning.objectives.features import FeatureObjective
-from agents.running.episode import play
+from agents.running.playing import play
 from agents.sweeps.meter import Meter
 from gym_taskexp import InputError, TaskEnv
 from gym_taskexp.envs.env import has_step_many

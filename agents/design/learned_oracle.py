@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.wrappers import TransformAction
 from stable_baselines3 import PPO
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -112,9 +114,16 @@ class LearnedOracle(RegretMinimiser):
 
         def make_simulator() -> Any:
             env = TaskEnv(self.task, model.matrix, noise_var=model.noise_var)
-            return InformationReward(env, scaled)
+            return _from_rest(InformationReward(env, scaled), self.task.limits.rest)
 
         return DummyVecEnv([make_simulator] * _SIMULATORS)
+
+
+def _from_rest(env: Any, rest: Array) -> Any:
+    """`env` with its actions counted from `rest`, since a fresh network's are around zero."""
+    low = (env.action_space.low - rest).astype(np.float32)
+    high = (env.action_space.high - rest).astype(np.float32)
+    return TransformAction(env, functools.partial(np.add, rest), Box(low, high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +140,11 @@ class _NetworkStrategy:
     def __call__(self, rng: np.random.Generator) -> Policy:
         action_std = self.network.log_std.detach().exp().numpy()
 
-        def act(state: Array, step: int, energy: float) -> Array:
-            raw = observation(self.task, state, step, energy)
+        def act(state: Array, step: int, energy: float, d: tuple[float, ...] = ()) -> Array:
+            raw = observation(self.task, state, np.array(d), step, energy)
             normalised = (raw - self.observation_mean) / self.observation_std
             clipped = normalised.clip(-self.observation_clip, self.observation_clip)
             mean_action, _ = self.network.predict(clipped.astype(np.float32), deterministic=True)
-            return rng.normal(mean_action, action_std)
+            return self.task.limits.rest + rng.normal(mean_action, action_std)
 
         return act

@@ -18,7 +18,7 @@ from agents.design.limit_affine import affine_design
 from agents.design.limit_scalar import scalar_design
 from agents.design.objectives import WeightedTrace
 from agents.planning import AscentPlanner, Goal, Weights
-from agents.running.episode import play
+from agents.running.playing import play
 from agents.running.progress import counted
 from agents.running.seeding import Stream, child_seed, generator
 from gym_taskexp.checks import Array, InputError
@@ -109,6 +109,8 @@ def _certified_limit(scorer: Scorer, objective: WeightedTrace) -> Limit | None:
     task = scorer.task
     if task.power is None or task.limits.is_bounded or task.dynamics.delays.longest:
         return None
+    if not _is_time_invariant(task):
+        return None
     if affine_features(task) is not None:
         method = "semidefinite program"
         solution = affine_design(task, scorer.model, objective)
@@ -121,6 +123,12 @@ def _certified_limit(scorer: Scorer, objective: WeightedTrace) -> Limit | None:
         return None
     covariates, lower_bound = solution
     return Limit(objective.value(covariates), lower_bound, method, covariates)
+
+
+def _is_time_invariant(task: Task) -> bool:
+    """Whether the signals that the model reads stay the same through an episode."""
+    course = task.course.by_name(0, task.horizon)
+    return not any(np.ptp(course[name]) for name in task.dynamics.signals_read)
 
 
 def _planned_limit(scorer: Scorer, objective: WeightedTrace, episodes: int) -> Limit:

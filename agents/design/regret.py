@@ -12,8 +12,10 @@ import numpy as np
 
 from agents.estimation import prior_posterior
 from agents.planning import AscentPlanner, PlannerChoice, make_planner
-from agents.running.episode import Policy, play
+from agents.running.episode import Policy
+from agents.running.playing import play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
+from agents.running.signal_argument import given_signals
 from agents.safety.safety_filter import guarded
 from gym_taskexp.checks import Array
 from gym_taskexp.information import covariates_of
@@ -99,7 +101,8 @@ class RegretMinimiser(ABC):
         Returns:
             The episode's covariates.
         """
-        policy = strategy(generator(self.seed, Stream.POLICY, self.episodes))
+        rng = generator(self.seed, Stream.POLICY, self.episodes)
+        policy = given_signals(self.task, strategy(rng))
         policy = guarded(policy, self.posterior, self.runs, self.seed, self.episodes)
         env_seed = child_seed(self.seed, Stream.ENV, self.episodes)
         runs = play(self.env, self.task, policy, env_seed).runs(f"episode {self.episodes}")

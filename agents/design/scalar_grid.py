@@ -1,7 +1,7 @@
 """Dynamic programming for a system with one state and one input, both on a grid.
 
-    maximise    E Σₕ φₕᵀ M φₕ − price · uₕ²,   where φₕ = φ(xₕ, uₕ)
-    subject to  xₕ₊₁ = a · φₕ + wₕ,            where wₕ is N(0, σ²)
+    maximise    E Σₕ φₕᵀ M φₕ − price · (uₕ − rest)²,   where φₕ = φ(xₕ, uₕ)
+    subject to  xₕ₊₁ = a · φₕ + wₕ,                     where wₕ is N(0, σ²)
 
 A backward pass finds the best input at each node and step. A forward pass then carries the state's
 distribution through that policy. Means between nodes are interpolated, and noise is a convolution.
@@ -41,9 +41,10 @@ class ScalarGrid:
         spacing = math.sqrt(model.noise_var[0]) / _NODES_PER_SIGMA
         states = _start_state(task) + spacing * np.arange(-half_width, half_width + 1)
         # One episode may spend more than the budget, so long as the mean does not.
-        self._inputs = 2.0 * math.sqrt(task.budget) * np.linspace(-1, 1, _INPUTS)
-        pairs = np.array([np.repeat(states, _INPUTS), np.tile(self._inputs, len(states))])
-        self._features = task.batch_features(pairs)  # dφ × (nodes · inputs)
+        self._moves = 2.0 * math.sqrt(task.budget) * np.linspace(-1, 1, _INPUTS)
+        inputs = task.limits.rest + self._moves
+        # dφ × (nodes · inputs)
+        self._features = _features(task, np.repeat(states, _INPUTS), np.tile(inputs, len(states)))
         next_means = np.nan_to_num(model.matrix[0] @ self._features).reshape(len(states), _INPUTS)
         # In units of nodes, and short of the last, so that there is always a node above.
         self._next_position = ((next_means - states[0]) / spacing).clip(0, len(states) - 1.000001)
@@ -60,9 +61,9 @@ class ScalarGrid:
         return cls(task, model, math.ceil(half_width)) if 2 * half_width < _MAX_NODES else None
 
     def best_policy(self, weights: Array, price: float) -> PolicyMoments:
-        """The moments of the policy with the most Σ φᵀ weights φ − price · u²."""
+        """The moments of the policy with the most Σ φᵀ weights φ − price · (u − rest)²."""
         information = np.sum(self._features * (weights @ self._features), axis=0)
-        rewards = information.reshape(self._next_position.shape) - price * self._inputs**2
+        rewards = information.reshape(self._next_position.shape) - price * self._moves**2
         value = np.zeros(len(rewards))
         policy = np.empty((self._horizon, len(rewards)), dtype=np.int16)
         for step in reversed(range(self._horizon)):
@@ -80,7 +81,7 @@ class ScalarGrid:
         for chosen in policy:
             features = self._features[:, nodes * _INPUTS + chosen]
             covariates += features * probability @ features.T
-            energy += float(probability @ self._inputs[chosen] ** 2)
+            energy += float(probability @ self._moves[chosen] ** 2)
             fraction, whole = np.modf(self._next_position[nodes, chosen])
             below = whole.astype(int)
             to_node_below = np.bincount(below, probability * (1 - fraction), count)
@@ -90,6 +91,13 @@ class ScalarGrid:
 
     def _convolve_with_noise(self, values: Array) -> Array:
         return np.convolve(values, self._noise_density, mode="same")
+
+
+def _features(task: Task, states: Array, inputs: Array) -> Array:
+    """Any signals that the features read must be constant."""
+    layout = task.dynamics.layout
+    arguments = layout.function_arguments(states[None], inputs[None], task.course.at(0))
+    return task.batch_features(arguments)
 
 
 def _start_state(task: Task) -> float:
@@ -104,8 +112,9 @@ def _reach(task: Task, model: Model) -> float:
     states = np.full(len(evenly), start)
     reach = 0.0
     for step in range(task.horizon):
-        inputs = math.sqrt(task.budget) * (evenly + at_once if step == 0 else evenly)
-        states = model.matrix[0] @ task.batch_features(np.array([states, inputs]))
+        shares = evenly + at_once if step == 0 else evenly
+        inputs = task.limits.rest + math.sqrt(task.budget) * shares
+        states = model.matrix[0] @ _features(task, states, inputs)
         distances = np.abs(np.nan_to_num(states, nan=np.inf) - start)
         reach = max(reach, float(distances.max()))
     return reach

@@ -118,16 +118,21 @@ class _AscentPolicy(RecedingHorizonPolicy):
 
         self._step_size = 1.0
         self._next_replan = 0
+        self._is_prepared = False
         self._prepared_for: Array | None = None
+
+    def outdate_plan(self) -> None:
+        self._next_replan = 0
+        self._prepared_for = None
 
     def revise(self, outputs: Array, step: int, energy: float) -> None:
         if step < self._next_replan:
             return
         if step:
             self._replan(outputs, step, energy, is_opening=False)
-        elif self._prepared_for is None:
+        elif not self._is_prepared:
             self._replan(outputs, 0, energy, is_opening=True)
-        elif not np.array_equal(outputs, self._prepared_for):
+        elif self._prepared_for is None or not np.array_equal(outputs, self._prepared_for):
             self._replan(outputs, 0, energy, is_opening=False)
         self._next_replan = step + self._interval
 
@@ -137,6 +142,7 @@ class _AscentPolicy(RecedingHorizonPolicy):
 
     def plan_ahead(self, outputs: Array, energy: float) -> None:
         self._replan(outputs, 0, energy, is_opening=True)
+        self._is_prepared = True
         self._prepared_for = outputs
 
     def _replan(self, outputs: Array, step: int, energy: float, is_opening: bool) -> None:

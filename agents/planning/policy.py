@@ -13,6 +13,7 @@ from agents.planning.objectives.base import PlanObjective
 from agents.planning.objectives.constrained import ConstrainedObjective
 from agents.running.episode import PlannedPolicy
 from gym_taskexp.checks import Array, InputError, brief, float_array, whole_number
+from gym_taskexp.signals import Course
 from gym_taskexp.trajopt.feasible_set import FeasibleSet
 from gym_taskexp.trajopt.input_projection import project_inputs
 
@@ -28,6 +29,7 @@ class RecedingHorizonPolicy(PlannedPolicy):
         self.task = objective.task
         self.rng = rng
         self.plan = np.tile(self.task.limits.rest, (self.task.horizon, 1))
+        self._course = self.task.course
 
     @abstractmethod
     def revise(self, outputs: Array, step: int, energy: float) -> None:
@@ -38,6 +40,16 @@ class RecedingHorizonPolicy(PlannedPolicy):
             step = whole_number("step", step, 0, self.task.horizon - 1)
         self.revise(self._checked_outputs(outputs), step, _checked_energy(energy))
         return self.plan[step].copy()
+
+    def follow(self, course: Course) -> None:
+        steps = self.task.horizon + 1
+        if not np.array_equal(course.window(0, steps), self._course.window(0, steps)):
+            self._course = course
+            self.objective.follow(course)
+            self.outdate_plan()
+
+    def outdate_plan(self) -> None:
+        """Note that the plan was made for another course. Most policies revise it at every step."""
 
     def prepare(self, outputs: Array, energy: float) -> None:
         self.plan_ahead(self._checked_outputs(outputs), _checked_energy(energy))

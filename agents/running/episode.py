@@ -1,26 +1,35 @@
-"""An episode in progress, and how one step of an env is read."""
+"""An episode in progress, and what it asks of the policy that it plays."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, InputError, finite_array, float_array
-from gym_taskexp.envs.env import has_step_many
+from gym_taskexp.signals import Course, Signals
 from gym_taskexp.task import Task
-from gym_taskexp.trajectory import Trajectory
+from gym_taskexp.trajectory import Trajectory, part
 
 # The input for the outputs, the step, and the energy left. One policy serves one episode. A missing
 # reading reaches it as NaN, unless the state is measured exactly: then as the last one that came.
 Policy = Callable[[Array, int, float], ArrayLike]
 _ROUNDING = 1e-9
+
+
+class InformedPolicy(ABC):
+    """A policy that is told of each change to the exogenous signals' usual course."""
+
+    @abstractmethod
+    def follow(self, course: Course) -> None:
+        """Go on along `course`, which has the episode's past as it was, and then the forecast."""
+
+    @abstractmethod
+    def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
 
 
 class ObservingPolicy(ABC):
@@ -33,28 +42,35 @@ class ObservingPolicy(ABC):
     def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
 
 
-class PlannedPolicy(ABC):
+class PlannedPolicy(InformedPolicy):
     """A policy that works from a plan, and so knows inputs before it is asked for them."""
 
-    @abstractmethod
-    def __call__(self, outputs: Array, step: int, energy: float) -> ArrayLike: ...
+    def follow(self, course: Course) -> None:
+        """A plan that rests on no model has no use for it."""
 
     def stretch(self, outputs: Array, step: int, energy: float) -> Array:
         """In place of a call: its input, and those that follow whatever the readings (n × du)."""
         return np.asarray(self(outputs, step, energy))[None]
 
-    def prepare(self, outputs: Array, energy: float) -> None:  # noqa: B027 (optional hook)
+    def prepare(self, outputs: Array, energy: float) -> None:
         """Do the first step's slow work now, for a first reading that will be near `outputs`."""
 
 
 class Episode:
-    """Plays one policy within the task's limits, and records what happens."""
+    """Plays one policy within the task's limits, and records what happens.
 
-    def __init__(self, task: Task, policy: Policy, state: Array) -> None:
+    course: the exogenous signals as they were at each step so far, and then as they are forecast.
+    """
+
+    def __init__(
+        self, task: Task, policy: Policy, state: Array, course: Course | None = None
+    ) -> None:
         self.task = task
         self._policy = policy
         self._watcher = policy if isinstance(policy, ObservingPolicy) else None
         self.states = [state]
+        self.course = course or task.course
+        self._followed: Course | None = None
         self.energy = task.budget
         self.inputs: list[Array] = []
         self.asked: Array | None = None
@@ -65,8 +81,13 @@ class Episode:
     def is_over(self) -> bool:
         return len(self.inputs) == self.task.horizon
 
+    def hear(self, news: Signals | None) -> None:
+        """Take in values or forecasts of signals, which start at the latest reading."""
+        self.course = self._course_after(len(self.inputs), news)
+
     def ask(self) -> Array:
         if self.asked is None:
+            self._inform_policy()
             if self._watcher is not None:
                 self._watcher.see(self.states[-1], self.inputs)
             action = self._policy(self.shown(), len(self.inputs), self.energy)
@@ -77,9 +98,12 @@ class Episode:
             )
         return self.asked.copy()
 
-    def tell(self, state: Array, applied: Array | None, valid: bool) -> None:
+    def tell(
+        self, state: Array, applied: Array | None, valid: bool, news: Signals | None = None
+    ) -> None:
         if self.asked is None:
             raise RuntimeError("tell() was called before ask(): call ask(state) first")
+        self.course = self._course_after(len(self.inputs) + 1, news)
         if applied is None or applied.tobytes() == self.asked.tobytes():
             applied = self.asked
             self.energy = self._energy_after_asked
@@ -95,6 +119,7 @@ class Episode:
         """As `ask` and `tell` for each step of a stretch, on an env with the task's own limits."""
         assert isinstance(self._policy, PlannedPolicy)
         task = self.task
+        self._inform_policy()
         wanted = self._policy.stretch(self.shown(), len(self.inputs), self.energy)
         actions = finite_array("the policy's input", wanted, (len(wanted), task.input_dim))
         # Where the energy runs out, the env's rounding may change an input, and so those after it.
@@ -121,6 +146,19 @@ class Episode:
         self._energy_after_asked = energy
         self.tell(states[-1], applied[-1], True)
 
+    def _course_after(self, step: int, news: Signals | None) -> Course:
+        if news is None:
+            return self.course
+        future = self.course.told(step, news)
+        return Course(future.names, np.vstack([self.course.window(0, step), future.values]))
+
+    def _inform_policy(self) -> None:
+        if self.course is self._followed:
+            return
+        self._followed = self.course
+        if self.course.names and isinstance(self._policy, InformedPolicy):
+            self._policy.follow(self.course)
+
     def _last_input(self) -> Array:
         return self.inputs[-1] if self.inputs else self.task.limits.rest
 
@@ -135,27 +173,36 @@ class Episode:
                     break
         return shown
 
+    def as_run(self, source: str = "") -> Trajectory:
+        """All the transitions, valid or not."""
+        return Trajectory(
+            np.array(self.states),
+            np.reshape(self.inputs, (-1, self.task.input_dim)),
+            source=source,
+            exogenous=self.course.by_name(0, len(self.states)),
+            has_held_inputs=True,
+        )
+
     def runs(self, source: str) -> list[Trajectory]:
         """The unbroken stretches of valid transitions."""
-        states = np.array(self.states)
-        inputs = np.array(self.inputs)
+        whole = self.as_run(source)
+        if len(whole) and not self._invalid_steps:
+            return [whole]
         firsts = [0, *(step + 1 for step in self._invalid_steps)]
-        lasts = [*self._invalid_steps, len(inputs)]
-        return [
-            Trajectory(
-                states[first : last + 1], inputs[first:last], source=source, first_step=first
-            )
-            for first, last in zip(firsts, lasts, strict=True)
-            if last > first
-        ]
+        lasts = [*self._invalid_steps, len(whole)]
+        spans = zip(firsts, lasts, strict=True)
+        return [part(whole, first, last) for first, last in spans if last > first]
 
 
-def rehearse(task: Task, policy: Policy, outputs: Array) -> None:
+def rehearse(task: Task, policy: Policy, outputs: Array, course: Course) -> None:
     """Load what an episode runs on, and let `policy` plan for a first reading near `outputs`."""
     episode = Episode(task, lambda *_: task.limits.rest, outputs)
-    point = task.dynamics.layout.function_arguments(task.dynamics.start_moments[0], episode.ask())
+    start = task.dynamics.start_moments[0]
+    point = task.dynamics.layout.function_arguments(start, episode.ask(), course.at(0))
     task.batch_cost(point[:, None])  # by the kernel with which the last `tell` takes features
     if isinstance(policy, PlannedPolicy):
+        if course.names:
+            policy.follow(course)
         policy.prepare(episode.shown(), task.budget)
 
 
@@ -168,78 +215,3 @@ def readings(task: Task, value: ArrayLike) -> Array:
         missing = np.isnan(array)
         present = finite_array("state", np.where(missing, 0.0, array), (task.output_dim,))
         return np.where(missing, np.nan, present)
-
-
-def play(env: Any, task: Task, policy: Policy, seed: int) -> Episode:
-    """One episode of `policy` on `env`, which it only resets and steps."""
-    if hasattr(env, "num_envs"):
-        raise InputError("env is a vector env: give a single one, from gym.make")
-    episode = Episode(task, policy, _state_in(task, *env.reset(seed=seed)))
-    has_same_limits = has_step_many(env) and env.unwrapped.task is task
-    if has_same_limits and isinstance(policy, PlannedPolicy) and not task.is_guarded:
-        step_many = env.get_wrapper_attr("step_many")
-        while not episode.is_over:
-            episode.play_stretch(step_many)
-    else:
-        _play_step_by_step(env, episode)
-    return episode
-
-
-def _play_step_by_step(env: Any, episode: Episode) -> None:
-    task = episode.task
-    reported = []
-    sent = []
-    ended = False
-    while not (ended or episode.is_over):
-        action = episode.ask()
-        observation, _, terminated, truncated, info = env.step(action)
-        if "applied_action" not in info:
-            raise InputError(
-                'the env gives no info["applied_action"]: wrap it in gym_taskexp.GymAdapter'
-            )
-        applied = finite_array("the applied action", info["applied_action"], (task.input_dim,))
-        sent.append(action)
-        episode.tell(_state_in(task, observation, info), applied, info.get("valid", True))
-        reported.append(info.get("features"))
-        ended = terminated or truncated
-        if info.get("step", len(sent)) != len(sent):
-            raise InputError(
-                f"the env is at step {info['step']} after {len(sent)}: "
-                "remove wrappers that skip steps"
-            )
-    _check_features(episode, reported)
-    # The last of the energy is a small difference, whose root shows the budget's rounding.
-    slack = 1e-5 + (0.0 if task.power is None else 1e-6 * math.sqrt(task.budget))
-    if not np.allclose(episode.inputs, sent, rtol=1e-5, atol=slack):
-        warnings.warn(
-            "the env applied other inputs than the agent chose, as RescaleAction or a smaller "
-            "budget would: the estimate stays right, but the experiments are not the planned "
-            "ones, so remove the wrapper or build the agent from this env's task",
-            stacklevel=4,
-        )
-
-
-def _state_in(task: Task, observation: Any, info: dict[str, Any]) -> Array:
-    """The state from `info`, which observation wrappers leave alone."""
-    if "state" in info:
-        return finite_array("the env's state", info["state"], (task.output_dim,))
-    return finite_array("the observation", observation, (task.output_dim + 2,))[:-2]
-
-
-def _check_features(episode: Episode, reported: list[Any]) -> None:
-    """Refuse data in which a step of the env was not one step of the task."""
-    task = episode.task
-    if not task.dynamics.reports_features or any(features is None for features in reported):
-        return
-    inputs = task.dynamics.delays.acting(
-        np.array(episode.inputs), task.belief.mean, task.limits.rest
-    )
-    points = task.dynamics.layout.function_arguments(np.array(episode.states[:-1]).T, inputs.T)
-    ours = task.batch_features(points).T
-    theirs = np.array(reported)
-    tolerance = 1e-4 * (1 + np.abs(ours).max())
-    if ours.shape != theirs.shape or np.abs(ours - theirs).max() > tolerance:
-        raise InputError(
-            "the env's features are not the task's at the states it reported: build the agent "
-            "from env.unwrapped.task, and remove wrappers that skip steps or alter the state"
-        )

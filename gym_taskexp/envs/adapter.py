@@ -11,12 +11,13 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_taskexp.budget import admit_after
-from gym_taskexp.checks import Array, InputError, finite_array
-from gym_taskexp.envs.base import BaseEnv, observation
+from gym_taskexp.checks import Array, InputError, brief, finite_array
+from gym_taskexp.envs.base import BaseEnv, observation, parts_of
 from gym_taskexp.envs.truth import Truth, checked_task, given_truth, true_model
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.models.base import variances
 from gym_taskexp.pickling import HoldsFunctions
+from gym_taskexp.signals import Signals
 from gym_taskexp.task import Task
 
 
@@ -31,6 +32,8 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         task: What is to be learned and controlled on it.
         state: `state(observation, previous)` returns the task's outputs. The previous ones, which
             are None after a reset, let it unwrap an angle. By default, they are the observation.
+        exogenous: `exogenous(observation, info)` returns by name the values that the task's signals
+            have now. One that it never gives must follow its usual course.
         valid: `valid(y, u, y_next)` returns False to keep out of the data a transition that the
             model does not describe, such as one at a speed limit.
         sensor_var: The variance of noise to add to each output, to rehearse a noisy rig.
@@ -57,6 +60,7 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         task: Task,
         *,
         state: Callable[[Any, Array | None], ArrayLike] | None = None,
+        exogenous: Callable[[Any, dict[str, Any]], Signals] | None = None,
         valid: Callable[[Array, Array, Array], bool] | None = None,
         sensor_var: ArrayLike = 0.0,
         true_matrix: Truth | None = None,
@@ -78,9 +82,15 @@ class GymAdapter(BaseEnv, HoldsFunctions):
                 "the task allows inputs that the env would clip: "
                 f"give the task bounds=({low.tolist()}, {high.tolist()})"
             )
+        if not (exogenous is None or callable(exogenous)):
+            raise InputError(
+                f"exogenous is {brief(exogenous)}: give a function of the env's observation and "
+                "info, or give the Task these values"
+            )
         self.env = env
         self._space = space
         self._to_state = state
+        self._to_signals = exogenous
         self._is_valid = valid
         self.metadata = env.metadata
         self.render_mode = env.render_mode
@@ -113,8 +123,9 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         self._step = 0
         self._energy = self.task.budget
         self._last = self.task.limits.rest
-        result = self._observe(env_observation, None)
-        return result, {**info, "state": self._measured.copy(), "step": 0}
+        self._course = self.task.course
+        result = self._observe(env_observation, info, None)
+        return result, {**info, **parts_of(self.task, result), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Apply an input, and return Gymnasium's five results.
@@ -126,6 +137,7 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         step = self._current_step()
         readings_before = self._measured
         exact_before = self._exact
+        signals_before = self._course.at(step)
         sent = self._admitted(action, step)
         env_observation, reward, terminated, truncated, info = self.env.step(sent)
 
@@ -134,11 +146,11 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         self._energy = max(self._energy - task.limits.energy(applied), 0.0)
         self._last = applied.copy()
         self._step = step + 1
-        result = self._observe(env_observation, exact_before)
+        result = self._observe(env_observation, info, exact_before)
         is_valid = self._is_valid is None or self._is_valid(exact_before, applied, self._exact)
         info = {
             **info,
-            "state": self._measured.copy(),
+            **parts_of(task, result),
             "applied_action": applied,
             "step": step + 1,
             "valid": bool(is_valid),
@@ -147,7 +159,8 @@ class GymAdapter(BaseEnv, HoldsFunctions):
 
         dynamics = task.dynamics
         if dynamics.reads_state:
-            point = dynamics.layout.function_arguments(readings_before, applied)[:, None]
+            arguments = dynamics.layout.function_arguments(readings_before, applied, signals_before)
+            point = arguments[:, None]
             reward = -task.batch_cost(point, step)[0, 0]
             if dynamics.reports_features and not dynamics.delays.longest:
                 info["features"] = task.batch_features(point)[:, 0]
@@ -171,11 +184,14 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         admit_after(admitted, self._last, task.limit_table, self._energy, task.horizon - step - 1)
         return admitted.astype(self._space.dtype).reshape(self._space.shape)
 
-    def _observe(self, env_observation: Any, previous: Array | None) -> Array:
+    def _observe(self, env_observation: Any, info: dict[str, Any], previous: Array | None) -> Array:
         state = env_observation
         if self._to_state is not None:
             state = self._to_state(env_observation, previous)
         self._exact = finite_array("the env's state (see `state`)", state, (self.task.output_dim,))
         readings = self.np_random.normal(self._exact, self._sensor_std)
         self._measured = wrapped(readings, self.task.dynamics.periods)
-        return observation(self.task, self._measured, self._step or 0, self._energy)
+        step = self._step or 0
+        if self._to_signals is not None:
+            self._course = self._course.told(step, self._to_signals(env_observation, info))
+        return observation(self.task, self._measured, self._course.at(step), step, self._energy)

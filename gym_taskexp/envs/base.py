@@ -20,8 +20,12 @@ _LARGEST_STATE = float(np.finfo(np.float32).max)
 _LARGEST_INPUT = 1e4
 
 
+def observation_size(task: Task) -> int:
+    return task.output_dim + len(task.exogenous_names) + 2
+
+
 def observation_space(task: Task) -> Box:
-    largest = np.full(task.output_dim, _LARGEST_STATE)
+    largest = np.full(observation_size(task) - 2, _LARGEST_STATE)
     return Box(np.append(-largest, [0.0, 0.0]), np.append(largest, [1.0, 1.0]), dtype=np.float64)
 
 
@@ -37,10 +41,19 @@ def action_space(task: Task) -> Box:
     return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
 
 
-def observation(task: Task, outputs: Array, step: int, energy: float) -> Array:
-    """[y, share of steps left, share of energy left]."""
+def observation(task: Task, outputs: Array, signals: Array, step: int, energy: float) -> Array:
+    """[y, d, share of steps left, share of energy left]."""
     energy_left = 1.0 if task.power is None else energy / task.budget
-    return np.append(outputs, [1 - step / task.horizon, energy_left])
+    return np.concatenate([outputs, signals, [1 - step / task.horizon, energy_left]])
+
+
+def parts_of(task: Task, observation: Array) -> dict[str, Any]:
+    """The `state` and any `exogenous` signals in an observation, as `info` has them."""
+    info: dict[str, Any] = {"state": observation[: task.output_dim].copy()}
+    if task.exogenous_names:
+        signals = observation[task.output_dim : -2].tolist()
+        info["exogenous"] = dict(zip(task.exogenous_names, signals, strict=True))
+    return info
 
 
 class BaseEnv(gym.Env[Any, Any]):

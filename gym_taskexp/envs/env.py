@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from gym_taskexp import systems
 from gym_taskexp.budget import change_limits
 from gym_taskexp.checks import Array, InputError, finite_array, real_number, unknown, whole_number
-from gym_taskexp.envs.base import BaseEnv
+from gym_taskexp.envs.base import BaseEnv, parts_of
 from gym_taskexp.envs.rendering import FRAMES_PER_SECOND, Renderer, default_view
-from gym_taskexp.envs.simulator import STEPS_LEFT, Simulator
+from gym_taskexp.envs.simulator import Simulator
 from gym_taskexp.envs.truth import Truth, given_truth, read_parameters, true_model
 from gym_taskexp.rig import DEFAULT_RISK
 from gym_taskexp.state_bounds import Bounds, state_limits
@@ -31,12 +31,13 @@ class TaskEnv(BaseEnv):
 
     - Action: u, in physical units. It is clipped to the bounds and to `max_change`, and scaled down
       if it would overdraw the budget. Nothing here keeps the state within `state_bounds`.
-    - Observation: what the sensors read, y, and then the shares of steps and of energy left.
+    - Observation: what the sensors read, y; the exogenous signals, d, if the task has any; and then
+      the shares of steps and of energy left. The signals follow their usual course.
     - Reward: the cost at the true state, negated.
     - Start: the task's, spread by `start_std`.
     - End: `terminated` after `horizon` steps, since the horizon is part of the task.
-    - Info: `state`, which is y, and `step`. After a step, `applied_action` too, and `features` if
-      the task has them and y is exactly x.
+    - Info: `state`, which is y, `step`, and `exogenous`, which is any d by name. After a step,
+      `applied_action` too, and `features` if the task has them and y is exactly x.
 
     Args:
         task: The task to simulate.
@@ -107,7 +108,7 @@ class TaskEnv(BaseEnv):
         self._step = 0
         self._path = []
         observation = self._observe()
-        return observation, {"state": observation[:STEPS_LEFT].copy(), "step": 0}
+        return observation, {**parts_of(self.task, observation), "step": 0}
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Apply an input, and return Gymnasium's five results.
@@ -122,11 +123,9 @@ class TaskEnv(BaseEnv):
         features = simulator.step(self.np_random, applied[None])
         self._step = step + 1
         observation = self._observe()
-        info = {
-            "state": observation[:STEPS_LEFT].copy(),
-            "step": step + 1,
-            "applied_action": applied,
-        }
+        info = parts_of(task, observation)
+        info["step"] = step + 1
+        info["applied_action"] = applied
         if simulator.has_features:
             info["features"] = features[0]
         return observation, simulator.rewards.item(), self._step == task.horizon, False, info

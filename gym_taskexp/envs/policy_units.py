@@ -18,7 +18,7 @@ from gymnasium.spaces import Box
 
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.compile import freeze
-from gym_taskexp.envs.base import action_space, observation_space
+from gym_taskexp.envs.base import action_space, observation_size, observation_space
 from gym_taskexp.task import Task
 
 Conversion = Callable[[Array], Array]  # of a batch, one row each
@@ -150,7 +150,7 @@ def _saw_raw_observations(model: Any, task: Task) -> bool:
 
 def _check_sizes(observations: Any, actions: Any, task: Task) -> None:
     found = observations.shape, actions.shape
-    wanted = (task.output_dim + 2,), (task.input_dim,)
+    wanted = (observation_size(task),), (task.input_dim,)
     if found != wanted or not isinstance(observations, Box) or not isinstance(actions, Box):
         raise InputError(
             f"the model has observations and actions of shapes {found}, and this task {wanted}: "

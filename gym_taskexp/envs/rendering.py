@@ -1,4 +1,4 @@
-"""Frames that show the true state, its bounds, the goal, the path so far and the energy left."""
+"""Frames of the true state, its bounds, the goal, the path so far, any signals and the energy."""
 
 from __future__ import annotations
 
@@ -36,16 +36,23 @@ class Renderer:
         """The frame after the episode's `snapshots` so far: true states, then observations."""
         view = self.view
         rows = np.nan_to_num(snapshots).clip(-1e12, 1e12)
-        states, readings = np.hsplit(rows[:, :-2], [self.task.state_dim])
+        sizes = np.cumsum([self.task.state_dim, self.task.output_dim])
+        states, readings, signals = np.hsplit(rows[:, :-2], sizes)
         if view.traces:
             canvas = self._traces(states, readings)
             axes = ("step", "")
         else:
             canvas, axes = self._map(states)
         broken = np.flatnonzero(self.task.state_limits.broken_by(states[-1]))
+        notes = []
         if len(broken):
             names = ", ".join(self.task.state_names[i] for i in broken)
-            canvas.label(canvas.low, f"out of bounds: {names}", BOUND, (6, 6))
+            notes.append((f"out of bounds: {names}", BOUND))
+        if signals.size:
+            values = zip(self.task.exogenous_names, signals[-1], strict=True)
+            notes.insert(0, (",  ".join(f"{name} {value:.4g}" for name, value in values), INK))
+        for line, (text, colour) in enumerate(notes):
+            canvas.label(canvas.low, text, colour, (6, 6 + 16 * line))
         return canvas.finish(*axes, f"step {len(rows) - 1}/{self.task.horizon}", rows[-1, -1])
 
     def show(self, frame: Pixels) -> None:

@@ -10,8 +10,9 @@ import numpy as np
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import Handle, call, inner_kernel, raise_pending, routine
+from gym_taskexp.envs.base import observation_size
 from gym_taskexp.models.angles import wrapped
-from gym_taskexp.models.layout import input_rows
+from gym_taskexp.models.layout import exogenous_rows, input_rows, set_schedule
 from gym_taskexp.models.rollout import Batch, observe, transition
 from gym_taskexp.task import Model, Task
 
@@ -23,7 +24,7 @@ _NO_ROW = -1
 
 
 class Simulator:
-    """`observations` has a row a copy: [y, share of steps left, share of energy left].
+    """`observations` has a row a copy: [y, d, share of steps left, share of energy left].
 
     `states` (copies × dx) is the truth behind them. Features are reported only where the readings
     are the state itself, since they would give it away otherwise.
@@ -42,11 +43,11 @@ class Simulator:
         self.has_features = dynamics.reports_features and is_exact
         self._features_shape = copies, task.feature_dim if self.has_features else 0
 
-        self.observations = np.full((copies, task.output_dim + 2), np.nan)
+        self.observations = np.full((copies, observation_size(task)), np.nan)
         self.rewards = np.zeros(copies)
         self._points = np.zeros((dynamics.layout.rows, copies))
         at_origin = dynamics.full_states(np.zeros((task.state_dim, 1)))
-        self._resting_point = dynamics.layout.points(at_origin)
+        self._resting_point = dynamics.points(at_origin)
         self._last_inputs = np.tile(task.limits.rest, (copies, 1))
         self._arguments = np.zeros((copies, dynamics.layout.argument_rows + 1, 1))
         noise_std = np.sqrt(model.noise_var)
@@ -58,6 +59,7 @@ class Simulator:
             self._points,
             self._compiled.columns(model.parameters.copy()),
             self._compiled.new_work(copies),
+            dynamics.schedule,
             noise_std,
             dynamics.periods,
             task.limit_table,
@@ -92,7 +94,8 @@ class Simulator:
             readings = rng.normal(readings, self._sensor_std)
         if self._has_angles:
             readings = wrapped(readings, dynamics.periods)
-        self.observations[which, :STEPS_LEFT] = readings
+        self.observations[which, : task.output_dim] = readings
+        self.observations[which, task.output_dim : STEPS_LEFT] = task.course.values[0]
         self.observations[which, STEPS_LEFT:] = 1.0
 
     def step(self, rng: np.random.Generator | None, actions: Array) -> Array:
@@ -148,6 +151,7 @@ def _step_copies(
     points: Array,
     theta: Array,
     work: Array,
+    schedule: Array,
     noise_std: Array,
     periods: Array,
     limits: Array,
@@ -165,7 +169,7 @@ def _step_copies(
     """Step in place. `noise`, `actions` and `out` have a row for each copy at each step in turn.
 
     `noise` has standard normal draws for x, and for y if any sensor is noisy. `out` gets the
-    readings, or else the features. `arguments` is left with each copy's [x, u] and its cost.
+    readings, or else the features. `arguments` is left with each copy's [x, u, d] and its cost.
     This stops after a step at which finite arguments gave NaN, and returns that row.
     """
     batch = Batch(model, points, theta, work)
@@ -191,6 +195,8 @@ def _step_copies(
         transition(batch, step_noise[:dx])
         if not gives_readings:
             _copy_transposed(work, out[first : first + copies])
+        if schedule.shape[1]:
+            _follow_schedule(model, points, schedule, horizon, observations)
         observe(batch, step_noise[dx:], periods, observations.T)
         if gives_readings:
             _copy_transposed(work, out[first : first + copies])
@@ -206,7 +212,7 @@ def _admit(
     action: Array, last_input: Array, observation: Array, limits: Array, budget: float, horizon: int
 ) -> int:
     """Hold `action` to the limits, charge for it, and count the step. Returns the step's number."""
-    step = round((1.0 - observation[STEPS_LEFT]) * horizon)
+    step = _step_at(observation, horizon)
     energy = observation[ENERGY_LEFT] * budget
     energy = admit_after(action, last_input, limits, energy, horizon - step - 1)
     observation[STEPS_LEFT] = 1.0 - (step + 1) / horizon
@@ -214,6 +220,25 @@ def _admit(
     for i in range(len(action)):
         last_input[i] = action[i]
     return min(step, horizon - 1)
+
+
+@routine
+def _follow_schedule(
+    model: Handle, points: Array, schedule: Array, horizon: int, observations: Array
+) -> None:
+    """Give each copy the schedule of the step that it has reached, and show it the signals."""
+    signals = exogenous_rows(model, points)
+    for k in range(len(observations)):
+        set_schedule(model, points[:, k : k + 1], schedule, _step_at(observations[k], horizon))
+        shown = observations[k, STEPS_LEFT - len(signals) : STEPS_LEFT]
+        for i in range(len(shown)):
+            shown[i] = signals[i, k]
+
+
+@routine
+def _step_at(observation: Array, horizon: int) -> int:
+    step: int = round((1.0 - observation[STEPS_LEFT]) * horizon)
+    return step
 
 
 @routine

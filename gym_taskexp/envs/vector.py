@@ -145,14 +145,25 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         return (self.task.horizon + 0.5 - self.task.horizon * left).astype(int)
 
     def _info(self, mask: Mask) -> dict[str, Any]:
-        state = self._simulator.observations[:, :STEPS_LEFT].copy()
-        steps = self._steps()
-        return {"state": state, "_state": mask.copy(), "step": steps, "_step": mask.copy()}
+        task = self.task
+        observations = self._simulator.observations
+        state = observations[:, : task.output_dim].copy()
+        info: dict[str, Any] = {"state": state, "step": self._steps()}
+        if task.exogenous_names:
+            signals = observations[:, task.output_dim : STEPS_LEFT].T.copy()
+            by_name = dict(zip(task.exogenous_names, signals, strict=True))
+            info["exogenous"] = _with_masks(by_name, mask)
+        return _with_masks(info, mask)
 
     def _observe(self) -> Array:
         if self.render_mode is not None:
             self._history = [*self._history[-self.task.horizon :], self._simulator.snapshot()]
         return self._simulator.observations.copy()
+
+
+def _with_masks(info: dict[str, Any], mask: Mask) -> dict[str, Any]:
+    """Gymnasium marks under `_name` the copies for which `name` has a value."""
+    return info | {f"_{name}": mask.copy() for name in info}
 
 
 def benchmark_vector_env(

@@ -49,7 +49,7 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         self._task: Task = task
         self.weights = weights
         self.model = model or _guessed(task)
-        self._begin([], 0)
+        self._begin([])
 
     @property
     def weights(self) -> Array:
@@ -67,7 +67,7 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             **keywords: Passed on to the env.
         """
         observation, info = self.env.reset(**keywords)
-        self._begin([info["state"]], 0)
+        self._begin([info])
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -80,26 +80,32 @@ class InformationReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         info["task_reward"] = reward
         return observation, self._information(info), terminated, truncated, info
 
-    def _begin(self, readings: list[Array], step: int) -> None:
-        self._readings = readings
-        self._first_step = step
-        self._inputs: list[Array] = []
+    def _begin(self, infos: list[dict[str, Any]]) -> None:
+        self._infos = [dict(info) for info in infos]  # of an unbroken run
         self._covariates = np.zeros_like(self._weights)
 
     def _information(self, info: dict[str, Any]) -> float:
         if not info.get("valid", True):
-            self._begin([info["state"]], info["step"])
+            self._begin([info])
             return 0.0
         if "features" in info:
             return float(info["features"] @ self._weights @ info["features"])
-        self._readings.append(info["state"])
-        self._inputs.append(info["applied_action"])
-        readings = np.array(self._readings)
-        inputs = np.array(self._inputs)
-        run = Trajectory(readings, inputs, first_step=self._first_step)
+        self._infos.append(dict(info))
+        run = _run_in(self._task, self._infos)
         before = self._covariates
         self._covariates = covariates_of(self._task, self.model, [run])
         return float(np.sum(self._weights * (self._covariates - before)))
+
+
+def _run_in(task: Task, infos: list[dict[str, Any]]) -> Trajectory:
+    names = task.exogenous_names
+    return Trajectory(
+        np.array([info["state"] for info in infos]),
+        np.array([info["applied_action"] for info in infos[1:]]),
+        first_step=infos[0]["step"],
+        exogenous={name: np.array([info["exogenous"][name] for info in infos]) for name in names},
+        has_held_inputs=True,
+    )
 
 
 def _guessed(task: Task) -> Model:

@@ -8,7 +8,7 @@ import pytest
 from conftest import CART_MATRIX, cart_task, make, rng
 
 from agents import design_experiment, fit_logs
-from agents.running.episode import play
+from agents.running.playing import play
 from gym_taskexp import GreyBox, InputError, Parameter, Prior, TaskEnv
 
 

@@ -17,7 +17,7 @@ from agents.planning.objectives.cost import CostObjective
 from agents.planning.objectives.goal import Goal, Weights, goal_behind
 from agents.planning.objectives.information import FisherTraceObjective
 from agents.planning.open_loop import best_experiment
-from agents.running.episode import play
+from agents.running.playing import play
 from gym_taskexp import TaskEnv, Trajectory
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.information import covariates_of, uncertainty_at

@@ -11,7 +11,7 @@ from agents.gaussian import gaussian_policy
 from agents.planning.objectives.sensitivity_adjoint import adjoint_pass
 from agents.planning.objectives.sensitivity_filter import filter_plans
 from agents.planning_agent import PlanningAgent
-from agents.running.episode import play
+from agents.running.playing import play
 from gym_taskexp import InputError, TaskEnv
 from gym_taskexp.information import covariates_of
 

@@ -6,7 +6,7 @@ from agents import AscentPlanner, ShootingPlanner
 from agents.planning.objectives.features import FeatureObjective
 from agents.planning.objectives.noise import feature_sample_count
 from agents.planning.plans import best_plans
-from agents.running.episode import play
+from agents.running.playing import play
 from gym_taskexp import TaskEnv
 from gym_taskexp.control.structure import affine_features
 from gym_taskexp.task import Model

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.signals import Course
 from gym_taskexp.task import Task
 from gym_taskexp.trajopt.input_projection import project_inputs
 from gym_taskexp.trajopt.projected_gradient import BUDGET_STEP_RULE, free_length, maximise
@@ -34,6 +35,10 @@ class PlanObjective(ABC):
     is_rough = False
     opens_with_search = False
     needs_every_reading = True
+
+    @abstractmethod
+    def follow(self, course: Course) -> None:
+        """Value plans along `course` from the next `see` on, in place of the usual one."""
 
     @abstractmethod
     def see(self, outputs: Array | None, played: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.planning.objectives.base import PlanObjective
 from gym_taskexp.checks import Array
+from gym_taskexp.signals import Course
 from gym_taskexp.trajopt.feasible_set import VIOLATION_TOLERANCE, CheckedTrajectory, FeasibleSet
 from gym_taskexp.trajopt.projected_gradient import StepRule, maximise
 from gym_taskexp.trajopt.tracking import NominalTrajectory
@@ -33,6 +34,10 @@ class ConstrainedObjective(PlanObjective):
         self._step = 0
         self._next_replan = 0
         self._deferred_direction: Array | None = None
+
+    def follow(self, course: Course) -> None:
+        self.inner.follow(course)
+        self._next_replan = 0
 
     def see(self, outputs: Array | None, played: Array) -> None:
         self._step = len(played)

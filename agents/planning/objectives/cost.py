@@ -29,33 +29,31 @@ class CostObjective(FilteredObjective):
         no_directions = np.zeros((model.parameters.size, 0))
         self.forecasts = [self._new_forecast(model, no_directions)]
         signals = self._scales.signals
-        self._shifts = task.dynamics.layout.function_arguments(
-            _STATE_SHIFT * signals.states, _INPUT_SHIFT * signals.inputs
-        )
+        self._shifts = np.append(_STATE_SHIFT * signals.states, _INPUT_SHIFT * signals.inputs)
 
     def gradient(self, plan: Array) -> Array:
-        layout = self.task.dynamics.layout
-        arguments = self._arguments_along(plan)[:, :, 0]
-        size, steps = arguments.shape
+        state_dim = self.task.state_dim
+        path = np.vstack(self._path_along(plan))[:, :, 0]
+        size, steps = path.shape
 
         def rewards(shifted: Array) -> Array:
             by_step = shifted.reshape(size, -1, steps).swapaxes(1, 2)
-            return -self._costs(by_step).T.reshape(1, -1)
+            return -self._costs(by_step[:state_dim], by_step[state_dim:]).T.reshape(1, -1)
 
-        direct = jacobian(rewards, arguments, self._shifts, central=False).jacobians[:, 0]
+        direct = jacobian(rewards, path, self._shifts, central=False).jacobians[:, 0]
         # The state after the last step has no cost.
-        in_next_states = np.vstack([direct[1:, layout.state], np.zeros(layout.state_dim)])
+        in_next_states = np.vstack([direct[1:, :state_dim], np.zeros(state_dim)])
         through_states = self.forecasts[0].path_gradient(plan, in_next_states)
-        return np.asarray(through_states + direct[: len(plan), layout.input, None])
+        return np.asarray(through_states + direct[: len(plan), state_dim:, None])
 
     def is_plan_current(self) -> bool:
         return False  # a cost is mostly about the noise
 
     def _raw_values(self, plans: Array) -> Array:
-        return np.asarray(-self._costs(self._arguments_along(plans)).sum(axis=0))
+        return np.asarray(-self._costs(*self._path_along(plans)).sum(axis=0))
 
-    def _arguments_along(self, plans: Array) -> Array:
-        """The cost's arguments (rows × steps × n), until all of the plans' inputs have acted."""
+    def _path_along(self, plans: Array) -> tuple[Array, Array]:
+        """The states and inputs (rows × steps × n), until all of the plans' inputs have acted."""
         dynamics = self.task.dynamics
         layout = dynamics.layout
         forecast = self.forecasts[0]
@@ -65,12 +63,14 @@ class CostObjective(FilteredObjective):
             point[layout.queue] = latest_first[: layout.queue_length].ravel()
         starts = point[layout.full_state, None].repeat(plans.shape[2], axis=1)
         plans = forecast.delay_line.extended(plans)
-        states = replay(dynamics, self._parameters, starts, plans).states[:-1]
-        return layout.function_arguments(states.swapaxes(0, 1), plans.swapaxes(0, 1))
+        states = replay(dynamics, self._parameters, starts, plans, None, forecast.schedule).states
+        return states[:-1].swapaxes(0, 1), plans.swapaxes(0, 1)
 
-    def _costs(self, arguments: Array) -> Array:
-        """steps × n, from arguments (rows × steps × n) that begin at the current step."""
-        _, steps, count = arguments.shape
+    def _costs(self, states: Array, inputs: Array) -> Array:
+        """steps × n, along a path that begins at the current step."""
+        _, steps, count = states.shape
+        signals = self.forecasts[0].course.window(self._step, steps)
+        arguments = self.task.dynamics.layout.function_arguments(states, inputs, signals)
         by_step = np.ascontiguousarray(arguments.swapaxes(0, 1))
         costs = np.empty((steps, 1, count))
         _step_costs(self.task.batch_cost.handle, by_step, self._step, costs)

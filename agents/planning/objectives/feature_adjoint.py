@@ -108,7 +108,7 @@ def ascend(
 
 @partial(routine, allocates=True)
 def _new_work(problem: FeatureProblem, steps: int) -> _Work:
-    size = problem.model[0].argument_rows
+    size = problem.model[0].state_dim + problem.model[0].input_dim
     samples = problem.noise_samples.shape[1]
     # Constants are cast, since Numba would compile a second copy of a routine for a literal.
     return _Work(
@@ -194,15 +194,18 @@ def _is_affine_at(checksum: AffineChecksum, points: Array, features: Array) -> b
 @routine
 def _place_shifted(points: Array, noise_samples: Array, shifts: Array, shifted: Array) -> None:
     """Choose `shifts`, and fill the `shifted` points."""
-    size, samples = points.shape
+    rows, samples = points.shape
+    size = len(shifts)
+    for i in range(rows):
+        for s in range(samples):
+            for column in range(size):
+                shifted[i, s * size + column] = points[i, s]
     for i in range(size):
         shifts[i] = _RELATIVE_STEP * (1.0 + abs(points[i, 0]))
         if samples > 1 and i < len(noise_samples):
             sample_range = abs(noise_samples[i, 0] - noise_samples[i, samples - 1])
             shifts[i] = max(shifts[i], RIPPLE_SHARE * sample_range)
         for s in range(samples):
-            for column in range(size):
-                shifted[i, s * size + column] = points[i, s]
             shifted[i, s * size + i] += shifts[i]
 
 

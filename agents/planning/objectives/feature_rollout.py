@@ -20,7 +20,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import Handle, call, exists, inner_kernel, raise_pending, routine
-from gym_taskexp.models.layout import input_rows, state_rows
+from gym_taskexp.models.layout import input_rows, set_schedule, state_rows
 from gym_taskexp.numerics.small_matrices import add_dot_products, copy_rows, multiply
 
 NO_PARAMETERS = np.zeros(0)
@@ -33,12 +33,14 @@ class FeatureProblem(NamedTuple):
     cost: `NO_FUNCTION` if the reward is φᵀ M φ.
     matrices: [Aᵀ | M], or just Aᵀ for a cost.
     noise_samples: dx × samples.
+    schedule: the table from the episode's start. A regression's has only the signals.
     """
 
     model: Handle
     cost: Handle
     matrices: Array
     noise_samples: Array
+    schedule: Array
     state: Array
     step: int
 
@@ -106,6 +108,7 @@ def roll_out_rewards(
         else:
             _place_states(last_products, problem.noise_samples, state_rows(problem.model, points))
         _place_inputs(plans[t], samples, input_rows(problem.model, points))
+        set_schedule(problem.model, points, problem.schedule, problem.step + t)
         call(problem.model[0].function, points, NO_PARAMETERS, problem.step + t, features)
         multiply(problem.matrices, features, products)
         if exists(problem.cost):

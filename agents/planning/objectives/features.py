@@ -16,6 +16,7 @@ from gym_taskexp.checks import Array, float_array
 from gym_taskexp.compile import NO_FUNCTION, raise_pending
 from gym_taskexp.control.structure import affine_features
 from gym_taskexp.models.rollout import replay
+from gym_taskexp.signals import Course
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
@@ -40,6 +41,10 @@ class FeatureObjective(PlanObjective):
         # A cost's own derivatives differ from step to step, so affine features would spare little.
         self._checksum = _NOT_AFFINE if self._is_cost else _affine_checksum(task)
         self._delay_line = DelayLine(task, model.parameters.reshape(-1, 1))
+        self._schedule = task.dynamics.schedule
+
+    def follow(self, course: Course) -> None:
+        self._schedule = self.task.dynamics.schedule_along(course, 0, self.task.horizon)
 
     def see(self, outputs: Array | None, played: Array) -> None:
         self._state = self.task.dynamics.start_moments[0] if outputs is None else outputs
@@ -86,6 +91,7 @@ class FeatureObjective(PlanObjective):
             task.batch_cost.handle if self._is_cost else NO_FUNCTION,
             self._matrices,
             self._noise_samples,
+            self._schedule,
             self._state,
             self._step,
         )
@@ -94,7 +100,8 @@ class FeatureObjective(PlanObjective):
 class FeatureGoalObjective(FeatureObjective):
     """A goal for a whole run with no feedback, at its mean covariates over noisy rollouts.
 
-    The gradient is that of Σ φᵀ M φ along the mean path, with M = −∇Φ at those covariates.
+    The gradient is that of Σ φᵀ M φ along the mean path, with M = −∇Φ at those covariates. A run
+    that is fixed in advance hears no news, so this one is along the usual course.
     """
 
     def __init__(
@@ -135,8 +142,9 @@ class FeatureGoalObjective(FeatureObjective):
         inputs = self._delay_line.acting(plan).repeat(count, axis=2)
         # A fit has no use for the steps whose input is from before the run.
         first = self._delay_line.longest
+        signals = self.task.course.window(0, len(inputs))
         points = dynamics.layout.function_arguments(
-            states[first:-1].swapaxes(0, 1), inputs[first:].swapaxes(0, 1)
+            states[first:-1].swapaxes(0, 1), inputs[first:].swapaxes(0, 1), signals[first:]
         )
         features = self.task.batch_features(points.reshape(len(points), -1))
         return features @ features.T / count

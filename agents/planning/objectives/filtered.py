@@ -11,6 +11,7 @@ from agents.planning.objectives.forecast import Forecast
 from agents.planning.objectives.model_scales import model_scales
 from agents.planning.objectives.noise import noise_samples
 from gym_taskexp.checks import Array, InputError
+from gym_taskexp.signals import Course
 from gym_taskexp.sizes import affordable
 from gym_taskexp.task import Model, Task
 
@@ -38,6 +39,11 @@ class FilteredObjective(PlanObjective):
     @abstractmethod
     def _raw_values(self, plans: Array) -> Array:
         """As `values`, for few enough plans to fit in memory. They need not be finite."""
+
+    def follow(self, course: Course) -> None:
+        for forecast in self.forecasts:
+            forecast.follow(course)
+        self._planned_path = None
 
     def see(self, outputs: Array | None, played: Array) -> None:
         step = len(played)

@@ -22,6 +22,7 @@ from gym_taskexp.compile import raise_pending
 from gym_taskexp.models.compiled import CompiledModel
 from gym_taskexp.models.rollout import Batch
 from gym_taskexp.models.scales import first_states
+from gym_taskexp.signals import Course
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -82,11 +83,23 @@ class Forecast:
         self._products_so_far = np.zeros((filters - 1, filters - 1))
         self._traced_inputs = np.zeros((0, task.input_dim, 1))  # as they act
         self._traced_plan_steps = 0
+        self._step = 0
+        self.course = task.course
+        self._schedule = dynamics.schedule
 
     @property
     def state(self) -> Array:
         """The filter's estimate."""
         return self._trace.states[0, :, 0]
+
+    @property
+    def schedule(self) -> Array:
+        """The table from the step that `see` was last told of."""
+        return self._schedule[min(self._step, len(self._schedule) - 1) :]
+
+    def follow(self, course: Course) -> None:
+        self.course = course
+        self._schedule = self._task.dynamics.schedule_along(course, 0, self._task.horizon + 1)
 
     def numbers_for(self, steps: int) -> int:
         """About how many numbers it takes to value one plan."""
@@ -102,7 +115,9 @@ class Forecast:
         acting = self.delay_line.acting_by_plan(last_input[None, :, None])[:, :1].copy()
         self.delay_line.remember(played)
         readings = _NO_READINGS if outputs is None else outputs
+        self._step = max(len(played) - 1, 0)  # from which this reading is predicted
         (products,) = self._filter(acting, readings, predicts=not is_first)
+        self._step = len(played)
         self._traced_inputs = self._traced_inputs[:0]
 
         # Where the model has no value the filter holds still, as it does in a fit.
@@ -156,7 +171,8 @@ class Forecast:
         dynamics = self._task.dynamics
         start = dynamics.start_moments[0][:, None]
         if outputs is not None and (dynamics.start_std is None or dynamics.is_state_measured):
-            run = Trajectory(outputs[None], np.zeros((0, self._task.input_dim)))
+            no_inputs = np.zeros((0, self._task.input_dim))
+            run = Trajectory(outputs[None], no_inputs, exogenous=self.course.by_name(0, 1))
             nominal = self._perturbations.theta[:, 0]
             start = first_states(dynamics, nominal, [run], self._scales.signals)
         self._trace.states[0] = start + self._perturbations.start_offsets
@@ -173,10 +189,8 @@ class Forecast:
             raise ValueError(f"readings {readings.shape} do not fit {task.output_dim} outputs")
         products = self._products_so_far[None].repeat(count, axis=0)
         self._traced_inputs = acting[-1]
-        batch = self._forward.batch()
-        filter_plans(
-            batch, self._settings, self._trace, self._work, acting, readings, predicts, products
-        )
+        arrays = self._forward.batch(), self._settings, self._trace, self._work
+        filter_plans(*arrays, acting, self.schedule, readings, predicts, products)
         raise_pending()
         return products
 
@@ -187,10 +201,8 @@ class Forecast:
             raise ValueError(f"gradients {reward.states.shape} do not fit {len(inputs)} steps")
         shape = len(inputs), task.state_dim + task.input_dim, self._perturbations.count
         gradients = np.empty(shape)
-        batch = self._backward.batch()
-        adjoint_pass(
-            batch, self._settings, self._trace, self._adjoint_work, inputs, reward, gradients
-        )
+        arrays = self._backward.batch(), self._settings, self._trace, self._adjoint_work
+        adjoint_pass(*arrays, inputs, self.schedule, reward, gradients)
         raise_pending()
         in_inputs = gradients[:, task.state_dim :]
         return self.delay_line.plan_gradient(in_inputs, self._traced_plan_steps)

@@ -30,7 +30,8 @@ def model_scales(task: Task, model: Model) -> ModelScales:
         runs = excited_runs(dynamics, model, np.random.default_rng(0))
     runs = [part(run, 0, _STEPS + dynamics.delays.longest) for run in runs]
     if not runs:  # all diverged at once
-        runs = [Trajectory(np.zeros((2, task.output_dim)), task.limits.rest[None])]
+        readings = np.zeros((2, task.output_dim))
+        runs = [Trajectory(readings, task.limits.rest[None], exogenous=task.course.by_name(0, 2))]
     likelihood = Likelihood(dynamics, runs, model.parameters)
     units = likelihood.parameter_units(model.parameters.ravel())
     return ModelScales(likelihood.scales, np.where(units > 0, units, 1.0), likelihood.sensor_floor)

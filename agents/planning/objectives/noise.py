@@ -68,7 +68,8 @@ def _mirrored_hypercube(dim: int, count: int) -> Array:
 @functools.lru_cache(maxsize=32)
 def _are_features_sharp(task: Task, noise_var: tuple[float, ...]) -> bool:
     def features(states: Array, inputs: Array) -> Array:
-        return task.batch_features(task.dynamics.layout.function_arguments(states, inputs))
+        signals = _spread_over(task.course.values, _PROBES)
+        return task.batch_features(task.dynamics.layout.function_arguments(states, inputs, signals))
 
     return _is_sharp(task, np.array(noise_var), features)
 
@@ -86,7 +87,8 @@ def _is_sharp(task: Task, noise_var: Array, sensitivities: Callable[[Array, Arra
     start = task.draw_starts(rng, 1)
     states = start + _PROBE_SPREAD * noise_std * rng.standard_normal((task.state_dim, _PROBES))
     input_size = np.sqrt(min(task.power or np.inf, task.limits.peak_power))
-    inputs = task.limits.clip(input_size * rng.standard_normal((_PROBES, task.input_dim))).T
+    moves = input_size * rng.standard_normal((_PROBES, task.input_dim))
+    inputs = task.limits.clip(task.limits.rest + moves).T
     noise = noise_std * rng.standard_normal(states.shape)
     with np.errstate(all="ignore"):
         below = sensitivities(states - noise, inputs)
@@ -94,6 +96,11 @@ def _is_sharp(task: Task, noise_var: Array, sensitivities: Callable[[Array, Arra
         above = sensitivities(states + noise, inputs)
         curvature = np.mean(((above + below) / 2 - centre) ** 2, axis=1)
         return bool((curvature > _SHARP_SHARE * np.mean(centre**2, axis=1)).any())
+
+
+def _spread_over(table: Array, count: int) -> Array:
+    """`count` evenly spaced rows, so that the probes meet the signals' whole course."""
+    return table[np.arange(count) * len(table) // count]
 
 
 def _step_sensitivities(task: Task, theta: Array, states: Array, inputs: Array) -> Array:
@@ -104,6 +111,7 @@ def _step_sensitivities(task: Task, theta: Array, states: Array, inputs: Array) 
         return np.zeros((0, 1))
     count = affordable(_PROBES // 4, (len(theta) + task.state_dim) * (len(unknown) + 1))
     full_states = dynamics.full_states(states[:, :count])
+    schedule = _spread_over(dynamics.schedule, count)
 
     def next_states(values: Array) -> Array:
         """A column for each column of `values`: x' at all the points, flattened."""
@@ -114,6 +122,7 @@ def _step_sensitivities(task: Task, theta: Array, states: Array, inputs: Array) 
             np.tile(full_states, copies),
             np.tile(inputs[:, :count], copies),
             thetas.repeat(count, axis=1),
+            np.tile(schedule, (copies, 1)),
         )
         stepped = stepped[dynamics.layout.state].reshape(task.state_dim, copies, count)
         return stepped.swapaxes(1, 2).reshape(-1, copies)

@@ -19,7 +19,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import inner_kernel, routine
 from gym_taskexp.models.angles import shortest
 from gym_taskexp.models.calls import advance, sense
-from gym_taskexp.models.layout import input_rows, state_rows
+from gym_taskexp.models.layout import input_rows, set_schedule, state_rows
 from gym_taskexp.models.rollout import Batch
 from gym_taskexp.numerics.small_matrices import copy_rows, fill
 
@@ -60,6 +60,7 @@ def adjoint_pass(
     trace: FilterTrace,
     work: AdjointWork,
     inputs: Array,
+    schedule: Array,
     reward: RewardGradients,
     gradients: Array,
 ) -> None:
@@ -76,7 +77,9 @@ def adjoint_pass(
         place_filters(batch, trace.states[t], inputs[t], settings.noise_samples, t > 0)
         _repeat_block(batch.points, block)
         _shift_blocks(batch, settings.state_shifts, work, block)
+        set_schedule(batch.model, batch.points, schedule, t)
         advance(batch.model, batch.points, batch.theta, batch.work)
+        set_schedule(batch.model, batch.points, schedule, t + 1)
         sense(batch.model, batch.points, batch.theta, batch.work)
 
         gradient = gradients[t]

@@ -31,6 +31,7 @@ from gym_taskexp.compile import inner_kernel, routine
 from gym_taskexp.filtering.kalman import predict_covariance, update_covariance, update_mean
 from gym_taskexp.models.angles import shortest
 from gym_taskexp.models.calls import advance, sense
+from gym_taskexp.models.layout import set_schedule
 from gym_taskexp.models.rollout import Batch
 from gym_taskexp.numerics.small_matrices import copy_rows, fill
 
@@ -42,6 +43,7 @@ def filter_plans(
     trace: FilterTrace,
     work: FilterWork,
     plans: Array,
+    schedule: Array,
     readings: Array,
     predicts: bool,
     information: Array,
@@ -49,7 +51,8 @@ def filter_plans(
     """For each of `plans` (n × steps × du × (1 or P)), add to its `information`.
 
     Each step is a prediction, if `predicts`, and an update on `readings`. Those are empty for a
-    plan, and a NaN among them is skipped. `trace` is left with the last plan's.
+    plan, and a NaN among them is skipped. `trace` is left with the last plan's. The table
+    `schedule` begins at the step of its first states.
     """
     filter_columns = settings.noise_samples.shape[1] * trace.states.shape[2]
     for index in range(len(plans)):
@@ -57,9 +60,11 @@ def filter_plans(
             copy_rows(trace.start_covariance[i], trace.covariance[i], len(trace.covariance))
         for t in range(plans.shape[1]):
             place_filters(batch, trace.states[t], plans[index, t], settings.noise_samples, t > 0)
+            set_schedule(batch.model, batch.points, schedule, t)
             if predicts:
                 _place_shifted(batch.points, filter_columns, settings.state_shifts)
                 advance(batch.model, batch.points, batch.theta, batch.work)
+                set_schedule(batch.model, batch.points, schedule, t + 1)
             if predicts and settings.is_uncertain:
                 _difference_step(batch.points, filter_columns, settings.state_shifts, work.jacobian)
                 predict_covariance(
