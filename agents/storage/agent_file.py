@@ -1,32 +1,36 @@
 """The file of a saved agent: one .npz archive, with no pickle.
 
     header            JSON: the agent's class, options, seed and counts, and the task's sizes
-    states, inputs    all runs end to end. The header has each one's length, sample time and source.
-    first_steps       the step at which each run began
     memory.NAME       the agent's `memory`
     checksums         JSON: a checksum of each field of the header, and of each other array
 
-The other arrays are the posterior's, and those of `model_identity`. Earlier releases wrote no
-`checksums`, and the first wrote no `first_steps`.
+The other arrays are the posterior's, and those of `stored_runs` and `model_identity`. Earlier
+releases wrote no `checksums`.
+
+A file has format 2 only if a reader of format 1 would misread it: if its runs have their own time
+stamps, or its task has exogenous signals, `interpolate` or a `nominal_input`.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from agents.storage.formats import archive_bytes, json_as_array, json_member, parse_archive
+from agents.storage.stored_runs import RunEntry, check_run_arrays, read_runs, run_arrays
 from gym_taskexp.checks import Array
 from gym_taskexp.stored_fields import CHECKSUMS, Fields, checksums_of
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_NEW_IN_FORMAT_2 = ("exogenous", "interpolate", "nominal_input")  # in the summary of a task
 MEMORY_PREFIX = "memory."
 
 
@@ -53,20 +57,12 @@ class Header:
     transitions: int
 
 
-class _RunEntry(NamedTuple):
-    """What the header says of a run."""
-
-    length: int
-    sample_time: float | None
-    source: str
-
-
 @dataclass(frozen=True)
 class AgentFile:
     """A file that has passed every check that needs no task."""
 
     header: Header
-    run_entries: list[_RunEntry]
+    run_entries: list[RunEntry]
     arrays: Fields
 
     @property
@@ -83,27 +79,11 @@ class AgentFile:
 
     @cached_property
     def runs(self) -> list[Trajectory]:
-        states = self.arrays.value("states")
-        inputs = self.arrays.value("inputs")
-        first_steps = self.arrays.values.get("first_steps", [0] * len(self.run_entries))
-        runs = []
-        input_row = 0
-        for index, entry in enumerate(self.run_entries):
-            state_row = input_row + index  # each run has one more reading than inputs
-            run = Trajectory(
-                states[state_row : state_row + entry.length + 1],
-                inputs[input_row : input_row + entry.length],
-                entry.sample_time,
-                entry.source,
-                first_step=int(first_steps[index]),
-            )
-            runs.append(run)
-            input_row += entry.length
-        return runs
+        return read_runs(self.arrays, self.run_entries)
 
 
 def task_summary(task: Task) -> dict[str, Any]:
-    """The sizes that a saved agent's data and schedule depend on."""
+    """The sizes and signals that a saved agent's data and schedule depend on."""
     summary: dict[str, Any] = {
         "state_dim": task.state_dim,
         "input_dim": task.input_dim,
@@ -115,20 +95,23 @@ def task_summary(task: Task) -> dict[str, Any]:
     else:
         summary["parameters"] = list(task.dynamics.parameter_names)
         summary["output_dim"] = task.output_dim
+    if task.exogenous_names:
+        summary["exogenous"] = list(task.exogenous_names)
+    if task.is_interpolated.any():
+        names = (*task.input_names, *task.exogenous_names)
+        summary["interpolate"] = list(itertools.compress(names, task.is_interpolated))
+    if task.nominal_input is not None:
+        summary["nominal_input"] = task.limits.rest.tolist()
     return summary
 
 
 def encode(header: Header, runs: list[Trajectory], other_arrays: dict[str, Array]) -> bytes:
-    table = {"format_version": FORMAT_VERSION, **dataclasses.asdict(header)}
+    has_stamps = any(run.times is not None for run in runs)
+    needs_format_2 = has_stamps or any(name in header.task for name in _NEW_IN_FORMAT_2)
+    table = {"format_version": 2 if needs_format_2 else 1, **dataclasses.asdict(header)}
     table["class"] = table.pop("class_name")
     table["runs"] = [[len(run), run.sample_time, run.source] for run in runs]
-    no_states = np.empty((0, _output_dim(header.task)))
-    no_inputs = np.empty((0, header.task["input_dim"]))
-    arrays = {
-        "states": np.vstack([no_states, *(run.states for run in runs)]),
-        "inputs": np.vstack([no_inputs, *(run.inputs for run in runs)]),
-        "first_steps": np.array([run.first_step for run in runs], dtype=int),
-    }
+    arrays = run_arrays(runs, *_run_widths(header.task))
     arrays |= {name: np.asarray(array) for name, array in other_arrays.items()}
     checksums = {"header": checksums_of(table), "arrays": checksums_of(arrays)}
     return archive_bytes(
@@ -151,8 +134,8 @@ def decode(path: Path, content: bytes) -> AgentFile:
         transitions=table.whole_number("transitions"),
     )
     runs = table.sequence("runs")
-    run_entries = [_read_run_entry(runs.sequence(index)) for index in runs]
-    _check_run_arrays(arrays, run_entries, header.task)
+    run_entries = [RunEntry.read(runs.sequence(index)) for index in runs]
+    check_run_arrays(arrays, run_entries, *_run_widths(header.task))
     if CHECKSUMS in arrays:
         checksums = json_member(arrays, CHECKSUMS)
         table.verify(checksums.table("header"))
@@ -175,23 +158,6 @@ def _read_task_summary(summary: Fields) -> dict[str, Any]:
     return summary.values
 
 
-def _read_run_entry(entry: Fields) -> _RunEntry:
-    return _RunEntry(
-        length=entry.whole_number("0"),
-        sample_time=None if entry.value("1") is None else entry.number("1"),
-        source=str(entry.value("2")),
-    )
-
-
-def _check_run_arrays(arrays: Fields, entries: list[_RunEntry], task: dict[str, Any]) -> None:
-    step_count = sum(entry.length for entry in entries)
-    arrays.finite_array("inputs", (step_count, task["input_dim"]))
-    states = arrays.array("states", (step_count + len(entries), _output_dim(task)))
-    arrays.require("states", ~np.isinf(states), "finite, or NaN for a missing reading")
-    if "first_steps" in arrays:
-        arrays.count_array("first_steps", (len(entries),))
-
-
-def _output_dim(task: dict[str, Any]) -> int:
-    """A task with features reads its whole state."""
-    return int(task.get("output_dim", task["state_dim"]))
+def _run_widths(task: dict[str, Any]) -> tuple[int, int]:
+    """The outputs and the inputs. A task with features reads its whole state."""
+    return task.get("output_dim", task["state_dim"]), task["input_dim"]

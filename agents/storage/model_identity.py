@@ -47,7 +47,7 @@ def difference(task: Task, saved: Fields, runs: list[Trajectory]) -> str | None:
     if "probe_points" not in saved and "probe_values" not in saved:  # the first release
         return None if _reproduces_factor(task, saved, runs) else "features or prior data"
 
-    points = saved.array("probe_points", (None, task.state_dim + task.input_dim))
+    points = saved.array("probe_points", (None, task.dynamics.layout.argument_rows))
     saved_values = saved.array("probe_values", (len(points), None))
     if task.feature_names:
         functions = "features"
@@ -90,9 +90,11 @@ def _signal_settings(task: Task) -> Array:
 
 
 def _probe_points(task: Task, runs: list[Trajectory]) -> Array:
-    """Points [x, u] of the data, with each signal's extremes, and points near and far from them."""
+    """Points [x, u, d] of the data, with the extremes, and points near and far from them."""
     rng = np.random.default_rng(0)
-    start = np.append(task.draw_starts(rng, 1)[:, 0], task.limits.rest)
+    layout = task.dynamics.layout
+    first_state = task.draw_starts(rng, 1)[:, 0]
+    start = layout.function_arguments(first_state, task.limits.rest, task.course.at(0))
     visited = _visited_points(task, runs, start)
     evenly_spaced = np.linspace(0, len(visited) - 1, _VISITED_POINTS).astype(int)
     rows = np.unique([*evenly_spaced, *visited.argmin(axis=0), *visited.argmax(axis=0)])
@@ -102,7 +104,7 @@ def _probe_points(task: Task, runs: list[Trajectory]) -> Array:
     directions = rng.standard_normal((len(_DISTANCES), len(start)))
     steps = directions * np.where(sizes > 0, sizes, 1.0)
     around = rng.choice(from_data, len(_DISTANCES)) + _DISTANCES[:, None] * steps
-    inputs = around[:, task.state_dim :]
+    inputs = around[:, layout.input]
     inputs[:] = task.limits.clip(inputs)
     return np.vstack([from_data, around])
 
@@ -111,7 +113,13 @@ def _visited_points(task: Task, runs: list[Trajectory], start: Array) -> Array:
     """`start` and each step of the runs. The start fills in for missing readings."""
     # With hidden states, each takes the readings of some output, which are at least of the rig.
     columns = np.arange(task.state_dim) % task.output_dim
-    steps = [np.hstack([run.states[:-1, columns], run.inputs]) for run in runs]
+    dynamics = task.dynamics
+    steps = [
+        dynamics.layout.function_arguments(
+            run.states[:-1, columns].T, run.inputs.T, dynamics.signals_of(run)[:-1]
+        ).T
+        for run in runs
+    ]
     visited = np.vstack([start, *steps])
     return np.where(np.isnan(visited), start, visited)
 
@@ -131,7 +139,10 @@ def _model_values(task: Task, points: Array, parameters: Array) -> Array:
 
 def _prior_data_summary(task: Task) -> Array:
     """Sums of squares, since the saved posterior has these runs in it."""
-    rows = [np.hstack([run.states[:-1], run.inputs, run.states[1:]]) for run in task.prior.data]
+    rows = []
+    for run in task.prior.data:
+        signals = [run.exogenous[name][:-1] for name in task.dynamics.signals_read]
+        rows.append(np.column_stack([run.states[:-1], run.inputs, run.states[1:], *signals]))
     return np.nansum(np.vstack(rows) ** 2, axis=0) if rows else np.zeros(0)
 
 

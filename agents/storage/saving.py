@@ -118,7 +118,8 @@ def _restore(
 def _require_same_task(file: AgentFile, task: Task) -> None:
     path = file.arrays.path
     summary = task_summary(task)
-    for name, saved in file.header.task.items():
+    for name in file.header.task | summary:
+        saved = file.header.task.get(name)
         if summary.get(name) != saved:
             raise InputError(
                 f"{path} was saved with {name} {saved}, and this task has {summary.get(name)}: "
