@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from agents.diagnostics.wording import plural
 from agents.offline.summary import describe_chance, describe_data, describe_excess, with_warnings
 from agents.reports.tables import csv_rows, number
 from agents.storage.legacy_outputs import is_design
 from agents.storage.outputs import Output
-from gym_taskexp.checks import Array, InputError
+from gym_taskexp.checks import Array, InputError, listed
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -30,7 +32,7 @@ class Experiment:
 
     Attributes:
         task: The task that it was designed for.
-        inputs: The run (H × du), to play from the task's start.
+        inputs: The run (H × du), to play from the task's start, along its signals' usual course.
         runs: The data that it rests on.
         logs: The files that those came from.
         warnings: One line for each reason to distrust it.
@@ -115,6 +117,9 @@ class Experiment:
             lines.append(_describe_target(self.target, self.runs_needed))
         if self.share < 1:
             lines.append(f"The run is scaled to {self.share:.0%}, which is enough for the target.")
+        if read := task.dynamics.signals_read:
+            names = listed(read, "and")
+            lines.append(f"It supposes the usual course of {names}: log what the rig really meets.")
         if task.has_state_bounds:
             chance = "unknown, and nothing is promised"
             if self.chance is not None:
@@ -123,7 +128,7 @@ class Experiment:
         return "\n".join(lines)
 
     def figure(self) -> Figure:
-        """Draw the expected outputs and bounded states with their bands, above the inputs."""
+        """Draw the expected outputs and bounded states with their bands, above what drives them."""
         from agents.offline import experiment_figure as drawing
 
         task = self.task
@@ -137,6 +142,7 @@ class Experiment:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the inputs as CSV, and the figure beside it as a PNG of the same name.
 
+        After the inputs come the exogenous signals, on the usual course that the design supposes.
         If a file of the user's has the figure's name, the figure is left out, with a warning.
 
         Args:
@@ -157,11 +163,14 @@ class Experiment:
         output.write(files)
 
     def _csv(self) -> bytes:
+        task = self.task
+        names = (*task.input_names, *task.exogenous_names)
         step_column = "step"
-        while step_column in self.task.input_names:
+        while step_column in names:
             step_column += " number"
-        rows = ([step, *row] for step, row in enumerate(self.inputs.tolist()))
-        return csv_rows([[step_column, *self.task.input_names], *rows])
+        table = np.hstack([self.inputs, task.course.window(0, len(self.inputs))])
+        rows = ([step, *row] for step, row in enumerate(table.tolist()))
+        return csv_rows([[step_column, *names], *rows])
 
     def __repr__(self) -> str:
         return with_warnings(self.summary(), self.warnings)

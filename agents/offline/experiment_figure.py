@@ -1,4 +1,4 @@
-"""The figure of a designed run: the signals to expect, above the inputs."""
+"""The figure of a designed run: the signals to expect, above the exogenous ones and the inputs."""
 
 from __future__ import annotations
 
@@ -49,7 +49,8 @@ def bounded_state_signals(
 def experiment_figure(task: Task, inputs: Array, signals: Sequence[ExpectedSignal]) -> Figure:
     sample_time = task.dynamics.sample_time
     times = np.arange(task.horizon + 1) * (sample_time or 1)
-    labels = [*(signal.label for signal in signals), *task.input_names[:_MOST_SIGNALS]]
+    exogenous = task.exogenous_names[:_MOST_SIGNALS]
+    labels = [*(signal.label for signal in signals), *exogenous, *task.input_names[:_MOST_SIGNALS]]
     figure = Figure(figsize=(7, 1 + 1.3 * len(labels)), layout="constrained")
     column = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
 
@@ -63,7 +64,12 @@ def experiment_figure(task: Task, inputs: Array, signals: Sequence[ExpectedSigna
     if artists:
         figure.legend(artists.values(), artists, loc="outside upper center", ncols=3, frameon=False)
 
-    for axes, values in zip(column[len(signals) :], inputs.T, strict=False):
+    course = task.course.window(0, len(times))
+    for index, axes in enumerate(column[len(signals) :][: len(exogenous)]):
+        is_interpolated = task.is_interpolated[task.input_dim + index]
+        style = "default" if is_interpolated else "steps-post"
+        axes.plot(times, course[:, index], drawstyle=style, color="gray", lw=1.2)
+    for axes, values in zip(column[len(signals) + len(exogenous) :], inputs.T, strict=False):
         axes.stairs(values, times, baseline=None, color="black", lw=1.2)
     for axes, label in zip(column, labels, strict=True):
         axes.set_ylabel(literal(label))

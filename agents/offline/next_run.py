@@ -28,6 +28,10 @@ from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
 _MAY_DIVERGE = "on the estimate this run may diverge: shorten the horizon, or lower power"
+_HELD_INPUTS = (
+    "this run holds each input for a step, but the task interpolates an input between a log's "
+    "rows: log a row just before each change too, or leave that input out of interpolate"
+)
 
 
 def design_experiment(
@@ -81,6 +85,8 @@ def design_experiment(
     warnings = [*read.notes, *repairs, *faults]
     if task.has_state_bounds and not is_promised(posterior):
         warnings.append(no_promise(posterior))
+    if task.is_interpolated[: task.input_dim].any():
+        warnings.append(_HELD_INPUTS)
 
     rng = generator(seed, Stream.POLICY, posterior.count)
     if not has_model(posterior):
