@@ -41,6 +41,12 @@ def with_share(row: Row, name: str) -> str:
     return f"{row[name]} ({row[f'{name}_share']:.1%})"
 
 
+def controller_breaks(row: Row) -> str:
+    """The share of scoring episodes in which the last controller broke a limit, such as "0.8%"."""
+    share = row.get("controller_broken_share")
+    return MISSING if number(share) == MISSING else f"{share:.1%}"
+
+
 def mishaps(row: Row) -> str:
     """Such as "1 diverged, 2 failed"."""
     return ", ".join(f"{row[kind]} {kind}" for kind in _MISHAPS if row[kind])

@@ -136,13 +136,16 @@ def _final_scores(group: Group) -> Row:
 
 
 def _safety_counts(group: Group) -> Row:
-    """Episodes that broke a bound or had no promise, in the trials that counted them."""
+    """Episodes that broke a limit or had no promise, in the trials that counted them."""
     row: Row = {}
     for name in ("violations", "unpromised"):
         counts = group.metric(name)[:, -1]
         if not np.isnan(counts).all():
             row[name] = int(np.nansum(counts))
             row[f"{name}_share"] = np.nanmean(counts) / group.setup.episodes
+    shares = group.metric("controller_broken_share")[:, -1]
+    if not np.isnan(shares).all():
+        row["controller_broken_share"] = np.nanmean(shares)
     return row
 
 

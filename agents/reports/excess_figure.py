@@ -125,4 +125,7 @@ def _trial_counts(group: Group) -> str:
         "episodes out of bounds": int(np.nansum(group.metric("violations")[:, -1])),
     }
     notes = [f"{count} {what}" for what, count in counts.items() if count]
+    shares = group.metric("controller_broken_share")[:, -1]
+    if np.nansum(shares):
+        notes.append(f"controller breaks a limit in {np.nanmean(shares):.1%}")
     return ", ".join([f"n={len(group.records)}", *notes])

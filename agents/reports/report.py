@@ -105,9 +105,10 @@ def _curve_rows(group: Group) -> list[Row]:
         "predicted_excess": group.metric("predicted_excess").mean(axis=0),
         "diverged": np.isposinf(excess).sum(axis=0),
     }
-    violations = group.metric("violations")
-    if not np.isnan(violations).all():
-        columns["violations"] = np.nanmean(violations, axis=0)
+    for name in ("violations", "controller_broken_share"):
+        recorded = np.ma.masked_invalid(group.metric(name))
+        if recorded.count():
+            columns[name] = recorded.mean(axis=0).filled(np.nan)
     names = {"system": group.setup.system, "agent": group.name, "trials": len(excess)}
     return [
         names | {name: column[checkpoint] for name, column in columns.items()}

@@ -19,17 +19,17 @@ from gym_taskexp.checks import Array, InputError
 
 
 def rescore(comparison: Comparison) -> None:
-    """Replace all of the recorded excess costs or none, and set the scorer and the limit."""
+    """Replace all of the recorded scores or none, and set the scorer and the limit."""
     records = [record for group in comparison.groups for record in group.records]
     try:
         env = _rebuild_env(comparison)
         note = f"rescoring {comparison.system}"
-        curves = [_rescored_curve(env, record) for record in counted(records, note)]
+        curves = [_rescored_curves(env, record) for record in counted(records, note)]
     except InputError as error:
         warnings.warn(f"{comparison.system} keeps its recorded scores: {error}", stacklevel=2)
         return
-    for record, curve in zip(records, curves, strict=True):
-        record.metrics["excess_cost"] = curve
+    for record, rescored in zip(records, curves, strict=True):
+        record.metrics.update(rescored)
     comparison.scorer = env.unwrapped.scorer
     try:
         comparison.limit = information_limit(env)
@@ -49,14 +49,18 @@ def _rebuild_env(comparison: Comparison) -> Any:
     return make_env(setup.env, setup.env_options)
 
 
-def _rescored_curve(env: Any, record: TrialRecord) -> Array:
+def _rescored_curves(env: Any, record: TrialRecord) -> dict[str, Array]:
     task = env.unwrapped.task
-    curve = record.metrics["excess_cost"].copy()
+    excess = record.metrics["excess_cost"].copy()
+    shares = record.metrics.get("controller_broken_share", np.full(len(excess), np.nan)).copy()
     # A diverged score stands: where the estimate had no controller, none was saved.
-    for checkpoint in np.flatnonzero(np.isfinite(curve)):
+    for checkpoint in np.flatnonzero(np.isfinite(excess)):
         try:
             controller = task.controller.build(task, record.parameters[checkpoint])
         except InputError as error:
             raise InputError(f"in results.npz of trial {record.number}, {error}") from None
-        curve[checkpoint] = env.unwrapped.scorer.score(controller).excess
-    return curve
+        score = env.unwrapped.scorer.score(controller)
+        excess[checkpoint] = score.excess
+        if task.has_constraints:
+            shares[checkpoint] = score.broken_share
+    return {"excess_cost": excess, "controller_broken_share": shares}

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.registry import AGENTS
-from agents.reports.cells import mishaps, with_interval, with_share
+from agents.reports.cells import controller_breaks, mishaps, with_interval, with_share
 from agents.reports.comparison import Comparison, censored_columns, last_mean, paired_curves
 from agents.reports.figures import to_bytes
 from agents.reports.ratios import episode_ratio
@@ -55,6 +55,7 @@ _EMPTY_ROW: Row = {
     "episode_ratio_high_is_bound": math.nan,
     "predicted_episode_ratio_bound": "",
     "target_met_in_warmup": math.nan,
+    "controller_broken_share": math.nan,
 }
 _EPISODE_RATIO_INTERVAL = (
     "episode_ratio_low",
@@ -196,6 +197,8 @@ def _notes(row: Row) -> list[str]:
     notes = []
     if mishaps(row):
         notes.append(mishaps(row))
+    if row["controller_broken_share"] > 0:
+        notes.append(f"the controller breaks a limit in {controller_breaks(row)} of episodes")
     if row["refusal"]:
         notes.append(f"cannot run: {row['refusal']}")
     if row["target_met_in_warmup"] is True:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from agents.reports.cells import (
+    controller_breaks,
     describe_limit,
     legend,
     mishaps,
@@ -43,6 +44,7 @@ def _cells(row: Row) -> dict[str, str]:
         "episodes": str(row["episodes"]),
         "trials": str(row["trials"]),
         "excess cost": with_error(row, "excess_cost"),
+        "breaks a limit": controller_breaks(row),
         "violations": with_share(row, "violations"),
         "no promise": with_share(row, "unpromised") if row.get("unpromised") else MISSING,
         "IQM [95%]": with_interval(row, "iqm"),
@@ -97,6 +99,11 @@ def _agent_notes(rows: list[Row]) -> list[str]:
 
 def _general_notes(comparison: Comparison, rows: list[Row]) -> list[str]:
     notes = legend(rows)
+    if any("controller_broken_share" in row for row in rows):
+        notes.append(
+            '"Breaks a limit" is a share of episodes under the last controller, whose cost has no '
+            'penalty for it. "Violations" are exploring episodes.'
+        )
     if any(1 < row.get(count, 0) < FEW_TRIALS for row in rows for count in ("trials", "pairs")):
         notes.append(f"Intervals from fewer than {FEW_TRIALS} trials are too narrow.")
     if any(row.get("pairs") and "target" not in row for row in rows):

@@ -45,6 +45,9 @@ def read_checked_metrics(
         if name in columns:
             counts = columns.array(name)
             columns.require(name, (counts >= 0) & (counts < np.inf), "a count of episodes")
+    if "controller_broken_share" in columns:
+        shares = columns.array("controller_broken_share")
+        columns.require("controller_broken_share", (shares >= 0) & (shares <= 1), "a share")
     event_files = list(folder.glob(EVENTS))
     if checksum != joint_checksum(content, [read_bytes(path) for path in event_files]):
         for path in event_files:

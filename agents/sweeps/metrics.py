@@ -38,6 +38,8 @@ def score_checkpoint(
         "lambda_min": least_information,
         "energy_used": energy,
     }
+    if agent.task.has_constraints:
+        metrics["controller_broken_share"] = score.broken_share
     if hasattr(agent, "own_controller"):
         own_score = scorer.score(agent.own_controller(), _OWN_POLICY_ROLLOUTS)
         metrics["own_policy_excess"] = own_score.excess
