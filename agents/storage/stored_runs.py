@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.storage.fields import Fields
 from gym_taskexp.checks import Array
+from gym_taskexp.stored_fields import Fields
 from gym_taskexp.trajectory import Trajectory
 
 _SIGNAL_PREFIX = "exogenous."
