@@ -7,7 +7,7 @@ a = Δe/√s and b = Δs/s from each perturbed filter of the bank:
 
 Each run has a row of *values*: [θ, noise variances, sensor variances, first state, earlier input].
 Filter l + 1 has the value at `varied[l]` moved by `steps[run, l]`, and derivatives are for that
-whole move.
+whole move. A step's process noise is in proportion to its length.
 """
 
 from __future__ import annotations
@@ -21,22 +21,11 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import Handle, inner_kernel, raise_pending, routine
 from gym_taskexp.filtering.affine import AffineStep, new_affine_step, predict_affine, tabulate
 from gym_taskexp.filtering.nonlinear import FilterBank, predict, update
+from gym_taskexp.filtering.playback import Playback, new_playback, rewind, set_piece
+from gym_taskexp.filtering.stacking import StackedRuns
 from gym_taskexp.models.compiled import CompiledModel
 from gym_taskexp.models.layout import input_rows, memory_rows, set_schedule
 from gym_taskexp.numerics.small_matrices import fill
-
-
-class StackedRuns(NamedTuple):
-    """Runs end to end: run r has the rows from `edges[r]` to `edges[r + 1]`.
-
-    A first state has the variances `start_var[r]` or, where those are NaN, one step's noise.
-    """
-
-    outputs: Array
-    inputs: Array
-    schedule: Array
-    edges: Array
-    start_var: Array
 
 
 class Perturbations(NamedTuple):
@@ -79,12 +68,14 @@ class FilterTrack(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """Each filter's values, one run's information, and one reading's a and b."""
+    """Each filter's values, one run's information, one reading's a and b, and how to step."""
 
     values: Array
     information: Array
     error_changes: Array
     variance_changes: Array
+    affine: AffineStep
+    playback: Playback
 
 
 def filter_runs(
@@ -96,7 +87,10 @@ def filter_runs(
     is_affine: bool,
     keeps_track: bool,
 ) -> tuple[LikelihoodTerms, FilterTrack]:
-    """The track has no rows, unless `keeps_track`. `is_affine` takes the short cut of `affine`."""
+    """The track has no rows, unless `keeps_track`. `is_affine` takes the short cut of `affine`.
+
+    A model that has dead time and no queue gets its inputs by `playback`.
+    """
     varied, steps, shared = perturbations
     dx, du, dy = model.layout.state_dim, model.layout.input_dim, model.output_dim
     run_count = len(runs.edges) - 1
@@ -107,6 +101,10 @@ def filter_runs(
         (runs.outputs, (rows, dy)),
         (runs.inputs, (rows, du)),
         (runs.schedule, (rows, model.layout.schedule_dim)),
+        (runs.drive.times, (rows,)),
+        (runs.drive.intervals, (rows,)),
+        (runs.drive.values, (rows, du + model.layout.exogenous_dim)),
+        (runs.drive.ramps, runs.drive.values.shape),
         (runs.start_var, (run_count, dx)),
         (values, (run_count, width)),
         (steps, (run_count, count)),
@@ -124,14 +122,18 @@ def filter_runs(
     )
     tracked_rows = rows if keeps_track else 0
     track = FilterTrack(*(np.full((tracked_rows, size), np.nan) for size in (dy, dy, dy, dx, dx)))
+    filters = 1 + count
+    plays_back = model.delays.longest > model.layout.queue_length
     workspace = _Workspace(
-        np.empty((width, 1 + count)), np.empty((count, count)), np.empty(count), np.empty(count)
+        values=np.empty((width, filters)),
+        information=np.empty((count, count)),
+        error_changes=np.empty(count),
+        variance_changes=np.empty(count),
+        affine=new_affine_step(model.layout, filters if is_affine else 0),
+        playback=new_playback(runs.drive, filters if plays_back else 0),
     )
     perturbations = Perturbations(varied, steps.copy(), shared)
-    affine = new_affine_step(bank, is_affine)
-    _filter_runs(
-        model.handle, bank, affine, runs, values.copy(), perturbations, terms, track, workspace
-    )
+    _filter_runs(model.handle, bank, runs, values.copy(), perturbations, terms, track, workspace)
     raise_pending()
     terms.cost[np.isnan(terms.cost)] = np.inf
     return terms, track
@@ -141,7 +143,6 @@ def filter_runs(
 def _filter_runs(
     model: Handle,
     bank: FilterBank,
-    affine: AffineStep,
     runs: StackedRuns,
     values: Array,
     perturbations: Perturbations,
@@ -149,21 +150,32 @@ def _filter_runs(
     track: FilterTrack,
     workspace: _Workspace,
 ) -> None:
-    is_affine = len(affine.offset) > 0
+    affine = workspace.affine
+    playback = workspace.playback
+    is_affine = len(affine.durations) > 0
+    plays_back = len(playback.elapsed) > 0
     keeps_track = len(track.states) > 0
     inputs = input_rows(model, bank.points)
+    noise_var = workspace.values[len(bank.theta) :]
+    earlier_input = workspace.values[len(workspace.values) - len(inputs) :]
     for run in range(len(values)):
+        first = runs.edges[run]
+        last = runs.edges[run + 1] - 1
         _perturb(values[run], perturbations.varied, perturbations.steps[run], workspace.values)
         _start(model, bank, workspace.values, runs.start_var[run])
+        rewind(model, bank.theta, earlier_input, first, playback)
         if is_affine:
             tabulate(model, bank, affine)
         fill(workspace.information, 0.0)
 
-        last = runs.edges[run + 1] - 1
-        for row in range(runs.edges[run], last + 1):
-            for i in range(len(inputs)):
-                fill(inputs[i : i + 1], runs.inputs[row, i])
-            set_schedule(model, bank.points, runs.schedule, row)
+        for row in range(first, last + 1):
+            is_last_piece = True
+            if plays_back:
+                is_last_piece = set_piece(model, runs.drive, first, row, playback, bank.points)
+            else:
+                for i in range(len(inputs)):
+                    fill(inputs[i : i + 1], runs.inputs[row, i])
+                set_schedule(model, bank.points, runs.schedule, row)
             readings = runs.outputs[row]
             if update(model, bank, readings):
                 terms.cost[run] += _add_terms(
@@ -173,9 +185,18 @@ def _filter_runs(
                     _record(bank, readings, track, row)
             else:
                 terms.cost[run] = np.inf
-            if row < last:
-                has_value = predict_affine(bank, affine) if is_affine else predict(model, bank)
-                terms.undefined_steps[run] += not has_value
+
+            has_value = True
+            while row < last:
+                _scale(noise_var, runs.drive.intervals[row] * is_last_piece, bank.noise_var)
+                if is_affine:
+                    has_value &= predict_affine(model, bank, affine)
+                else:
+                    has_value &= predict(model, bank)
+                if is_last_piece:
+                    break
+                is_last_piece = set_piece(model, runs.drive, first, row, playback, bank.points)
+            terms.undefined_steps[run] += not has_value
             if not (terms.cost[run] < np.inf or keeps_track):
                 return
         _share_out(workspace.information, terms.shared, terms.nuisance[run])
@@ -205,6 +226,13 @@ def _start(model: Handle, bank: FilterBank, values: Array, start_var: Array) -> 
 
 
 @routine
+def _scale(source: Array, factor: float, target: Array) -> None:
+    for i in range(len(target)):
+        for k in range(target.shape[1]):
+            target[i, k] = factor * source[i, k]
+
+
+@routine
 def _tile(source: Array, target: Array) -> None:
     rows, columns = source.shape
     for i in range(len(target)):
@@ -218,7 +246,9 @@ def _add_terms(
     innovations: Array, variances: Array, readings: Array, gradient: Array, workspace: _Workspace
 ) -> float:
     """Add one row's gradient and information, and return its cost."""
-    _, information, error_changes, variance_changes = workspace
+    information = workspace.information
+    error_changes = workspace.error_changes
+    variance_changes = workspace.variance_changes
     count = len(gradient)
     cost = 0.0
     for j in range(len(readings)):

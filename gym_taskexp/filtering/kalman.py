@@ -21,9 +21,9 @@ def predict_covariance(covariance: Array, jacobian: Array, noise_var: Array, wor
 
     P and `work` are n × n × K, and q is n × K. F is the first n columns of `jacobian`.
     """
-    _multiply(jacobian, covariance, work)
+    multiply_each(jacobian, covariance, work)
     _transpose(work)
-    _multiply(jacobian, work, covariance)
+    multiply_each(jacobian, work, covariance)
     size, _, filters = covariance.shape
     for i in range(size):
         for k in range(filters):
@@ -100,7 +100,8 @@ def _add_multiple(vector: Array, factor: Array, sign: float, total: Array) -> No
 
 
 @routine
-def _multiply(left: Array, right: Array, out: Array) -> None:
+def multiply_each(left: Array, right: Array, out: Array) -> None:
+    """out = left right, in each filter."""
     for i in range(len(out)):
         fill(out[i], 0.0)
         for m in range(len(right)):

@@ -15,14 +15,13 @@ from gym_taskexp.filtering.forward_pass import (
     FilterTrack,
     LikelihoodTerms,
     Perturbations,
-    StackedRuns,
     filter_runs,
 )
 from gym_taskexp.filtering.nonlinear import new_bank
-from gym_taskexp.filtering.stacking import begins_at_start, check_runs, stack_runs
+from gym_taskexp.filtering.stacking import StackedRuns, begins_at_start, check_runs, stack_runs
 from gym_taskexp.filtering.value_layout import NO_INDICES, Indices, Unknowns, ValueLayout
 from gym_taskexp.models.base import Dynamics, Model
-from gym_taskexp.models.scales import first_states, scales_of
+from gym_taskexp.models.scales import first_states, mean_interval, scales_of
 from gym_taskexp.numerics.linalg import diagonal
 from gym_taskexp.trajectory import Trajectory
 
@@ -40,12 +39,14 @@ class Likelihood:
 
     Attributes:
         reads_new_input: Whether a sensor feels the input on its own row, or else the one before.
+        has_two_timings: Whether that makes a difference.
         stride: Of each output, one reading in this many counts.
         high: Each value's upper bound, which no finite difference may cross.
         readings: How many readings count.
         is_affine: Whether the filter takes the short cut of `affine`.
         is_anchored: For each run, whether it begins at the rig's start, within `start_std`. Any
             other run's initial conditions are unknowns.
+        noise_scale: For each state, a `noise_var` that would move it as far as it moves in a row.
         keeps_sign: For each parameter, whether its bounds give it one sign. It may then span
             decades, and is searched in asinh(θ / knee): a logarithm that can reach zero.
         knee: The size below which each parameter counts as small.
@@ -67,20 +68,25 @@ class Likelihood:
         self.reads_new_input = reads_new_input
         self.stride = stride
         self.is_affine = is_affine
-        self.compiled = dynamics.compiled
+        self._stepped = _as_stepped(dynamics, runs)
+        self.compiled = self._stepped.compiled
         if reads_new_input:
             self.compiled = dataclasses.replace(self.compiled, reads_new_input=True)
+        is_held = ~dynamics.rig.is_interpolated[: dynamics.layout.input_dim]
+        has_jumps = is_held.any() or any(run.has_held_inputs for run in runs)
+        self.has_two_timings = bool(dynamics.layout.holds_input and has_jumps)
         self.layout = ValueLayout.of(dynamics)
         self.high = np.full(self.layout.width, np.inf)
         self.high[self.layout.theta] = dynamics.high
 
         self.is_anchored = begins_at_start(runs) & (dynamics.start_std is not None)
         start_var = np.where(self.is_anchored[:, None], dynamics.start_moments[1], np.nan)
-        self.stacked = stack_runs(dynamics, runs, start_var, stride, reads_new_input)
+        self.stacked = stack_runs(self._stepped, runs, start_var, stride, reads_new_input)
         self.readings = int(np.isfinite(self.stacked.outputs).sum())
 
         self.scales = scales_of(dynamics, parameters, runs)
         self.sensor_floor = (_SENSOR_FLOOR * self.scales.outputs) ** 2
+        self.noise_scale = self.scales.states**2 / mean_interval(dynamics, runs)
         guess = np.abs(dynamics.belief.mean.ravel())
         spread = np.where(dynamics.spread > 0, dynamics.spread, 1.0)
         self.keeps_sign = ((dynamics.low >= 0) | (dynamics.high <= 0)) & (guess > 0)
@@ -238,7 +244,15 @@ class Likelihood:
         is_state_read = self.dynamics.is_state_measured and self.readings == stacked.outputs.size
         is_certain = has_no_noise or (is_state_read and noise_var.all())
         filters = 1 + len(perturbations.varied)
-        bank = new_bank(self.dynamics, self.scales.states, filters, not is_certain)
+        bank = new_bank(self._stepped, self.scales.states, filters, not is_certain)
         return filter_runs(
             self.compiled, bank, stacked, values, perturbations, self.is_affine, keeps_track
         )
+
+
+def _as_stepped(dynamics: Dynamics, runs: Sequence[Trajectory]) -> Dynamics:
+    """The model that the filter steps. Where a queue cannot give its dead time, `playback` does."""
+    layout = dynamics.layout
+    if layout.queue_length and (layout.has_interval or any(map(dynamics.ramps_inputs_of, runs))):
+        return dynamics.with_layout(queue_length=0, has_interval=True)
+    return dynamics

@@ -4,14 +4,29 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gym_taskexp.checks import Array, InputError
-from gym_taskexp.filtering.forward_pass import StackedRuns
+from gym_taskexp.filtering.playback import LoggedDrive
 from gym_taskexp.models.base import Dynamics
 from gym_taskexp.trajectory import Trajectory
+
+
+class StackedRuns(NamedTuple):
+    """Runs end to end: run r has the rows from `edges[r]` to `edges[r + 1]`.
+
+    A first state has the variances `start_var[r]` or, where those are NaN, one sample's noise.
+    """
+
+    outputs: Array
+    inputs: Array
+    schedule: Array
+    drive: LoggedDrive
+    edges: Array
+    start_var: Array
 
 
 def check_runs(dynamics: Dynamics, runs: Sequence[Trajectory]) -> None:
@@ -41,14 +56,52 @@ def stack_runs(
     stride: int,
     reads_new_input: bool,
 ) -> StackedRuns:
-    """A row for each reading. A run's last reading has no input, so the one before is repeated."""
+    """A row for each reading. One that does not count is NaN."""
     edges = np.cumsum([0, *(len(run) + 1 for run in runs)])
-    outputs = np.vstack([_thinned(run.states, stride) for run in runs])
-    inputs = np.vstack([rows for run in runs for rows in (run.inputs, run.inputs[-1:])])
-    if reads_new_input:  # the last reading then depends on an input that is not known
-        outputs[edges[1:] - 1] = np.nan
-    schedule = np.vstack([dynamics.schedule_of(run) for run in runs])
-    return StackedRuns(outputs, inputs, schedule, edges, start_var)
+    drives = [_drive(dynamics, run) for run in runs]
+    drive = LoggedDrive(*map(np.concatenate, zip(*drives, strict=True)))
+    outputs = np.vstack(
+        [
+            _thinned(_counted_readings(dynamics, run, own_drive, reads_new_input), stride)
+            for run, own_drive in zip(runs, drives, strict=True)
+        ]
+    )
+    inputs, signals = np.hsplit(drive.values, [dynamics.layout.input_dim])
+    schedule = dynamics.layout.schedule_table(signals, drive.ramps, drive.intervals)
+    return StackedRuns(outputs, inputs.copy(), schedule, drive, edges, start_var)
+
+
+def _drive(dynamics: Dynamics, run: Trajectory) -> LoggedDrive:
+    intervals = dynamics.intervals_of(run)
+    values, ramps = map(np.ascontiguousarray, dynamics.drive_of(run))
+    times = np.append(0.0, np.cumsum(intervals))
+    return LoggedDrive(times, np.append(intervals, 1.0), values, ramps)
+
+
+def _counted_readings(
+    dynamics: Dynamics, run: Trajectory, drive: LoggedDrive, reads_new_input: bool
+) -> Array:
+    readings = np.array(run.states, order="C")
+    if run.last_input is None and (reads_new_input or dynamics.ramps_inputs_of(run)):
+        readings[-1] = np.nan  # it depends on an input that is not known
+
+    # Of two rows with one stamp, the first may say nothing that the second does not.
+    rows = np.flatnonzero(drive.intervals == 0)
+    if not rows.size:
+        return readings
+    second = readings[rows + 1]
+    # A reading that is written twice would pass for two that agree, and so for a perfect sensor.
+    is_redundant = readings[rows] == second
+    if dynamics.is_state_measured:
+        is_redundant |= ~np.isnan(second)
+    if dynamics.layout.holds_input:
+        # If its input has jumped already, its reading may be from before the jump or after.
+        inputs = drive.values[:, : dynamics.layout.input_dim]
+        from_old = np.abs(inputs[rows] - inputs[(rows - 1).clip(0)])
+        from_new = np.abs(inputs[rows] - inputs[rows + 1])
+        is_redundant |= (from_new < from_old).any(axis=1, keepdims=True) & ~np.isnan(second)
+    readings[rows] = np.where(is_redundant, np.nan, readings[rows])
+    return readings
 
 
 def _thinned(readings: Array, stride: int) -> Array:

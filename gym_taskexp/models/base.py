@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, float_array
 from gym_taskexp.compile import PointFunction
+from gym_taskexp.models.clock import check_fixed_step
 from gym_taskexp.models.compiled import CompiledModel
 from gym_taskexp.models.dead_time import Delays
 from gym_taskexp.models.layout import StepLayout
@@ -31,7 +32,6 @@ from gym_taskexp.rig import Rig, sample_of_starts
 from gym_taskexp.signals import Course
 from gym_taskexp.trajectory import Trajectory, inputs_at_readings
 
-_SAMPLE_TIME_TOLERANCE = 0.03
 _ROUNDING = 1e-9
 
 
@@ -54,6 +54,7 @@ class Dynamics(ABC):
     rig: Rig
     delays: Delays
     sample_time: float | None = None
+    is_continuous = False  # whether it has rates, and so can take a step of any length
 
     # The parameters. `shape` is how users give and get them, and only `belief` has that shape.
     shape: tuple[int, ...]
@@ -192,16 +193,24 @@ class Dynamics(ABC):
 
     def schedule_of(self, run: Trajectory) -> Array:
         """A run's table, with a row for each reading. This model must be `for_runs` like it."""
-        signals = self.signals_of(run)
-        driving = np.hstack([inputs_at_readings(run), signals])
-        ramps = np.diff(driving, axis=0, append=driving[-1:]) * self.rig.is_interpolated
-        if run.has_held_inputs:
-            ramps[:, : self.rig.input_dim] = 0.0
+        values, ramps = self.drive_of(run)
+        signals = values[:, self.rig.input_dim :]
         return self.layout.schedule_table(signals, ramps, np.append(self.intervals_of(run), 1.0))
 
+    def drive_of(self, run: Trajectory) -> tuple[Array, Array]:
+        """[u, d] at each of a run's readings, and how much they ramp in the step from there."""
+        values = np.hstack([inputs_at_readings(run), self.signals_of(run)])
+        ramps = np.diff(values, axis=0, append=values[-1:]) * self.rig.is_interpolated
+        if run.has_held_inputs:
+            ramps[:, : self.rig.input_dim] = 0.0
+        return values, ramps
+
+    def ramps_inputs_of(self, run: Trajectory) -> bool:
+        return not run.has_held_inputs and any(self.rig.is_interpolated[: self.rig.input_dim])
+
     def intervals_of(self, run: Trajectory) -> Array:
-        """Each step's length in sample times, which only a model with rates can vary."""
-        if self.compiled.form != "rates":
+        """Each step's length in sample times, which only a continuous model can vary."""
+        if not self.is_continuous:
             return np.ones(len(run))
         sample_time = self.compiled.sample_time
         if run.times is not None:
@@ -209,10 +218,15 @@ class Dynamics(ABC):
         return np.full(len(run), (run.sample_time or sample_time) / sample_time)
 
     def for_runs(self, runs: Sequence[Trajectory]) -> Dynamics:
-        """This model with room in its points for the ramps and the intervals that `runs` have."""
+        """This model with room in its points for the ramps and the intervals that `runs` have.
+
+        Its queue still counts dead time in rows. Only the likelihood measures that in time.
+        """
         is_even = all(np.allclose(self.intervals_of(run), 1.0, rtol=_ROUNDING) for run in runs)
-        has_ramps = bool(self.rig.is_interpolated.any())
-        layout = dataclasses.replace(self.layout, has_interval=not is_even, has_ramps=has_ramps)
+        return self.with_layout(has_interval=not is_even, has_ramps=any(self.rig.is_interpolated))
+
+    def with_layout(self, **changes: Any) -> Dynamics:
+        layout = dataclasses.replace(self.layout, **changes)
         if layout == self.layout:
             return self
         changed = copy.copy(self)
@@ -250,16 +264,8 @@ class Dynamics(ABC):
                 )
 
     def check_sample_time(self, run: Trajectory) -> None:
-        modelled = self.sample_time
-        logged = run.sample_time
-        if not (modelled and logged):
-            return
-        if not math.isclose(modelled, logged, rel_tol=_SAMPLE_TIME_TOLERANCE):
-            fix = f"resample with --sample-time {modelled:.4g}, or " if modelled > logged else ""
-            raise InputError(
-                f"{run.source or 'a run'} has sample time {logged:.4g}, and the model "
-                f"{modelled:.4g}: {fix}give the GreyBox sample_time={logged:.4g}"
-            )
+        if not self.is_continuous:
+            check_fixed_step(run, self.sample_time)
 
 
 def step_layout(rig: Rig, delays: Delays, holds_input: bool = False) -> StepLayout:
@@ -268,7 +274,7 @@ def step_layout(rig: Rig, delays: Delays, holds_input: bool = False) -> StepLayo
         rig.state_dim,
         rig.input_dim,
         len(rig.exogenous_names),
-        holds_input=holds_input,
+        holds_input=holds_input and rig.input_dim > 0,
         queue_length=delays.longest,
         has_ramps=bool(rig.is_interpolated[rig.input_dim :].any()),
     )

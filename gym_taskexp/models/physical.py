@@ -30,7 +30,8 @@ class PhysicalDynamics(Dynamics):
         self.rig = rig
         self.sample_time = model.sample_time
         self._model = model
-        self._form = "step" if model.rates is None else "rates"
+        self.is_continuous = model.rates is not None
+        self._form = "rates" if self.is_continuous else "step"
         self._read_parameters()
         ranges = {name: (p.low, p.high) for name, p in model.specified.items()}
         self.delays = read_delays(options.delay, rig.input_names, ranges)
@@ -67,7 +68,7 @@ class PhysicalDynamics(Dynamics):
     def behaviour(self, point: Array, parameters: Array) -> Array:
         functions = self.compiled.function, self.compiled.sensor
         values = [f(point[:, None], 0, parameters)[:, 0] for f in functions if f is not None]
-        return np.concatenate([*values, [self.compiled.sample_time, self._form == "rates"]])
+        return np.concatenate([*values, [self.compiled.sample_time, self.is_continuous]])
 
     def _read_parameters(self) -> None:
         self.parameter_names = tuple(self._model.specified)

@@ -38,8 +38,16 @@ def scales_of(dynamics: Dynamics, parameters: Array, runs: Sequence[Trajectory])
     input_scales = np.where(input_scales > 0, input_scales, 1.0)
     state_scales = output_scales
     if not dynamics.reads_state:
-        state_scales = _state_scales(dynamics, parameters, inputs.mean(axis=0), output_scales)
+        signals = np.vstack([dynamics.signals_of(run) for run in runs]).mean(axis=0, keepdims=True)
+        schedule = _steady_schedule(dynamics, signals, mean_interval(dynamics, runs))
+        held_input = inputs.mean(axis=0)
+        state_scales = _state_scales(dynamics, parameters, held_input, schedule, output_scales)
     return Scales(output_scales, state_scales, input_scales)
+
+
+def mean_interval(dynamics: Dynamics, runs: Sequence[Trajectory]) -> float:
+    """The mean length of the runs' steps, in sample times."""
+    return float(np.concatenate([dynamics.intervals_of(run) for run in runs]).mean()) or 1.0
 
 
 def first_states(
@@ -51,8 +59,15 @@ def first_states(
     if dynamics.reads_state:
         return np.where(np.isnan(readings), start, readings).T
 
+    layout = dynamics.layout
+    inputs = np.array([run.inputs[0] if len(run) else dynamics.rig.limits.rest for run in runs])
+    memory = np.tile(inputs.T, (layout.memory_dim // max(layout.input_dim, 1), 1))
+    schedule = _steady_schedule(dynamics, np.array([dynamics.signals_of(run)[0] for run in runs]))
+
     def measure(states: Array) -> Array:
-        return dynamics.measure(dynamics.full_states(states), parameters)
+        copies = states.shape[1] // len(runs)
+        full_states = np.vstack([states, np.tile(memory, copies)])
+        return dynamics.measure(full_states, parameters, np.tile(schedule, (copies, 1)))
 
     # Gauss-Newton steps of least length, in scaled units.
     states = np.tile(start, (len(runs), 1))
@@ -75,6 +90,12 @@ def first_states(
     return best.T
 
 
+def _steady_schedule(dynamics: Dynamics, signals: Array, interval: float = 1.0) -> Array:
+    """The table with these rows of d, in which nothing ramps."""
+    ramps = np.zeros((len(signals), len(dynamics.rig.is_interpolated)))
+    return dynamics.layout.schedule_table(signals, ramps, interval)
+
+
 def _first_readings(run: Trajectory) -> Array:
     """Each output's first that is not missing."""
     rows = np.isnan(run.states).argmin(axis=0)
@@ -86,14 +107,15 @@ def _finite_part(values: Array) -> Array:
 
 
 def _state_scales(
-    dynamics: Dynamics, parameters: Array, held_input: Array, output_scales: Array
+    dynamics: Dynamics, parameters: Array, held_input: Array, schedule: Array, output_scales: Array
 ) -> Array:
     """From each first state's largest effect on the outputs that follow."""
     start = dynamics.start_moments[0]
     inputs = np.tile(held_input[:, None], (_STEPS_TO_SHOW + len(start) - 1, 1, 1))
 
     def scaled_outputs(states: Array) -> Array:
-        outputs = replay(dynamics, parameters, dynamics.full_states(states), inputs).outputs
+        starts = dynamics.full_states(states)
+        outputs = replay(dynamics, parameters, starts, inputs, schedule=schedule).outputs
         return (outputs / output_scales[:, None]).reshape(-1, states.shape[1])
 
     steps = 1e-5 * (np.abs(start) + output_scales.min())

@@ -109,9 +109,10 @@ def test_mistakes_are_named_when_the_task_is_defined(box, task, message):
         task_of(dataclasses.replace(heater_box(), **box), **task)
 
 
-def test_a_run_at_another_sample_time_is_refused():
+def test_a_discrete_model_refuses_a_run_at_another_sample_time():
+    task = task_of(heater_box(rates=None, step=heater_box().rates))
     with pytest.raises(InputError, match="--sample-time 2"):
-        task_of(heater_box()).check_fits(Trajectory(np.zeros((3, 1)), np.zeros((2, 1)), 0.5))
+        task.check_fits(Trajectory(np.zeros((3, 1)), np.zeros((2, 1)), 0.5))
 
 
 def test_a_model_at_the_limit_of_parameters_is_compiled():

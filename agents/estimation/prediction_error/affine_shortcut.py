@@ -59,4 +59,4 @@ def _is_affine_nearby(likelihood: Likelihood, values: Array, states: Array) -> b
     nudge = _NUDGE * dynamics.spread
     nearby = np.where(theta + nudge <= dynamics.high, theta + nudge, theta - nudge)
     nearby = nearby.clip(dynamics.low, dynamics.high)
-    return is_affine_at(dynamics, nearby, states, likelihood.stacked.inputs)
+    return is_affine_at(dynamics, nearby, states, likelihood.stacked.drive.values)
