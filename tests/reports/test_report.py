@@ -144,21 +144,21 @@ def test_a_system_too_long_for_a_limit_is_still_rescored(cli, monkeypatch):
 
 
 def test_a_report_has_the_share_of_episodes_in_which_the_controller_broke_a_limit(cli):
-    options = "horizon=15", "state_bounds={z=[-1.5,inf]}"
+    options = "horizon=15", "state_bounds={x=[-1.5,inf]}"
     cli("train", "--agent", "gaussian", "--episodes", 2, "--env-option", *options)
     (folder,) = Path("runs").glob("*/*/*trial0000")
-    env = make("drone", horizon=15, state_bounds={"z": (-1.5, None)}, power=None).unwrapped
+    env = make("drone", horizon=15, state_bounds={"x": (-1.5, None)}, power=None).unwrapped
     controller = env.task.controller.build(
         env.task, np.load(folder / "results.npz")["controllers"][-1]
     )
     broken = []
     for seed in range(300):
         state = env.reset(seed=seed)[1]["state"]
-        heights = []
+        places = []
         for step in range(15):
             state = env.step(controller(state, step))[-1]["state"]
-            heights.append(state[2])
-        broken.append(min(heights) < -1.5)
+            places.append(state[0])
+        broken.append(min(places) < -1.5)
     assert 0.1 < np.mean(broken) < 0.9
     for flags in (["--recorded"], []):
         assert "breaks a limit" in cli("evaluate", *flags)[1]
