@@ -21,7 +21,7 @@ def measure(x, u, p, d):
 
 
 def cost(x, u, d):
-    return (x[0] - d.target) ** 2 + 0.05 * u[0] ** 2
+    return (x[0] - d.target) ** 2 + 0.5 * u[0] ** 2
 
 
 def tracking_law(y, gains, memory, h, d):
@@ -59,7 +59,7 @@ def plain_episodes(policy, noise):
     for h in range(HORIZON):
         x = states[-1]
         u = policy(x + 0.1 * OUTSIDE[h], h)
-        costs += (x - TARGET[h]) ** 2 + 0.05 * u**2
+        costs += (x - TARGET[h]) ** 2 + 0.5 * u**2
         states.append(x + TRUTH["gain"] * u - TRUTH["loss"] * (x - OUTSIDE[h]) + noise[h])
     return costs, np.array(states)
 

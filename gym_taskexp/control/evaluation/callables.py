@@ -31,7 +31,7 @@ class Responder:
         self._controller: Any = controller
         self._memory: Array | None = None
         self._is_ours = isinstance(controller, Controller)
-        is_told = self._is_ours and self._controller.task.exogenous_names
+        is_told = isinstance(controller, Controller) and controller.task.exogenous_names
         self._course = task.course if is_told else None
         asked = getattr(controller, "batch", controller)
         self._later_arguments = _later_arguments(asked) if task.exogenous_names else []

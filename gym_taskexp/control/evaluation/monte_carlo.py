@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,17 +33,6 @@ class SimulatedStep(NamedTuple):
     outputs: Array
     next_states: Array
     costs: Array
-
-
-@runtime_checkable
-class RunsEpisodes(Protocol):
-    """A controller with a kernel of its own for whole episodes, which leaves its service alone."""
-
-    def run_episodes(self, task: ControlProblem, theta: Array, scenarios: Scenarios) -> Outcomes:
-        """Episodes on the model, course, cost and limits of `task`, which may not be its own.
-
-        `theta` is one flat column, or has one for each scenario. The shapes have been checked.
-        """
 
 
 def rollout_costs(
@@ -98,13 +87,11 @@ def _outcomes(
     scenarios: Scenarios,
     checks_limits: bool,
 ) -> Outcomes:
-    """By the fastest way that the controller offers."""
+    """In one kernel if that can serve, and else step by step."""
     scenarios = checked_scenarios(task, scenarios)
     count = scenarios.starts.shape[1]
     if isinstance(controller, Controller) and not controller.failure:
         controller.check_fits(task)
-        if isinstance(controller, RunsEpisodes):
-            return controller.run_episodes(task, theta_columns(task, theta, count), scenarios)
         law = controller.compiled_law
         if law is not None and not checks_limits and _clips_alike(controller.task, task):
             costs = law_costs(task, law, controller.parameters[None], theta, scenarios)[0]
