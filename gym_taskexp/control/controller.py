@@ -16,6 +16,7 @@ from gym_taskexp.compile import PointFunction
 from gym_taskexp.control.service import (
     Call,
     bridged,
+    check_rigs,
     checked_reading,
     checked_readings,
     checked_step,
@@ -159,26 +160,31 @@ class Controller(ABC):
                 f"give one made for this task's {list(task.exogenous_names)}"
             )
 
+    def serve(
+        self, readings: Array, last: Call | None, h: int, course: Course
+    ) -> tuple[Array, Call]:
+        """The bounded inputs of a call, and what it leaves. A class may keep more than `act` does.
+
+        Args:
+            readings: One column a rig, with NaN where a sensor gave none.
+            last: What the call before left, or None at the start.
+            h: The step.
+            course: The exogenous signals, with this call's news.
+        """
+        if not self.has_filter:
+            readings = bridged(self.task, readings, last)
+        memory = None
+        if last is not None and len(self.first_memory):
+            memory = last.memory
+            check_rigs(memory.shape[1], readings.shape[1])
+        inputs, memory = self._respond(readings.copy(), memory, h, course)
+        return inputs, Call(h, course, readings, memory)
+
     def _serve(self, readings: Array, h: int, news: Signals | None) -> tuple[Array, Call]:
         """The inputs at a call, and what the call leaves if it is accepted."""
         step = checked_step(h)
         last = self.last_call if step else None
-        course = course_after(self.task, last, step, news)
-        if not self.has_filter:
-            readings = bridged(self.task, readings, last)
-        memory = self._memory_after(last, readings.shape[1])
-        inputs, memory = self._respond(readings.copy(), memory, step, course)
-        return inputs, Call(step, course, readings, memory)
-
-    def _memory_after(self, last: Call | None, count: int) -> Array | None:
-        if last is None or not len(self.first_memory):
-            return None
-        if last.memory.shape[1] != count:
-            raise InputError(
-                f"the controller remembers {last.memory.shape[1]} rigs, and got readings of "
-                f"{count}: start again with h = 0"
-            )
-        return last.memory
+        return self.serve(readings, last, step, course_after(self.task, last, step, news))
 
     def _respond(
         self, outputs: Array, memory: Array | None, step: int, course: Course

@@ -28,7 +28,7 @@ class Call(NamedTuple):
     step: int
     course: Course
     readings: Array
-    memory: Array
+    memory: Any
 
 
 def checked_step(h: Any) -> int:
@@ -69,6 +69,14 @@ def course_after(
 ) -> Course:
     """The course that the `last` call left, or else the usual one, once it is told the `news`."""
     return (task.course if last is None else last.course).told(step, news)
+
+
+def check_rigs(remembered: int, given: int) -> None:
+    if remembered != given:
+        raise InputError(
+            f"the controller remembers {remembered} rigs, and got readings of {given}: "
+            "start again with h = 0"
+        )
 
 
 def bridged(task: ControlProblem, readings: Array, last: Call | None) -> Array:

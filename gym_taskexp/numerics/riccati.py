@@ -23,6 +23,7 @@ from gym_taskexp.numerics.linalg import transposed, unit_diagonal
 
 # A Cholesky pivot below this share of its diagonal entry has lost half of its digits.
 _LEAST_PIVOT = 1e-8
+_MOST_COMPILED_STATES = 24  # beyond this, NumPy's products are quicker than our loops
 
 
 class RiccatiSolution(NamedTuple):
@@ -150,19 +151,34 @@ def drift_gradients(dynamics: Array, drifts: Array, solution: RiccatiSolution) -
 
 def solve_compiled(dynamics: Array, weights: Array) -> RiccatiSolution:
     """The backward pass as machine code, for small problems that are solved many times."""
+    return _compiled_pass(dynamics, weights)[0]
+
+
+def solve_quickly(dynamics: Array, weights: Array) -> RiccatiSolution | None:
+    """As `solve_accurately`, but as machine code where that is quicker, and loses no accuracy."""
+    states, width = dynamics.shape[-2:]
+    if states <= _MOST_COMPILED_STATES:
+        dynamics = np.broadcast_to(dynamics, (len(weights), states, width))
+        solution, is_accurate = _compiled_pass(dynamics, weights)
+        if is_accurate and np.isfinite(solution.gains).all():
+            return solution
+    return solve_accurately(dynamics, weights)
+
+
+def _compiled_pass(dynamics: Array, weights: Array) -> tuple[RiccatiSolution, bool]:
     steps, states, width = dynamics.shape
     if weights.shape != (steps, width, width):
         raise ValueError(f"weights of shape {weights.shape} do not fit dynamics {dynamics.shape}")
     solution, work = allocate(steps, states, width - states)
-    _backward_kernel(np.ascontiguousarray(dynamics), np.ascontiguousarray(weights), solution, work)
-    return solution
+    dynamics, weights = (np.require(part, float, ["C", "W"]) for part in (dynamics, weights))
+    return solution, _backward_kernel(dynamics, weights, solution, work)
 
 
 @kernel
 def _backward_kernel(
     dynamics: Array, weights: Array, solution: RiccatiSolution, work: RiccatiWork
-) -> None:
-    backward_pass(dynamics, weights, solution, work)
+) -> bool:
+    return backward_pass(dynamics, weights, solution, work)
 
 
 def solve_accurately(dynamics: Array, weights: Array) -> RiccatiSolution | None:

@@ -59,8 +59,8 @@ class Plain:
     def __init__(self, function):
         self.function, self.__signature__ = function, inspect.signature(function)
 
-    def __call__(self, *arguments):
-        return self.function(*arguments)
+    def __call__(self, *arguments, **keywords):
+        return self.function(*arguments, **keywords)
 
 
 def second_difference(scorer, shift, rollouts=None):

@@ -105,7 +105,7 @@ def test_linearisation_finds_its_own_step(unit, origin):
         features=InPython(features), cost=InPython(cost), states=1, inputs=1, horizon=3, power=1.0,
         start=origin, controller=LQR(about=([origin], [0.0])),
     )  # fmt: skip
-    slopes = linearised_features(task, np.array([origin, 0.0]))[:, 0] * unit
+    slopes = linearised_features(task, np.array([origin, 0.0]), np.zeros((1, 0)))[0, :, 0] * unit
     np.testing.assert_allclose(slopes, [np.cos(0.3), np.cosh(1) ** -2, 0, 0], atol=1e-7)
 
 

@@ -19,8 +19,8 @@ from gym_taskexp.control.evaluation.structure_check import (
     violation_at,
     visit,
 )
-from gym_taskexp.control.linear.closed_loop import LinearLoop, second_moments
-from gym_taskexp.control.linear.controllers import AffineController, FilteredController, LinearLaw
+from gym_taskexp.control.linear.closed_loop import CLEAR, LinearLoop, second_moments
+from gym_taskexp.control.linear.controllers import LinearController, LinearLaw
 from gym_taskexp.control.linear.coordinates import deviation_coordinates
 from gym_taskexp.control.linear.linearisation import linearise
 from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
@@ -59,10 +59,8 @@ def _cost_by_moments(
     if deviation_coordinates(task) is None or not linearisation.is_exact:
         return None
 
-    law = _declared_law(task, controller)
-    if law is not None:
-        has_filter = isinstance(controller, FilteredController)
-        cost = _linear_cost(linearisation, model, law, has_filter)
+    if isinstance(controller, LinearController) and _follows_its_law(task, controller):
+        cost = linear_cost(linearisation, model, controller)
         if cost is None or structure_violation(task, model, controller, rollouts, linearisation):
             return None
         return cost
@@ -78,13 +76,26 @@ def _cost_by_moments(
         visited = visit(task, model, controller, rollouts)
     if not _fits_gains(task, gains, visited) or violation_at(linearisation, visited.points):
         return None
-    return _linear_cost(linearisation, model, LinearLaw.unfiltered(gains), has_filter=False)
+    return _law_cost(linearisation, model, LinearLaw.unfiltered(gains), has_filter=False)
 
 
-def _linear_cost(
-    linearisation: Linearisation, model: Model, law: LinearLaw, has_filter: bool
+def linear_cost(
+    linearisation: Linearisation, model: Model, controller: LinearController, clear: float = CLEAR
 ) -> float | None:
-    """The linear-quadratic cost of `law`, or None if chance decides when its input clips."""
+    """The cost on the linearised model, or None if chance decides when an input clips.
+
+    It does if an input's mean is within `clear` standard deviations of a bound.
+    """
+    return _law_cost(linearisation, model, controller.law, controller.has_filter, clear)
+
+
+def _law_cost(
+    linearisation: Linearisation,
+    model: Model,
+    law: LinearLaw,
+    has_filter: bool,
+    clear: float = CLEAR,
+) -> float | None:
     task = linearisation.task
     coordinates = linearisation.coordinates
     reads_exactly = task.dynamics.reads_state and not np.any(model.sensor_var)
@@ -100,19 +111,17 @@ def _linear_cost(
     loop = LinearLoop(coordinates, systems, [model], law, sees_state)
     low = task.limits.low - coordinates.input_centre
     high = task.limits.high - coordinates.input_centre
-    return loop.cost_within(low, high)
+    return loop.cost_within(low, high, clear)
 
 
-def _declared_law(task: ControlProblem, controller: AnyController) -> LinearLaw | None:
-    """The law of one of LQR's controllers, if that is all that it does on this task."""
-    if not isinstance(controller, AffineController | FilteredController) or controller.failure:
-        return None
+def _follows_its_law(task: ControlProblem, controller: LinearController) -> bool:
+    """Whether that is all that it does on this task."""
     # Its own bounds act before the task's, and its filter relies on them.
     made_for = controller.task
     has_same_bounds = np.array_equal(made_for.limits, task.limits)
-    if has_same_bounds and made_for.horizon == task.horizon and not made_for.dynamics.periods.any():
-        return controller.law
-    return None
+    has_same_course = np.array_equal(made_for.course.values, task.course.values)
+    is_alike = has_same_bounds and has_same_course and made_for.horizon == task.horizon
+    return is_alike and not (controller.failure or made_for.dynamics.periods.any())
 
 
 def _probed_gains(task: ControlProblem, controller: AnyController, outputs: Array) -> Array:

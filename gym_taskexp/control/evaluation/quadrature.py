@@ -92,12 +92,13 @@ def _costs_and_means(
     task: ControlProblem, model: Model, states: Array, inputs: Array, h: int
 ) -> tuple[Array, Array]:
     dynamics = task.dynamics
-    costs = task.batch_cost(dynamics.layout.function_arguments(states, inputs), h)[0]
+    schedule = dynamics.schedule_from(h)[0]
+    costs = task.batch_cost(dynamics.points(states, inputs, schedule), h)[0]
     means = np.empty_like(costs)
     at_once = affordable(len(costs), dynamics.compiled.work_rows)
     for first in range(0, len(costs), at_once):
         some = slice(first, first + at_once)
-        means[some] = dynamics.step(states[:, some], inputs[:, some], model.parameters)[0]
+        means[some] = dynamics.step(states[:, some], inputs[:, some], model.parameters, schedule)[0]
     return costs, means
 
 

@@ -6,6 +6,7 @@ result that takes the cost as quadratic, or the model as affine, first asks `str
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ def structure_violation(
 
 
 def violation_at(linearisation: Linearisation, points: Array) -> str | None:
-    """The same for points (steps × rows × n) that the caller has, such as a plan's or a log's."""
+    """The same for points (steps × rows × n) that the caller has, along the usual course."""
     task = linearisation.task
     layout = task.dynamics.layout
     cost = quadratic_cost(task)
@@ -72,19 +73,27 @@ def violation_at(linearisation: Linearisation, points: Array) -> str | None:
     is_usable = np.abs(points).max(axis=1) < _DIVERGED
     with np.errstate(all="ignore"):
         if cost is not None:
-            for h, arguments in enumerate(points[:, layout.arguments]):
-                misfits = is_usable[h] & ~cost.fits(task, arguments, range(h, h + 1))[0]
+            for h, at_step in enumerate(points):
+                arguments = np.vstack([at_step[layout.state], at_step[layout.input]])
+                misfits = is_usable[h] & ~cost.fits(task, arguments, slice(h, h + 1))[0]
                 if misfits.any():
                     place = _place(task, arguments[:, misfits.argmax()])
                     return f"the cost is not quadratic at {place}, h = {h}"
         if linearisation.is_exact:
-            columns = points.swapaxes(0, 1)[:, is_usable]
-            for first in range(0, columns.shape[1], _POINTS_AT_ONCE):
-                some = columns[:, first : first + _POINTS_AT_ONCE]
-                misfits = ~linearisation.fits(some)
+            for some, schedule in _by_schedule(points, is_usable, linearisation.schedule):
+                misfits = ~linearisation.fits(some, schedule)
                 if misfits.any():
                     return f"the model is not affine at {_place(task, some[:, misfits.argmax()])}"
     return None
+
+
+def _by_schedule(points: Array, is_usable: Array, table: Array) -> Iterator[tuple[Array, Array]]:
+    """The usable points in groups, each with its row of `table`, which may have one for all."""
+    for h, schedule in enumerate(table):
+        steps = slice(h, h + 1) if len(table) > 1 else slice(None)
+        columns = points[steps].swapaxes(0, 1)[:, is_usable[steps]]
+        for first in range(0, columns.shape[1], _POINTS_AT_ONCE):
+            yield columns[:, first : first + _POINTS_AT_ONCE], schedule
 
 
 def visit(

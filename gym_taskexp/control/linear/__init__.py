@@ -2,5 +2,7 @@
 
 With s = [full state, 1] and z = [s, u], all measured from a centre (see `coordinates`):
 
-    s' = D z + w,   y = C s + v,   cost = zᵀ Wₕ z.
+    s' = Dₕ z + w,   y = Cₕ s + v,   cost = zᵀ Wₕ z.
+
+Exogenous signals are no variables of it. They make the matrices change from step to step.
 """

@@ -13,7 +13,7 @@ from gym_taskexp.control.linear.jacobians import LOCAL_STEP, fits_secant, local_
 from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
 from gym_taskexp.control.linear.step_response import StepResponse, step_response
 from gym_taskexp.control.step_sizes import parameter_ends, parameter_sizes
-from gym_taskexp.control.structure import quadratic_cost, recentred, resting_point
+from gym_taskexp.control.structure import extreme_rows, quadratic_cost, recentred, resting_point
 
 _PARAMETER_STEP = 1e-3  # in sizes
 # The probes for whether the model is affine: clouds of these sizes, each with this many points.
@@ -32,19 +32,22 @@ class DifferenceLinearisation(Linearisation):
         theta = self._nudged_theta(rng)
         shape = (len(self._start), _CLOUD_SIZE)
         clouds = np.hstack([scale * rng.standard_normal(shape) for scale in _CLOUD_SCALES])
-        return bool(fits_secant(self.task, theta, self._start, self._sizes, clouds).all())
+        return all(
+            fits_secant(self.task, theta, self._start, self.sizes, clouds, row).all()
+            for row in extreme_rows(self.schedule)
+        )
 
-    def fits(self, points: Array) -> Array:
+    def fits(self, points: Array, schedule: Array) -> Array:
         layout = self.task.dynamics.layout
         theta = self._nudged_theta(np.random.default_rng(0))
         variables = np.vstack([points[layout.full_state], points[layout.input]])
-        shifts = (variables - self._start[:, None]) / self._sizes[:, None]
+        shifts = (variables - self._start[:, None]) / self.sizes[:, None]
         # A zone may move with θ, so the points are tried at θ itself too.
-        fits_nudged = fits_secant(self.task, theta, self._start, self._sizes, shifts)
-        return fits_nudged & fits_secant(self.task, self.theta, self._start, self._sizes, shifts)
+        probes = self._start, self.sizes, shifts, schedule
+        return fits_secant(self.task, theta, *probes) & fits_secant(self.task, self.theta, *probes)
 
-    def system_at(self, theta: Array) -> StateSpace:
-        dynamics, sensor = self._systems(self._point[None], theta.reshape(1, -1))
+    def system_along(self, schedule: Array, theta: Array) -> StateSpace:
+        dynamics, sensor = self._systems(self._point[None], theta.reshape(1, -1), schedule)
         return StateSpace(dynamics[0], sensor[0])
 
     def derivatives(self) -> tuple[Array, StateSpace]:
@@ -60,7 +63,7 @@ class DifferenceLinearisation(Linearisation):
         for k, move in enumerate(moves):
             ends = parameter_ends(self.task, self.theta, move)
             points = np.array([self._point_for(end) for end in ends])
-            dynamics, sensor = self._systems(points, ends)
+            dynamics, sensor = self._systems(points, ends, self.schedule)
             width = np.sum(ends[0] - ends[1])
             with np.errstate(all="ignore"):
                 d_dynamics[k] = (dynamics[0] - dynamics[1]) / width
@@ -82,8 +85,7 @@ class DifferenceLinearisation(Linearisation):
         return with_input_held(self.task, resting_point(self.task))
 
     @cached_property
-    def _sizes(self) -> Array:
-        """How far each of [full state, u] moves."""
+    def sizes(self) -> Array:
         return with_input_held(self.task, self._response.sizes)
 
     @cached_property
@@ -106,18 +108,17 @@ class DifferenceLinearisation(Linearisation):
     def _point_for(self, theta: Array) -> Array:
         return self._point if self._equilibrium is None else self._equilibrium.point_for(theta)
 
-    def _systems(self, points: Array, thetas: Array) -> StateSpace:
+    def _systems(self, points: Array, thetas: Array, schedule: Array) -> StateSpace:
         """The stack of systems at each row [x, u] of `points`, under that row of `thetas`."""
         centre = self.coordinates.centre
         size = self.coordinates.full_state_dim
         # An affine model can take long steps, which round less.
         steps = self._response.sizes * (1.0 if self.is_exact else LOCAL_STEP)
-        rows = local_models(self.task, points, thetas, steps)
+        rows = local_models(self.task, points, thetas, steps, schedule)
         with np.errstate(all="ignore"):
             for k, point in enumerate(points):
                 rows[k] = recentred(rows[k], centre - with_input_held(self.task, point), size)
-            rows[:, :size, size] -= centre[:size]
-        constant_row = np.zeros_like(rows[:, :1])
-        constant_row[:, :, size] = 1.0
-        dynamics = np.concatenate([rows[:, :size], constant_row], axis=1)
-        return StateSpace(dynamics, sensor=rows[:, size:, : size + 1])
+            rows[..., :size, size] -= centre[:size]
+        constant_row = np.eye(rows.shape[-1])[size]
+        dynamics = np.insert(rows[..., :size, :], size, constant_row, axis=-2)
+        return StateSpace(dynamics, sensor=rows[..., size:, : size + 1])

@@ -2,35 +2,43 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gym_taskexp.checks import Array, brief
 from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
 from gym_taskexp.control.step_sizes import typical_sizes
-from gym_taskexp.control.structure import affine_features, fits_features, recentred
+from gym_taskexp.control.structure import (
+    feature_maps,
+    features_at,
+    fits_features,
+    has_affine_features,
+    recentred,
+)
 from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.sizes import affordable
 
 _EPSILON = float(np.finfo(float).eps)
 _TRIAL_STEPS = 1e-3 / 3.0 ** np.arange(20)  # in typical sizes
 
 
 class FeatureLinearisation(Linearisation):
-    """For a regression, whose states are all measured exactly."""
+    """For a regression, whose states are all measured exactly. Its schedule is just the signals."""
 
     @property
     def is_exact(self) -> bool:
-        return self.about is None and affine_features(self.task) is not None
+        return self.about is None and has_affine_features(self.task)
 
-    def fits(self, points: Array) -> Array:
+    def fits(self, points: Array, schedule: Array) -> Array:
         layout = self.task.dynamics.layout
         on_memory = self._acting_input[:, layout.state_dim : self._size]
         on_given = self._acting_input[:, self._size + 1 :]
         inputs = on_memory @ points[layout.memory] + on_given @ points[layout.input]
-        arguments = layout.function_arguments(points[layout.state], inputs)
-        return fits_features(self.task, self._plain_feature_map, arguments)
+        feature_map = self._plain_maps(schedule[None])[0]
+        arguments = np.vstack([points[layout.state], inputs])
+        return fits_features(self.task, feature_map, arguments, schedule)
 
     def obstacle(self) -> str | None:
         if self.about is None and not self.is_exact:
@@ -38,7 +46,7 @@ class FeatureLinearisation(Linearisation):
                 "the features are not affine in x and u: "
                 "linearise them with LQR(about=(x, u)), or use ParametricLaw"
             )
-        if self.about is not None and not np.isfinite(self._plain_feature_map).all():
+        if self.about is not None and not np.isfinite(self._usual_plain_maps).all():
             point = tuple(part.tolist() for part in np.split(self.about, [self.task.state_dim]))
             return (
                 f"about is {brief(point)}, where the features have no finite slope: "
@@ -46,36 +54,47 @@ class FeatureLinearisation(Linearisation):
             )
         return None
 
-    def system_at(self, theta: Array) -> StateSpace:
+    def system_along(self, schedule: Array, theta: Array) -> StateSpace:
         task = self.task
         dx = task.state_dim
         centre = self.coordinates.centre
+        maps = self.feature_maps if schedule is self.schedule else self._maps_along(schedule)
         with np.errstate(all="ignore"):
-            rows = feature_dynamics(theta.reshape(task.shape), self.feature_map, centre, self._size)
+            rows = feature_dynamics(theta.reshape(task.shape), maps, centre, self._size)
         # What was given k steps ago becomes the queue's entry for k + 1.
-        queue_rows = self._lagged_inputs[:-1]
-        dynamics = np.vstack([rows[:dx], *queue_rows, rows[dx:]])
+        queue_rows = self._lagged_inputs[:-1].reshape(-1, rows.shape[-1])
+        dynamics = np.insert(rows, [dx] * len(queue_rows), queue_rows, axis=1)
         sensor = np.column_stack([np.eye(dx, self._size), centre[:dx]])
-        return StateSpace(dynamics, sensor)
+        return StateSpace(dynamics, np.tile(sensor, (len(dynamics), 1, 1)))
 
     @cached_property
-    def feature_map(self) -> Array:
-        """T with φ = T z, in deviation coordinates and with the dead time counted in."""
+    def feature_maps(self) -> Array:
+        """T with φ = T z at each row of `schedule`."""
+        return self._on_deviations(self._usual_plain_maps)
+
+    def _maps_along(self, schedule: Array) -> Array:
+        return self._on_deviations(self._plain_maps(schedule))
+
+    def _on_deviations(self, plain_maps: Array) -> Array:
+        """The same maps, in deviation coordinates and with the dead time counted in."""
         dx = self.task.state_dim
         centre = np.append(self.coordinates.centre[:dx], self.coordinates.input_centre)
         state_and_one = self._identity[[*range(dx), self._size]]
         arguments = np.vstack([state_and_one, self._acting_input])
-        return recentred(self._plain_feature_map, centre, dx) @ arguments
+        return recentred(plain_maps, centre, dx) @ arguments
 
     @cached_property
-    def _plain_feature_map(self) -> Array:
-        """T with φ = T [x, 1, u], in the task's own coordinates."""
-        if self.about is not None:
-            return linearised_features(self.task, self.about)
-        feature_map = affine_features(self.task)
-        if feature_map is None:
-            raise ValueError(self.obstacle())
-        return feature_map
+    def _usual_plain_maps(self) -> Array:
+        return self._plain_maps(self.schedule)
+
+    def _plain_maps(self, signals: Array) -> Array:
+        """T with φ = T [x, 1, u] at each row of `signals`, in the task's own coordinates."""
+        if self.about is None:
+            return feature_maps(self.task, signals)
+        numbers_each = 8 * len(_TRIAL_STEPS) * len(self.about) * self.task.feature_dim
+        at_once = affordable(len(signals), numbers_each)
+        parts = np.split(signals, range(at_once, len(signals), at_once))
+        return np.concatenate([linearised_features(self.task, self.about, part) for part in parts])
 
     @property
     def _size(self) -> int:
@@ -102,29 +121,35 @@ class FeatureLinearisation(Linearisation):
 def feature_dynamics(
     matrix: Array, feature_map: Array, centre: Array, place_of_one: int | None = None
 ) -> Array:
-    """The rows of D for x and for the 1, from `A` and T, with z measured from `centre`.
+    """The rows of D for x and for the 1, from `A` and T or a stack, with z less `centre`.
 
     The 1 follows x in z, unless `place_of_one` says that remembered inputs come between.
     """
     dx = len(matrix)
     one = place_of_one or dx
-    dynamics = np.vstack([matrix @ feature_map, np.eye(feature_map.shape[1])[one]])
-    dynamics[:dx, one] -= centre[:dx]
+    constant_row = np.eye(feature_map.shape[-1])[one]
+    dynamics = np.insert(matrix @ feature_map, dx, constant_row, axis=-2)
+    dynamics[..., :dx, one] -= centre[:dx]
     return dynamics
 
 
-def linearised_features(task: ControlProblem, point: Array) -> Array:
-    """T with φ ≈ T [x, 1, u] near `point`. Each slope is from the step that errs least."""
+def linearised_features(task: ControlProblem, point: Array, signals: Array) -> Array:
+    """T with φ ≈ T [x, 1, u] near `point`, at each row of `signals`.
+
+    Each slope is from the step that errs least.
+    """
     steps = np.outer(np.maximum(typical_sizes(task), 1e-5 * np.abs(point)), _TRIAL_STEPS)
-    copies = np.repeat(point[:, None], len(_TRIAL_STEPS), axis=1)
-    values, trials = jacobian(task.batch_features, copies, steps)  # steps × features × variables
-    features = values[:, 0]
-    steps = steps.T[:, None]
+    copies = np.repeat(point[:, None], len(_TRIAL_STEPS) * len(signals), axis=1)
+    function = partial(features_at, task, signals=signals)
+    values, trials = jacobian(function, copies, np.repeat(steps, len(signals), axis=1))
+    trials = trials.reshape(len(_TRIAL_STEPS), len(signals), -1, len(point))
+    features = values[:, : len(signals)].T
+    steps = steps.T[:, None, None]
     with np.errstate(all="ignore"):
         changes = np.nan_to_num(np.abs(trials * steps), posinf=0.0)
-        largest = np.abs(features)[:, None] + changes.max(axis=0)
+        largest = np.abs(features)[..., None] + changes.max(axis=0)
         truncation = np.abs(np.diff(trials, axis=0))
         errors = truncation + _EPSILON * largest / (2 * steps[1:])
     best = np.where(np.isnan(errors), np.inf, errors).argmin(axis=0)
     slopes = np.take_along_axis(trials[1:], best[None], axis=0)[0]
-    return np.insert(slopes, task.state_dim, features - slopes @ point, axis=1)
+    return np.insert(slopes, task.state_dim, features - slopes @ point, axis=2)

@@ -70,13 +70,13 @@ def deviation_coordinates(task: ControlProblem) -> DeviationCoordinates | None:
     earlier_input = task.limits.rest - cost.centre[dynamics.layout.input]
     return DeviationCoordinates(
         centre=with_input_held(task, cost.centre),
-        weights=_with_free_memory(task, cost.weights),
+        weights=with_free_memory(task, cost.weights),
         start_mean=with_one(dynamics.layout.with_memory(mean, earlier_input), size),
         start_covariance=covariance,
     )
 
 
-def _with_free_memory(task: ControlProblem, weights: Array) -> Array:
+def with_free_memory(task: ControlProblem, weights: Array) -> Array:
     """Weights on [x, 1, u], with zeros put in for the remembered inputs."""
     places = [task.state_dim] * task.dynamics.layout.memory_dim
     if not places:
@@ -84,4 +84,4 @@ def _with_free_memory(task: ControlProblem, weights: Array) -> Array:
     is_constant = weights.strides[0] == 0  # one matrix, broadcast over the steps
     distinct = weights[:1] if is_constant else weights
     padded = np.insert(np.insert(distinct, places, 0.0, axis=1), places, 0.0, axis=2)
-    return np.broadcast_to(padded, (task.horizon, *padded.shape[1:]))
+    return np.broadcast_to(padded, (len(weights), *padded.shape[1:]))

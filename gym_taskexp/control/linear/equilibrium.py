@@ -2,8 +2,9 @@
 
     minimise over p = [x, u]   cost(p) + penalty² ‖f(x, u, θ) − x‖²
 
-Drift is charged for and not forbidden, so a model with no equilibrium has an answer too. The search
-works in *scaled* points, which are measured from the cost's centre in units of how far each moves.
+The cost is its mean over an episode, and the signals rest at theirs. Drift is charged for and not
+forbidden, so a model with no equilibrium has an answer too. The search works in *scaled* points,
+which are measured from the cost's centre in units of how far each moves.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from gym_taskexp.control.linear.jacobians import LOCAL_STEP, local_models
 from gym_taskexp.control.linear.step_response import StepResponse
 from gym_taskexp.control.structure import QuadraticCost
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.signals import Course
 
 _PENALTIES = (3.0, 100.0)  # lightly first, and then heavily
 # A pull toward the start, for a state that neither the cost nor the dynamics hold.
@@ -31,6 +33,9 @@ class Equilibrium:
         self._task = task
         self._centre = cost.centre
         self._sizes = response.sizes
+        mean_signals = task.course.window(0, task.horizon).mean(axis=0, keepdims=True)
+        at_rest = Course(task.exogenous_names, mean_signals)
+        self._schedule = task.dynamics.schedule_along(at_rest, 0, 1)
         unbounded = np.full(task.state_dim, np.inf)
         self._low = self._scaled(np.append(-unbounded, task.limits.low))
         self._high = self._scaled(np.append(unbounded, task.limits.high))
@@ -82,7 +87,9 @@ class Equilibrium:
         one = task.dynamics.layout.full_state_dim
         point = self._unscaled(scaled)
         steps = LOCAL_STEP * self._sizes
-        rows = local_models(task, point[None], theta.reshape(1, -1), steps)[0, :dx]
+        rows = local_models(task, point[None], theta.reshape(1, -1), steps, self._schedule)[
+            0, 0, :dx
+        ]
         by_memory = rows[:, dx:one].reshape(dx, -1, task.input_dim).sum(axis=1)
         slopes = np.hstack([rows[:, :dx] - np.eye(dx), rows[:, one + 1 :] + by_memory])
         drift = rows[:, one] - point[:dx]

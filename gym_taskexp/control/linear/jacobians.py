@@ -1,6 +1,6 @@
 """Differences of a model's step and measurement, in the variables [full state, u].
 
-Each function evaluates the model once, so that all its points share the integrator's substeps.
+The points of one difference go in one call, so that they share the integrator's substeps.
 """
 
 from __future__ import annotations
@@ -11,39 +11,57 @@ from gym_taskexp.checks import Array
 from gym_taskexp.control.linear.coordinates import with_input_held
 from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.sizes import affordable
 
 LOCAL_STEP = 1e-3  # as a share of how far each variable moves
 _TOLERANCE = 1e-9  # of how much a value changes
 _ROUNDING = 1e-12  # of the terms that it is summed from
 
 
-def local_models(task: ControlProblem, points: Array, thetas: Array, steps: Array) -> Array:
-    """For each row [x, u] of `points` and θ of `thetas`, [next full state, y] as a matrix on z.
+def local_models(
+    task: ControlProblem, points: Array, thetas: Array, steps: Array, schedule: Array
+) -> Array:
+    """[next full state, y] as a matrix on z, as points × rows of `schedule` × results × z.
 
-    z is measured from that point. `steps` has the differences' step for each of [x, u].
+    Each row [x, u] of `points` has its θ in `thetas`, and z is measured from it. `steps` has the
+    differences' step for each of [x, u].
     """
-
-    def model(variables: Array) -> Array:
-        copies = variables.shape[1] // len(thetas)
-        columns = thetas.T if len(thetas) == 1 else np.tile(thetas.T, copies)
-        return _step_and_measure(task, variables, columns)
-
     variables = np.column_stack([with_input_held(task, point) for point in points])
-    values, slopes = jacobian(model, variables, with_input_held(task, steps))
-    return np.insert(slopes, task.dynamics.layout.full_state_dim, values.T, axis=2)
+    steps = with_input_held(task, steps)
+    compiled = task.dynamics.compiled
+    rows_each = compiled.layout.rows + compiled.work_rows + thetas.shape[1] * (len(thetas) > 1)
+    at_once = affordable(len(schedule), 3 * variables.size * rows_each)
+    parts = np.split(schedule, range(at_once, len(schedule), at_once))
+    return np.hstack([_local_models(task, variables, thetas, steps, part) for part in parts])
+
+
+def _local_models(
+    task: ControlProblem, variables: Array, thetas: Array, steps: Array, schedule: Array
+) -> Array:
+    def model(shifted: Array) -> Array:
+        copies = shifted.shape[1] // len(schedule)
+        columns = thetas.T
+        if len(thetas) > 1:
+            columns = np.tile(columns.repeat(len(schedule), axis=1), copies // len(thetas))
+        return _step_and_measure(task, shifted, columns, np.tile(schedule, (copies, 1)))
+
+    values, slopes = jacobian(model, variables.repeat(len(schedule), axis=1), steps)
+    models = np.insert(slopes, task.dynamics.layout.full_state_dim, values.T, axis=2)
+    return models.reshape(len(thetas), len(schedule), *models.shape[1:])
 
 
 def fits_secant(
-    task: ControlProblem, theta: Array, centre: Array, sizes: Array, shifts: Array
+    task: ControlProblem, theta: Array, centre: Array, sizes: Array, shifts: Array, schedule: Array
 ) -> Array:
     """Whether the model agrees with its secant at `centre` + `sizes` · each column of `shifts`.
 
-    The secant is the affine function through `centre` and one size along each axis.
+    The secant is the affine function through `centre` and one size along each axis. `schedule` is
+    one row of a table.
     """
     count = len(centre)
     units = np.hstack([np.eye(count), np.zeros((count, 1)), shifts])
     with np.errstate(all="ignore"):
-        values = _step_and_measure(task, centre[:, None] + sizes[:, None] * units, theta)
+        values = _step_and_measure(task, centre[:, None] + sizes[:, None] * units, theta, schedule)
         on_axes, at_centre, at_shifts = np.hsplit(values, [count, count + 1])
         slopes = on_axes - at_centre
         gaps = np.abs(at_centre + slopes @ shifts - at_shifts)
@@ -54,8 +72,11 @@ def fits_secant(
         return np.asarray((gaps <= allowed).all(axis=0))
 
 
-def _step_and_measure(task: ControlProblem, variables: Array, thetas: Array) -> Array:
+def _step_and_measure(
+    task: ControlProblem, variables: Array, thetas: Array, schedule: Array
+) -> Array:
     """[next full state, y] at columns [full state, u]."""
     dynamics = task.dynamics
     states, inputs = np.vsplit(variables, [dynamics.layout.full_state_dim])
-    return np.vstack([dynamics.step(states, inputs, thetas), dynamics.measure(states, thetas)])
+    next_states = dynamics.step(states, inputs, thetas, schedule)
+    return np.vstack([next_states, dynamics.measure(states, thetas, schedule)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.step_sizes import typical_sizes
-from gym_taskexp.control.structure import quadratic_cost, resting_point
+from gym_taskexp.control.structure import cost_stages, costs_at, quadratic_cost, resting_point
 from gym_taskexp.models.rollout import replay
 from gym_taskexp.problem import ControlProblem
 
@@ -42,9 +42,8 @@ def step_response(task: ControlProblem, theta: Array) -> StepResponse:
         distances = np.abs(states - start[:, None])  # steps × states × responses
         counts = _until_first_beyond(distances, cost_scales)
         furthest = np.where(counts[:, None], distances, 0.0).max(axis=(0, 2))
-        points = layout.function_arguments(states.swapaxes(0, 1), held_inputs.swapaxes(0, 1))
-        points = points[:, counts]
-        costs = task.batch_cost(points, task.horizon // 2)[0]
+        points = np.concatenate([states, held_inputs], axis=1).swapaxes(0, 1)[:, counts]
+        costs = costs_at(task, points, cost_stages(task, task.course, task.horizon // 2, 1))[0]
 
     is_sized_by_response = np.isnan(cost_scales) & (furthest > 1e-9 * np.abs(start))
     sizes = np.where(is_sized_by_response, furthest, typical[layout.state])

@@ -20,7 +20,7 @@ _SETTLED = 0.03  # a sweep's reduction of the cost, as a share of all sweeps'
 def least_mean_gains(loop: LinearLoop) -> Array:
     """Improve on the gains of `loop.law`. Systems that diverge are zeroed in `loop`."""
     gains = loop.law.gains.copy()
-    shares = np.ones(len(loop.transition))
+    shares = np.ones(len(loop.transitions))
     threshold = None
     total_reduction = 0.0
     for _ in range(_MOST_SWEEPS):
@@ -28,7 +28,7 @@ def least_mean_gains(loop: LinearLoop) -> Array:
         threshold = threshold or loss_threshold(costs)
         shares = np.where(shares > 0, robust_weights(costs, threshold), 0.0)
         # A system that has diverged counts for nothing, and must not leave NaN in the sums.
-        loop.transition[shares == 0] = 0.0
+        loop.transitions[shares == 0] = 0.0
         moments[:, shares == 0] = 0.0
         reduction = _sweep(loop, gains, moments, shares)
         total_reduction += reduction
@@ -39,8 +39,8 @@ def least_mean_gains(loop: LinearLoop) -> Array:
 
 def _moments_and_costs(loop: LinearLoop, gains: Array) -> tuple[Array, Array]:
     """E[q qᵀ] before each input is set (steps × systems × …), and each system's cost."""
-    moments = np.empty((len(gains), *loop.transition.shape))
-    costs = np.zeros(len(loop.transition))
+    moments = np.empty((len(gains), *loop.transition(0).shape))
+    costs = np.zeros(len(loop.transitions))
     for h, (before, after) in enumerate(loop.moments(gains)):
         moments[h] = before
         costs += np.tensordot(after[:, loop.z, loop.z], loop.weights[h])
@@ -55,7 +55,7 @@ def _sweep(loop: LinearLoop, gains: Array, moments: Array, shares: Array) -> flo
     regressor_moments = cross_moments[:, :, loop.gain_columns]
     inverse_moments = _pseudo_inverses(regressor_moments.sum(axis=1))
 
-    cost_to_go = np.zeros_like(loop.transition)
+    cost_to_go = np.zeros_like(loop.transition(0))
     reduction = 0.0
     for h in reversed(range(len(gains))):
         cost_to_go[:, loop.z, loop.z] += loop.weights[h]
@@ -76,7 +76,7 @@ def _sweep(loop: LinearLoop, gains: Array, moments: Array, shares: Array) -> flo
         onward = loop.feedback(gains[h])
         if not loop.sees_state:
             onward = onward @ loop.correction(h)[0]
-        onward = onward @ loop.transition
+        onward = onward @ loop.transition(max(h - 1, 0))
         cost_to_go = transposed(onward) @ cost_to_go @ onward
     return reduction
 

@@ -22,8 +22,8 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.linear.by_differences import DifferenceLinearisation
-from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
-from gym_taskexp.control.lqr.kalman import KalmanGains, kalman_gains
+from gym_taskexp.control.linear.state_space import Linearisation, StateSpace, at_step
+from gym_taskexp.control.lqr.kalman import KalmanGains, filter_model, kalman_gains
 from gym_taskexp.control.lqr.riccati_derivative import Directions, gradient_derivatives, times_left
 from gym_taskexp.models.base import Model
 from gym_taskexp.numerics.linalg import transposed
@@ -53,7 +53,7 @@ def filtered_hessian(
     linearisation: DifferenceLinearisation, solution: RiccatiSolution, model: Model, rows: int
 ) -> Array:
     """𝓗 as one block, whatever `rows` is, with zeros for the parameters that are known."""
-    kalman = kalman_gains(linearisation, model)
+    kalman = kalman_gains(filter_model(linearisation, model), linearisation.task.horizon)
     is_unknown, d_system = linearisation.derivatives()
     hessian = np.zeros((len(is_unknown), len(is_unknown)))
     if is_unknown.any():
@@ -70,9 +70,7 @@ def _forward_pass(
 ) -> Array:
     """A matrix whose symmetric part is Σₕ E[δuₕᵀ Mₕ δuₕ]."""
     system = linearisation.system
-    dy, size = system.sensor.shape
-    count = len(d_system.sensor)
-    transition = system.dynamics[:, :size]
+    count, _, dy, size = d_system.sensor.shape
     loop = _optimal_loop(linearisation, solution, kalman)
     d_gains = _gain_derivatives(system, d_system, solution)
     costs_to_go = _costs_to_go(loop)
@@ -81,16 +79,17 @@ def _forward_pass(
     moment = np.zeros((size + dy, size + dy))  # E[ξ ξᵀ]
     moment[:size, :size] = np.outer(start_mean, start_mean)
     cross_moment = np.zeros((count, size, size))  # E[d sᵀ]
-    policy = np.eye(system.dynamics.shape[1], size)
+    policy = np.eye(system.dynamics.shape[2], size)
     update = np.eye(size, size + dy)  # takes ξ to x̂
     total = np.zeros((count, count))
     for h, d_update in enumerate(_update_derivatives(system, d_system, kalman)):
+        dynamics = at_step(system.dynamics, h)
         policy[size:] = loop.applied_gains[h]
         update[:, size:] = kalman.gains[h]
         moment[size:, size:] = kalman.innovation_covariances[h]
         to_z = policy @ update
         input_forcing = loop.shares[h] * (solution.gains[h] @ d_update + d_gains[h] @ update)  # Y
-        state_forcing = transition @ d_update + d_system.dynamics @ to_z  # G
+        state_forcing = dynamics[:, :size] @ d_update + at_step(d_system.dynamics, h) @ to_z  # G
 
         weighted_input = loop.input_blocks[h] @ input_forcing
         weighted_state = costs_to_go[h + 1] @ state_forcing
@@ -101,7 +100,7 @@ def _forward_pass(
         coupling += loop.transitions[h].T @ weighted_state
         total += 2 * _inner_products(coupling[:, :, :size], cross_moment)
 
-        closed_loop = system.dynamics @ to_z
+        closed_loop = dynamics @ to_z
         next_cross_moment[:, :, :size] += loop.transitions[h] @ cross_moment
         cross_moment = next_cross_moment @ closed_loop.T
         moment[:size, :size] = closed_loop @ moment @ closed_loop.T
@@ -112,17 +111,17 @@ def _optimal_loop(
     linearisation: Linearisation, solution: RiccatiSolution, kalman: KalmanGains
 ) -> _Loop:
     dynamics, sensor = linearisation.system
-    size = len(dynamics)
-    input_matrix = dynamics[:, size:]
+    size = dynamics.shape[1]
+    input_matrix = dynamics[..., size:]
     input_weights = linearisation.coordinates.weights[:, size:, size:]
     applied_gains, shares = _saturated_gains(linearisation, solution.gains)
     uncorrected = np.eye(size) - kalman.gains @ sensor
     return _Loop(
         applied_gains=applied_gains,
         shares=shares,
-        input_blocks=input_weights + input_matrix.T @ solution.values[1:] @ input_matrix,
+        input_blocks=input_weights + transposed(input_matrix) @ solution.values[1:] @ input_matrix,
         input_responses=shares * solution.gains @ uncorrected,
-        transitions=dynamics[:, :size] @ uncorrected,
+        transitions=dynamics[..., :size] @ uncorrected,
     )
 
 
@@ -143,14 +142,14 @@ def _saturated_gains(linearisation: Linearisation, gains: Array) -> tuple[Array,
         applied[h, is_saturated] = 0.0
         applied[h, is_saturated, -1] = given[is_saturated]
         shares[h, is_saturated] = _SATURATED_SHARE
-        mean = linearisation.system.dynamics @ np.append(mean, given)
+        mean = at_step(linearisation.system.dynamics, h) @ np.append(mean, given)
     return applied, shares
 
 
 def _gain_derivatives(system: StateSpace, d_system: StateSpace, solution: RiccatiSolution) -> Array:
     """dK, as steps × parameters × inputs × columns."""
     horizon, du, size = solution.gains.shape
-    directions = Directions(d_system.dynamics.swapaxes(0, 1).copy())
+    directions = Directions(np.moveaxis(d_system.dynamics, 0, 2).copy())
     d_gains = np.zeros((horizon, len(d_system.dynamics), du, size))
     for h, d_gradient in gradient_derivatives(system.dynamics, solution, directions):
         root = solution.roots[h]
@@ -175,18 +174,21 @@ def _update_derivatives(
     system: StateSpace, d_system: StateSpace, kalman: KalmanGains
 ) -> Iterator[Array]:
     """At each step, the derivative [−L dC | dL] of x̂ = s + L (y − C s), as a matrix on ξ."""
-    count, dy, size = d_system.sensor.shape
-    transition = system.dynamics[:, :size]
-    d_transition = d_system.dynamics[:, :, :size]
+    count, _, dy, size = d_system.sensor.shape
     d_covariance = np.zeros((count, size, size))
     d_gain = np.zeros((count, size, dy))
-    for h, (gain, covariance) in enumerate(zip(kalman.gains, kalman.covariances, strict=True)):
-        d_reading = gain @ d_system.sensor  # L dC
-        if covariance.any():
-            uncorrected = np.eye(size) - gain @ system.sensor
+    for h, gain in enumerate(kalman.gains):
+        dynamics, sensor = system.at(h)
+        d_dynamics, d_sensor = d_system.at(h)
+        covariance = kalman.covariances[h]
+        d_reading = gain @ d_sensor  # L dC
+        if covariance.any() and kalman.innovation_precisions[h].any():
+            transition = dynamics[:, :size]
+            d_transition = d_dynamics[:, :, :size]
+            uncorrected = np.eye(size) - gain @ sensor
             updated = uncorrected @ covariance
-            d_cross = (uncorrected @ d_covariance - d_reading @ covariance) @ system.sensor.T
-            d_cross += updated @ transposed(d_system.sensor)
+            d_cross = (uncorrected @ d_covariance - d_reading @ covariance) @ sensor.T
+            d_cross += updated @ transposed(d_sensor)
             d_gain = d_cross @ kalman.innovation_precisions[h]
 
             onward = transition @ uncorrected

@@ -27,6 +27,8 @@ def check_sizes(task: ControlProblem) -> None:
     if variables > MAX_VARIABLES:
         raise InputError(f"the task has {counted}: for LQR, use at most {MAX_VARIABLES}")
     derivatives = hessian_method(task).stored_derivatives * task.input_dim * variables
+    if task.dynamics.signals_read:  # D's derivatives then change with the step too
+        derivatives += hessian_method(task).stored_derivatives * variables**2
     numbers_a_step = max((variables + 1) ** 2, derivatives // _ROOM_FOR_DERIVATIVES)
     longest = MAX_NUMBERS // numbers_a_step
     if task.horizon > longest:

@@ -7,6 +7,7 @@ With Π = [I; K], F = D Π and B the input columns of D, a change dD gives
 
 K is optimal, so its own change does not reach P. G is how the cost's gradient in the input changes
 at fixed gains. Derivatives are stacked as rows × directions × columns, so each product is one call.
+D and its changes come for each step, or for one that stands for all.
 """
 
 from __future__ import annotations
@@ -17,33 +18,38 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.control.linear.state_space import at_step
 from gym_taskexp.numerics.riccati import RiccatiSolution
 
 
 class Directions(NamedTuple):
-    """Any changes dD, as rows × directions × columns."""
+    """Any changes dD, as steps × rows × directions × columns."""
 
     changes: Array
 
-    def count(self, width: int) -> int:
-        return self.changes.shape[1]
+    @property
+    def size(self) -> int:
+        return self.changes.shape[2]
 
-    def between(self, left: Array, right: Array) -> Array:
-        """leftᵀ dD right, for each."""
-        return times_left(left.T, times_right(self.changes, right))
+    def between(self, left: Array, right: Array, h: int) -> Array:
+        """leftᵀ dD right at step h, for each."""
+        changes = self.changes[min(h, len(self.changes) - 1)]
+        return times_left(left.T, times_right(changes, right))
 
 
 class Entries(NamedTuple):
-    """A change of 1 in each entry of these `rows` of D, in turn."""
+    """A change of 1 in each entry of these `rows` of E in turn, where D = E T and T is `maps`."""
 
     rows: Array
+    maps: Array
 
-    def count(self, width: int) -> int:
-        return len(self.rows) * width
+    @property
+    def size(self) -> int:
+        return len(self.rows) * self.maps.shape[1]
 
-    def between(self, left: Array, right: Array) -> Array:
-        """leftᵀ dD right, for each. That is the outer product of a row of each matrix."""
-        products = left[self.rows].T[:, :, None, None] * right
+    def between(self, left: Array, right: Array, h: int) -> Array:
+        """leftᵀ dD right at step h, for each: the outer product of rows of left and T right."""
+        products = left[self.rows].T[:, :, None, None] * (at_step(self.maps, h) @ right)
         return products.reshape(left.shape[1], -1, right.shape[1])
 
 
@@ -54,14 +60,14 @@ def gradient_derivatives(
 
     The last input cannot depend on the model. For n states, the work is H n³ for each direction.
     """
-    size, width = dynamics.shape
-    d_value = np.zeros((size, directions.count(width), size))
+    _, size, width = dynamics.shape
+    d_value = np.zeros((size, directions.size, size))
     # With the input counted from K s, dP and G are the upper and lower rows of one matrix.
     shear = np.eye(width)
     for h in reversed(range(len(solution.gains) - 1)):
         shear[size:, :size] = solution.gains[h]
-        sheared = dynamics @ shear  # [F | B]
-        forcing = directions.between(solution.values[h + 1] @ sheared, shear)
+        sheared = at_step(dynamics, h) @ shear  # [F | B]
+        forcing = directions.between(solution.values[h + 1] @ sheared, shear, h)
         rows = times_left(sheared.T, times_right(d_value, sheared[:, :size]))
         rows += forcing[:, :, :size]
         rows += forcing[:size].transpose(2, 1, 0)
@@ -71,7 +77,7 @@ def gradient_derivatives(
 
 def prefers_sums(dynamics: Array, horizon: int) -> bool:
     """Whether `gradient_derivatives_by_sums` is the quicker way for all entries of D."""
-    size, width = dynamics.shape
+    _, size, width = dynamics.shape
     return horizon * (width - size + 1) < 2 * size**2
 
 
@@ -80,32 +86,33 @@ def gradient_derivatives_by_sums(
 ) -> Iterator[tuple[int, Array]]:
     """The same for single entries, in H² n³ work for all of them, against the recursion's H n⁵.
 
-    For entry (r, c), each later step adds a bᵀ + b aᵀ to dP, where a is row c of Π and b is row r
-    of P' F. So those rows are carried back, and dP is never formed.
+    For entry (r, c), each later step adds a bᵀ + b aᵀ to dP, where a is row c of T Π and b is row
+    r of P' F. So those rows are carried back, and dP is never formed.
 
     Neither way can serve alone. With 40 states and 20 steps, the recursion takes 20 times as long
     as this. With 6 states and 1,000 steps, this takes 5 times as long as the recursion.
     """
-    size, width = dynamics.shape
+    _, size, width = dynamics.shape
+    columns = entries.maps.shape[1]
     inputs = width - size
     steps = len(solution.gains) - 1
-    input_matrix = dynamics[:, size:]
     policy = np.eye(width, size)
     # For each later step: every a and then every b, carried back through F, or lastly through B.
-    a_rows = slice(width)
-    b_rows = slice(width, None)
-    on_state = np.empty((steps, width + len(entries.rows), size))
-    on_input = np.empty((steps, width + len(entries.rows), inputs))
+    a_rows = slice(columns)
+    b_rows = slice(columns, None)
+    on_state = np.empty((steps, columns + len(entries.rows), size))
+    on_input = np.empty((steps, columns + len(entries.rows), inputs))
     for h in reversed(range(steps)):
         policy[size:] = solution.gains[h]
-        closed_loop = dynamics @ policy
+        input_matrix = at_step(dynamics, h)[:, size:]
+        closed_loop = at_step(dynamics, h) @ policy
         if h + 1 < steps:
             on_input[h + 1 :] = times_right(on_state[h + 1 :], input_matrix)
             on_state[h + 1 :] = times_right(on_state[h + 1 :], closed_loop)
         value_rows = solution.values[h + 1, entries.rows]
-        on_state[h, a_rows] = policy
+        on_state[h, a_rows] = at_step(entries.maps, h) @ policy
         on_state[h, b_rows] = value_rows @ closed_loop
-        on_input[h, a_rows] = np.eye(width, inputs, -size)
+        on_input[h, a_rows] = at_step(entries.maps, h)[:, size:]
         on_input[h, b_rows] = value_rows @ input_matrix
 
         b_times_a = _sum_of_outer_products(on_input[h:, b_rows], on_state[h:, a_rows])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +18,16 @@ from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.structure_check import structure_violation
 from gym_taskexp.control.linear.linearisation import linearise
 from gym_taskexp.control.linear.state_space import Linearisation
+from gym_taskexp.control.lqr.difference_hessian import difference_hessian
 from gym_taskexp.control.lqr.hessian import hessian_method
+from gym_taskexp.control.lqr.regulator import Regulator
 from gym_taskexp.control.lqr.requirements import check_sizes, check_structure
-from gym_taskexp.control.lqr.solver import controller_type, optimal_controller, riccati_solution
+from gym_taskexp.control.lqr.solver import (
+    has_model_in_parameters,
+    law_type,
+    optimal_controller,
+    rebuilt_controller,
+)
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
 
@@ -36,11 +44,15 @@ class LQR(ControllerClass):
 
     The synthesis ignores the input bounds, and the controller then clips to them. It warns if the
     controller's rollouts enter a zone where the cost is not quadratic after all, or where a model
-    that seemed affine is not.
+    that seemed affine is not. Exogenous signals act as feedforward, with a forecast's preview.
 
     Args:
         about: The point `(x, u)` at which to linearise the model. Features that are not affine need
             one. By default, a `GreyBox` is linearised at its equilibrium of least cost.
+        steady: Plan as if the episode never ended, so that the gains do not let up near its end.
+            Past the horizon they are steady in any case.
+        offset_free: Estimate a constant disturbance, so that a load or a wrong gain leaves no
+            steady error.
 
     Example:
         >>> from gym_taskexp import LQR, Task, TaskEnv
@@ -55,6 +67,13 @@ class LQR(ControllerClass):
     """
 
     about: tuple[ArrayLike, ArrayLike] | None = None
+    steady: bool = False
+    offset_free: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("steady", "offset_free"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} is {brief(getattr(self, name))}: give True or False")
 
     def check(self, task: ControlProblem) -> None:
         """Raise `InputError` if the task is too large, or is not linear-quadratic.
@@ -72,7 +91,10 @@ class LQR(ControllerClass):
             task: The task that the controller is for.
             parameters: The `parameters` of one of this task's controllers.
         """
-        return controller_type(task)(task, parameters)
+        if not has_model_in_parameters(task, self.steady, self.offset_free):
+            return law_type(task)(task, parameters)
+        regulator_of = partial(self._regulator, task)
+        return rebuilt_controller(task, parameters, self.offset_free, regulator_of)
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
@@ -99,8 +121,9 @@ class LQR(ControllerClass):
             effort: As for `synthesise`.
         """
         models = checked_models(task, models)
-        linearisation = self._linearise(task, models[0].parameters)
-        controller = optimal_controller(linearisation, models)
+        regulator = self._regulator(task, models[0])
+        linearisation = regulator.linearisation
+        controller = optimal_controller(regulator, models[1:])
         if not controller.failure:
             rollouts = round(_CHECKED_ROLLOUTS * effort)
             violation = structure_violation(task, models[0], controller, rollouts, linearisation)
@@ -126,7 +149,7 @@ class LQR(ControllerClass):
         """
         task = near.task
         models = [checked_model(task, model) for model in models]
-        return [optimal_controller(self._linearise(task, m.parameters), [m]) for m in models]
+        return [optimal_controller(self._regulator(task, model)) for model in models]
 
     def hessian_blocks(
         self,
@@ -165,12 +188,18 @@ class LQR(ControllerClass):
             rows: How many rows of `A` each block spans.
         """
         model = checked_model(task, model)
-        linearisation = self._linearise(task, model.parameters)
-        solution = riccati_solution(linearisation)
-        if solution is None:
-            return filled_blocks(task, rows, np.nan)
+        regulator = self._regulator(task, model)
         with np.errstate(all="ignore"):
-            return hessian_method(task).blocks(linearisation, solution, model, rows)
+            if self.steady or self.offset_free:
+                return difference_hessian(regulator, partial(self._regulator, task), rows)
+            solution = regulator.episode()
+            if solution is None:
+                return filled_blocks(task, rows, np.nan)
+            return hessian_method(task).blocks(regulator.linearisation, solution, model, rows)
+
+    def _regulator(self, task: ControlProblem, model: Model) -> Regulator:
+        linearisation = self._linearise(task, model.parameters)
+        return Regulator(linearisation, model, bool(self.steady), bool(self.offset_free))
 
     def _linearise(self, task: ControlProblem, theta: Array) -> Linearisation:
         if self.about is None:

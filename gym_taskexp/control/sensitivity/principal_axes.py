@@ -127,7 +127,9 @@ class AxisPerturbation(Perturbation):
         theta = np.repeat(self._ends(_EFFECT_STEP * move).T, points.shape[1], axis=1)
         twice = np.tile(points, 2)
         states = twice[dynamics.layout.full_state]
-        next_states = dynamics.step(states, twice[dynamics.layout.input], theta)
-        above, below = np.hsplit(np.vstack([next_states, dynamics.measure(states, theta)]), 2)
+        schedule = twice[dynamics.layout.schedule].T
+        next_states = dynamics.step(states, twice[dynamics.layout.input], theta, schedule)
+        outputs = dynamics.measure(states, theta, schedule)
+        above, below = np.hsplit(np.vstack([next_states, outputs]), 2)
         spread = above.std(axis=1, keepdims=True) + 1e-9 * np.abs(above[:, :1])
         return np.nan_to_num((above - below) / spread, nan=0.0, posinf=0.0, neginf=0.0).ravel()

@@ -8,26 +8,47 @@ Probes can miss a narrow zone. Before a result rests on what they found, check i
 controller goes, with `evaluation.structure_check`.
 """
 
-from gym_taskexp.control.structure.cost import QuadraticCost, quadratic_cost
-from gym_taskexp.control.structure.features import affine_features, fits_features
-from gym_taskexp.control.structure.probes import fits_affine, recentred, with_one
+from gym_taskexp.control.structure.cost import QuadraticCost, quadratic_cost, weights_at
+from gym_taskexp.control.structure.features import (
+    affine_features,
+    feature_maps,
+    fits_features,
+    has_affine_features,
+)
+from gym_taskexp.control.structure.probes import extreme_rows, fits_affine, recentred, with_one
 from gym_taskexp.control.structure.scales import (
     extreme_setting,
     resting_point,
     start_moment,
     typical_inputs,
 )
+from gym_taskexp.control.structure.stages import (
+    Stages,
+    cost_stages,
+    costs_at,
+    features_at,
+    model_schedule,
+)
 
 __all__ = [
     "QuadraticCost",
+    "Stages",
     "affine_features",
+    "cost_stages",
+    "costs_at",
+    "extreme_rows",
     "extreme_setting",
+    "feature_maps",
+    "features_at",
     "fits_affine",
     "fits_features",
+    "has_affine_features",
+    "model_schedule",
     "quadratic_cost",
     "recentred",
     "resting_point",
     "start_moment",
     "typical_inputs",
+    "weights_at",
     "with_one",
 ]

@@ -19,6 +19,7 @@ from gym_taskexp.control.structure.probes import (
     with_one,
 )
 from gym_taskexp.control.structure.scales import resting_point, typical_inputs
+from gym_taskexp.control.structure.stages import Stages, cost_stages, costs_at
 from gym_taskexp.numerics.linalg import is_definite
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.sizes import MAX_NUMBERS
@@ -28,6 +29,7 @@ _PROBE_ROUNDING = ROUNDING / 16
 # A linear term that is read this many times further out than it matters has lost four digits.
 _TOO_FAR = 2.0**13
 _MOST_SHRINKAGE = 2.0**-20
+_QUICK_PROBES = np.array([0.1, 0.3, 1.0, 3.0, 10.0, 100.0])  # in probe lengths
 
 
 class QuadraticCost(NamedTuple):
@@ -35,19 +37,22 @@ class QuadraticCost(NamedTuple):
 
     scales: how far each of [x, u] moves for a typical cost, or NaN if the cost ignores it.
     probe_lengths: the same, but short enough that the squares do not drown the linear terms.
+    stages: where the weights were read. If there is only one, it stands for every step.
     """
 
     centre: Array
     weights: Array
     scales: Array
     probe_lengths: Array
+    stages: Stages
 
     def fits(
-        self, task: ControlProblem, points: Array, steps: range, rounding: float = ROUNDING
+        self, task: ControlProblem, points: Array, steps: slice, rounding: float = ROUNDING
     ) -> Array:
         """Whether this is the task's cost at each of `steps` (rows) and each column [x, u]."""
-        weights = self.weights[steps.start : steps.stop]
-        costs = np.array([task.batch_cost(points, step)[0] for step in steps])
+        steps = steps if len(self.stages.steps) > 1 else slice(1)
+        weights = self.weights[steps]
+        costs = costs_at(task, points, self.stages.part(steps))
         centre = self.centre[:, None]
         deviations = with_one(points - centre, task.state_dim)
         gaps = np.abs(_quadratic_forms(weights, deviations) - costs)
@@ -67,19 +72,22 @@ def _quadratic_forms(weights: Array, columns: Array) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def quadratic_cost(task: ControlProblem) -> QuadraticCost | None:
-    """The cost about the start and the cheapest input there, or None if it is not quadratic."""
+    """The cost along the usual course, or None if it is not quadratic.
+
+    Its centre is the start, with the cheapest input there.
+    """
     start = resting_point(task)
-    steps = task.horizon if task.batch_cost.is_timed else 1
-    if steps * (len(start) + 1) ** 2 > MAX_NUMBERS:
+    stages = cost_stages(task, task.course, 0, task.horizon)
+    if len(stages.steps) * (len(start) + 1) ** 2 > MAX_NUMBERS:
         return None
     try:
         with np.errstate(all="ignore"):
-            for step in {0, steps - 1}:
-                cost_at_step = functools.partial(task.batch_cost, step=step)
-                if not grows_like_polynomial(cost_at_step, start, degree=2):
-                    return None
-            cost = _read_weights(task, _with_cheapest_input(task, start), steps)
-            if not _fits_probes(task, cost):
+            at_ends = functools.partial(costs_at, task, stages=stages.part([0, -1]))
+            if not grows_like_polynomial(at_ends, start, degree=2):
+                return None
+            cost = _read_weights(task, _with_cheapest_input(task, start, stages), stages)
+            probes = np.hstack(probe_clouds(cost.centre, cost.probe_lengths))
+            if not _fits_probes(task, cost, probes):
                 return None
     except OUT_OF_RANGE:
         return None
@@ -87,10 +95,23 @@ def quadratic_cost(task: ControlProblem) -> QuadraticCost | None:
     return cost._replace(weights=np.broadcast_to(cost.weights, shape))
 
 
-def _with_cheapest_input(task: ControlProblem, point: Array) -> Array:
+def weights_at(task: ControlProblem, centre: Array, stages: Stages) -> Array | None:
+    """The weights of a quadratic cost at other stages, or None if a few probes there refute it."""
+    with np.errstate(all="ignore"):
+        cost = _read_weights(task, centre, stages)
+        shifts = cost.probe_lengths[:, None] * _quick_probes(len(centre))
+        return cost.weights if _fits_probes(task, cost, centre[:, None] + shifts) else None
+
+
+@functools.cache
+def _quick_probes(size: int) -> Array:
+    return _QUICK_PROBES * np.random.default_rng(0).standard_normal((size, len(_QUICK_PROBES)))
+
+
+def _with_cheapest_input(task: ControlProblem, point: Array, stages: Stages) -> Array:
     """`point`, with the input of least cost at the first step, if there is one."""
     dx = task.state_dim
-    input_rows = _read_weights(task, point, steps=1).weights[0, dx + 1 :]
+    input_rows = _read_weights(task, point, stages.part([0])).weights[0, dx + 1 :]
     input_block = input_rows[:, dx + 1 :]
     cheapest = point.copy()
     if np.isfinite(input_rows).all() and is_definite(input_block):
@@ -98,19 +119,16 @@ def _with_cheapest_input(task: ControlProblem, point: Array) -> Array:
     return cheapest
 
 
-def _read_weights(task: ControlProblem, centre: Array, steps: int) -> QuadraticCost:
-    """The weights of the first `steps` steps, supposing that the cost is quadratic."""
+def _read_weights(task: ControlProblem, centre: Array, stages: Stages) -> QuadraticCost:
+    """The weights at `stages`, supposing that the cost is quadratic."""
     dx = task.state_dim
     size = len(centre)
 
-    def costs_at(shifts: Array) -> Array:
-        points = centre[:, None] + shifts
-        return np.array([task.batch_cost(points, step)[0] for step in range(steps)])
+    def on_both_sides(shifts: Array) -> tuple[Array, Array]:
+        costs = costs_at(task, centre[:, None] + np.hstack([shifts, -shifts]), stages)
+        return costs[:, : shifts.shape[1]], costs[:, shifts.shape[1] :]
 
-    def on_both_sides(shifts: Array) -> list[Array]:
-        return np.hsplit(costs_at(np.hstack([shifts, -shifts])), 2)
-
-    constants = costs_at(np.zeros((size, 1)))
+    constants = costs_at(task, centre[:, None], stages)
     far = far_steps(centre)
     above, below = on_both_sides(np.diag(far))
     second_differences = above + below - 2 * constants
@@ -122,7 +140,7 @@ def _read_weights(task: ControlProblem, centre: Array, steps: int) -> QuadraticC
     typical_cost = np.abs(constants).max() + largest[dx:] @ typical_inputs(task) ** 2
     scales = np.sqrt((typical_cost or 1.0) / np.where(is_squared, largest, np.nan))
 
-    weights = np.zeros((steps, size + 1, size + 1))
+    weights = np.zeros((len(constants), size + 1, size + 1))
     variables = np.delete(np.arange(size + 1), dx)  # the places of [x, u] in z
 
     # Linear terms are read where the square is no larger than the offsets.
@@ -150,7 +168,7 @@ def _read_weights(task: ControlProblem, centre: Array, steps: int) -> QuadraticC
     weights[:, variables, variables] = squares
     weights[:, dx, dx] = constants[:, 0]
     probe_lengths = np.where(is_squared, np.minimum(scales, near), 1.0)
-    return QuadraticCost(centre, weights, scales, probe_lengths)
+    return QuadraticCost(centre, weights, scales, probe_lengths, stages)
 
 
 def _shortened(lengths: Array, squares: Array, linear: Array, offsets: float) -> Array:
@@ -161,11 +179,9 @@ def _shortened(lengths: Array, squares: Array, linear: Array, offsets: float) ->
     return np.where((squares > 0) & (lengths > _TOO_FAR * balance), shorter, lengths)
 
 
-def _fits_probes(task: ControlProblem, cost: QuadraticCost) -> bool:
-    points = np.hstack(probe_clouds(cost.centre, cost.probe_lengths))
-    steps = range(len(cost.weights))
+def _fits_probes(task: ControlProblem, cost: QuadraticCost, points: Array) -> bool:
     at_once = max(1, _NUMBERS_AT_ONCE // points.size)
     return all(
-        cost.fits(task, points, steps[first : first + at_once], _PROBE_ROUNDING).all()
-        for first in steps[::at_once]
+        cost.fits(task, points, slice(first, first + at_once), _PROBE_ROUNDING).all()
+        for first in range(0, len(cost.weights), at_once)
     )

@@ -9,6 +9,7 @@ import numpy as np
 from gym_taskexp.checks import Array
 from gym_taskexp.control.structure.probes import (
     OUT_OF_RANGE,
+    extreme_rows,
     far_steps,
     fits_affine,
     grows_like_polynomial,
@@ -16,30 +17,51 @@ from gym_taskexp.control.structure.probes import (
     with_one,
 )
 from gym_taskexp.control.structure.scales import resting_point
+from gym_taskexp.control.structure.stages import features_at, model_schedule
 from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.problem import ControlProblem
 
 
-@functools.lru_cache(maxsize=8)
 def affine_features(task: ControlProblem) -> Array | None:
-    """T with φ = T z at every probe, or None if the features are not affine."""
+    """T with φ = T z, or None if the features are not affine, or T changes with the step."""
+    if not has_affine_features(task):
+        return None
+    signals = model_schedule(task, task.course, 0, task.horizon)
+    return feature_maps(task, signals)[0] if len(signals) == 1 else None
+
+
+@functools.lru_cache(maxsize=8)
+def has_affine_features(task: ControlProblem) -> bool:
+    """Whether φ = T z at every probe, where T may depend on the signals."""
     centre = resting_point(task)
+    clouds = probe_clouds(centre, np.ones(len(centre)))
     try:
         with np.errstate(all="ignore"):
-            if not grows_like_polynomial(task.batch_features, centre, degree=1):
-                return None
-            origin = np.zeros((len(centre), 1))
-            values, slopes = jacobian(task.batch_features, origin, far_steps(centre))
-            feature_map = np.insert(slopes[0], task.state_dim, values[:, 0], axis=1)
-            for cloud in probe_clouds(centre, np.ones(len(centre))):
-                if not fits_features(task, feature_map, cloud).all():
-                    return None
+            for signals in extreme_rows(model_schedule(task, task.course, 0, task.horizon)):
+                features = functools.partial(features_at, task, signals=signals[None])
+                if not grows_like_polynomial(features, centre, degree=1):
+                    return False
+                feature_map = feature_maps(task, signals[None])[0]
+                if not all(fits_features(task, feature_map, c, signals).all() for c in clouds):
+                    return False
     except OUT_OF_RANGE:
-        return None
-    return feature_map
+        return False
+    return True
 
 
-def fits_features(task: ControlProblem, feature_map: Array, points: Array) -> Array:
-    """For each column [x, u], whether φ = T z there."""
-    features = task.batch_features(points)
+def feature_maps(task: ControlProblem, signals: Array) -> Array:
+    """T at each row of `signals`, supposing that the features are affine."""
+    centre = resting_point(task)
+    origins = np.zeros((len(centre), len(signals)))
+    features = functools.partial(features_at, task, signals=signals)
+    values, slopes = jacobian(features, origins, far_steps(centre))
+    return np.insert(slopes, task.state_dim, values.T, axis=2)
+
+
+def fits_features(
+    task: ControlProblem, feature_map: Array, points: Array, signals: Array | None = None
+) -> Array:
+    """For each column [x, u], whether φ = T z there. The signals are by default the first."""
+    signals = task.course.at(0) if signals is None else signals
+    features = features_at(task, points, signals[None])
     return fits_affine(feature_map, with_one(points, task.state_dim), features, least_term=1.0)

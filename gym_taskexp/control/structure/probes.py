@@ -67,6 +67,11 @@ def grows_like_polynomial(function: Callable[[Array], Array], centre: Array, deg
     return True
 
 
+def extreme_rows(table: Array) -> Array:
+    """The first row of a table of signals, and those where a column is least or greatest."""
+    return table[np.unique([0, *table.argmin(axis=0), *table.argmax(axis=0)])]
+
+
 def probe_clouds(centre: Array, scales: Array) -> list[Array]:
     """Clouds of every size, around `centre` and the origin. Each has its middle first."""
     rng = np.random.default_rng(0)

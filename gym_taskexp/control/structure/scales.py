@@ -8,6 +8,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array, brief
 from gym_taskexp.control.structure.probes import with_one
+from gym_taskexp.control.structure.stages import cost_stages, costs_at
 from gym_taskexp.problem import ControlProblem
 
 _START_SAMPLE = 8192
@@ -55,7 +56,8 @@ def extreme_setting(task: ControlProblem) -> str | None:
         return f"sensor_var is {brief(sensor_var)}"
     with np.errstate(all="ignore"):
         moved = start + np.append(np.ones(task.state_dim), inputs)
-        cost = np.abs(task.batch_cost(np.column_stack([start, moved]))).max()
+        first_stage = cost_stages(task, task.course, 0, 1)
+        cost = np.abs(costs_at(task, np.column_stack([start, moved]), first_stage)).max()
     return f"the cost near the start is {cost:.3g}" if _is_extreme(np.sqrt(cost)) else None
 
 

@@ -1,0 +1,105 @@
+"""LQR's controller, which knows its model, and so can leave the episode that it was made for."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gym_taskexp.checks import Array
+from gym_taskexp.control.linear.controllers import (
+    LawStep,
+    LinearController,
+    LinearLaw,
+    affine,
+    predicted,
+)
+from gym_taskexp.control.linear.state_space import at_step
+from gym_taskexp.control.lqr.description import describe_regulator
+from gym_taskexp.control.lqr.kalman import filter_step
+from gym_taskexp.control.lqr.regulator import PlannedLaw, Regulator
+from gym_taskexp.control.service import Call, check_rigs
+from gym_taskexp.models.angles import wrapped
+from gym_taskexp.signals import Course
+
+
+class Estimate(NamedTuple):
+    """What a call leaves for the next, with one column a rig.
+
+    mean: x̂, after the readings.
+    inputs: u, within the bounds.
+    dynamics: the matrix that takes [x̂, 1, u] to the next step.
+    covariance: P at the next step (n × n × rigs), or None while it is that of the usual episode.
+    """
+
+    mean: Array
+    inputs: Array
+    dynamics: Array
+    covariance: Array | None
+
+
+class LQRController(LinearController):
+    """It follows `law` on the usual course, and plans again after news, or past the horizon."""
+
+    def __init__(self, regulator: Regulator, law: LinearLaw, parameters: Array) -> None:
+        task = regulator.task
+        super().__init__(task, parameters, law, is_filtered=regulator.has_filter)
+        self.regulator = regulator
+        self._usual_plan = PlannedLaw(task.course, 0, task.horizon, law)
+        self._latest_plan = self._usual_plan
+
+    def step_of(self, h: int, course: Course) -> LawStep:
+        if self._usual_plan.serves(course, h):
+            return self.law.at(h)
+        if not self._latest_plan.serves(course, h):
+            self._latest_plan = self.regulator.plan(course, h)
+        plan = self._latest_plan
+        return plan.law.at(h - plan.first)._replace(filter_gain=at_step(self.law.filter_gains, h))
+
+    def serve(
+        self, readings: Array, last: Call | None, h: int, course: Course
+    ) -> tuple[Array, Call]:
+        step = self.step_of(h, course)
+        covariance = None
+        is_complete = not np.isnan(readings).any()
+        if is_complete and not self.has_filter:
+            mean = readings
+        else:
+            mean = self._prediction(last, h, course, readings.shape[1])
+            errors = readings - affine(step.sensor, mean)
+            innovations = wrapped(errors.T, self.task.dynamics.periods).T
+            covariance = None if last is None else last.memory.covariance
+            if is_complete and covariance is None and self._has_usual_filter(h, course):
+                mean = mean + step.filter_gain @ innovations
+            else:
+                regulator = self.regulator
+                if covariance is None:
+                    covariance = at_step(regulator.kalman.covariances, h)[:-1, :-1, None]
+                correction, covariance = filter_step(
+                    regulator.filter, step, covariance, innovations
+                )
+                mean = mean + correction
+        inputs = self.task.limits.clip(affine(step.gain, mean).T).T
+        estimate = Estimate(mean, inputs, step.dynamics, covariance)
+        return inputs.copy(), Call(h, course, readings, estimate)
+
+    def describe(self) -> dict[str, Any]:
+        return describe_regulator(self.regulator, super().describe())
+
+    def _has_usual_filter(self, h: int, course: Course) -> bool:
+        task = self.task
+        return h < task.horizon and (course is task.course or not task.dynamics.signals_read)
+
+    def _prediction(self, last: Call | None, h: int, course: Course, rigs: int) -> Array:
+        """x̂ before the readings of step h."""
+        if last is None:
+            return np.repeat(self.law.start[:, None], rigs, axis=1)
+        mean, inputs, dynamics, _ = last.memory
+        check_rigs(mean.shape[1], rigs)
+        if self.task.dynamics.layout.has_ramps and course is not last.course:
+            # An interpolated signal went to the value that is told now, and not to its forecast.
+            ends = np.array([last.course.at(last.step), course.at(h)])
+            schedule = self.task.dynamics.schedule_along(Course(course.names, ends), 0, 1)
+            law = self.regulator.law(self.law.gains[:1], self.regulator.system_along(schedule))
+            dynamics = self.regulator.in_task_coordinates(law).dynamics[0]
+        return predicted(dynamics, mean, inputs)
