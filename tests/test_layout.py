@@ -54,7 +54,7 @@ def test_the_kind_of_model_is_asked_for_only_where_a_method_is_chosen():
         "agents.design.limit",
         "agents.diagnostics.checklist",
         "agents.estimation.__init__",
-        "agents.offline.reading",
+        "agents.offline.reader_options",
         "agents.planning.objectives.choice",
         "agents.reports.information_figure",
         "agents.storage.model_identity",

@@ -19,7 +19,11 @@ ENV_HELP = f"{', '.join(ENV_IDS)}, an id, or file.py:name"
 FIT_KEYWORDS = (
     "states",
     "inputs",
+    "exogenous",
+    "until",
     "time",
+    "time_unit",
+    "max_gap",
     "episode",
     "sample_time",
     "encoding",
@@ -69,7 +73,17 @@ def add_fit_flags(parser: argparse.ArgumentParser, *, needs_logs: bool) -> None:
     columns_help = "names or numbers, one for each of the task's (default: the task's names)"
     add("--states", "--outputs", nargs="+", metavar="COLUMN", help=columns_help)
     add("--inputs", nargs="+", metavar="COLUMN", help=columns_help)
+    add(
+        "--exogenous",
+        nargs="+",
+        action=_NamedColumns,
+        metavar="NAME=COLUMN",
+        help="the columns of exogenous signals (default: their names)",
+    )
+    add("--until", nargs="+", metavar="NAME", help="inputs that acted until their rows' stamps")
     add("--time", metavar="COLUMN", help="to find gaps and sample times (default: any named time)")
+    add("--time-unit", type=float, help="the model's, in the column's: 3600 for hours from seconds")
+    add("--max-gap", type=float, help="the longest time to carry an input over without a value")
     add("--episode", metavar="COLUMN", help="tells runs in one file apart (default: any so named)")
     add("--sample-time", type=float, help="resample all runs to this step: no finer than the logs")
     add("--encoding", help="of the files, such as cp1252")
@@ -106,6 +120,15 @@ def seed(text: str) -> int:
         return whole_number("seed", int(text))
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+class _NamedColumns(argparse.Action):
+    """Collects {name: column}. A name alone is its own column."""
+
+    def __call__(self, parser: Any, arguments: Any, values: Any, flag: Any = None) -> None:
+        pairs = (text.partition("=") for text in values)
+        columns = {name: column or name for name, _, column in pairs}
+        setattr(arguments, self.dest, (getattr(arguments, self.dest) or {}) | columns)
 
 
 def _key_and_value(text: str) -> tuple[str, Any]:

@@ -10,14 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_taskexp.checks import InputError, unknown
+from agents.offline.reader_options import reader_options
+from gym_taskexp.checks import InputError
 from gym_taskexp.logs import read_with_usual_columns
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
-_OPTIONS = ("states", "outputs", "inputs", "time", "episode", "sample_time", "encoding", "decimal")
+_ROUNDING = 1e-5  # of a sample time that the reader gives to six digits
 _SAMPLE_TIME_TOLERANCE = 0.03
 _COMPARED_ROWS = 100
+_FOR_TABLES_ONLY = {
+    "sample_time": "resamples",
+    "until": "moves the rows of",
+    "time_unit": "converts",
+    "max_gap": "splits",
+}
 
 
 class TaskLogs(NamedTuple):
@@ -32,34 +39,21 @@ class TaskLogs(NamedTuple):
 def read_task_logs(task: Task, logs: Any, held_out: Any, options: Mapping[str, Any]) -> TaskLogs:
     """Read paths, frames or trajectories, and check that they fit the task and each other.
 
-    `options` are those of `read_logs`, with the task's names as the default columns, and `outputs`
-    as another name for `states`.
+    `options` are those of `read_logs`, with the task's names as the default columns.
     """
-    reader_options = _reader_options(task, options)
+    options = reader_options(task, options)
     to_fit = _as_list(logs)
     to_hold_out = _as_list(held_out)
     _refuse_shared_logs(to_fit, to_hold_out)
     notes: list[str] = []
-    runs = _read(task, to_fit, reader_options, notes, prefix="")
-    held_out_runs = _read(task, to_hold_out, reader_options, notes, prefix="held-out ")
+    runs = _read(task, to_fit, options, notes, prefix="")
+    held_out_runs = _read(task, to_hold_out, options, notes, prefix="held-out ")
     _refuse_shared_runs(runs, held_out_runs)
-    _require_one_sample_time(runs, "the runs have different sample times")
-    _require_one_sample_time(runs + held_out_runs, "the held-out runs have another sample time")
+    if not task.dynamics.is_continuous:
+        _require_one_sample_time(runs, "the runs have different sample times")
+        _require_one_sample_time(runs + held_out_runs, "the held-out runs have another sample time")
     paths = [os.fspath(log) for log in to_fit if _is_path(log)]
     return TaskLogs(runs, held_out_runs, paths, notes)
-
-
-def _reader_options(task: Task, options: Mapping[str, Any]) -> dict[str, Any]:
-    for name in options.keys() - set(_OPTIONS):
-        raise unknown("option", name, _OPTIONS)
-    given = dict(options)
-    for name in ("states", "outputs", "inputs"):
-        if given.get(name) is None:
-            given.pop(name, None)
-    if "states" in given and "outputs" in given:
-        raise InputError("both states and outputs are given: they are one option, so give one")
-    outputs = given.pop("outputs", task.output_names)
-    return {"states": outputs, "inputs": task.input_names, **given}
 
 
 def _as_list(logs: Any) -> list[Any]:
@@ -80,20 +74,24 @@ def _read(
         for number, log in enumerate(logs)
         if isinstance(log, Trajectory)
     ]
-    if runs and options.get("sample_time") is not None:
-        raise InputError("sample_time resamples files and frames only: give those, or leave it out")
+    for name, effect in _FOR_TABLES_ONLY.items():
+        if runs and options.get(name):
+            raise InputError(f"{name} {effect} files and frames only: give those, or leave it out")
     if tables := [log for log in logs if not isinstance(log, Trajectory)]:
-        # A filter runs on through a gap, where least squares needs the run split.
-        keep_missing = not task.dynamics.is_regression
-        for run in read_with_usual_columns(
-            tables, notes=notes, keep_missing=keep_missing, **options
-        ):
+        for run in read_with_usual_columns(tables, notes=notes, **options):
             is_frame = run.source.startswith("frame ")
             runs.append(replace(run, source=prefix + run.source) if is_frame else run)
     for run in runs:
         task.check_fits(run)
-    step = task.dynamics.sample_time
-    return [run if run.sample_time else replace(run, sample_time=step) for run in runs if len(run)]
+    return [_with_sample_time(run, task.dynamics.sample_time) for run in runs if len(run)]
+
+
+def _with_sample_time(run: Trajectory, modelled: float | None) -> Trajectory:
+    """A run has the model's sample time unless it shows another."""
+    if modelled is None or run.times is not None:
+        return run
+    is_same = math.isclose(run.sample_time or modelled, modelled, rel_tol=_ROUNDING)
+    return replace(run, sample_time=modelled) if is_same else run
 
 
 def _refuse_shared_logs(to_fit: Sequence[Any], to_hold_out: Sequence[Any]) -> None:

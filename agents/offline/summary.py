@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from agents.diagnostics.wording import plural
 from agents.offline.validation import Validation
 from agents.reports.tables import aligned, number
@@ -18,9 +20,21 @@ def with_warnings(text: str, warnings: Sequence[str]) -> str:
 
 def describe_data(runs: Sequence[Trajectory]) -> str:
     sources = len({run.source for run in runs})
-    step = runs[0].sample_time
-    clock = f"at sample time {step:.4g}" if step else "with no time column, so rates went unchecked"
-    return f"{sum(map(len, runs))} transitions in {sources} {plural('run', sources)}, {clock}"
+    transitions = sum(map(len, runs))
+    return f"{transitions} transitions in {sources} {plural('run', sources)}, {_clock(runs)}"
+
+
+def _clock(runs: Sequence[Trajectory]) -> str:
+    steps = np.concatenate(
+        [[run.sample_time or 0.0] if run.times is None else np.diff(run.times) for run in runs]
+    )
+    steps = steps[steps > 0]
+    if not len(steps):
+        return "with no time column, so rates went unchecked"
+    shortest, longest = f"{steps.min():.4g}", f"{steps.max():.4g}"
+    if shortest == longest:
+        return f"at sample time {shortest}"
+    return f"with steps from {shortest} to {longest}"
 
 
 def describe_excess(value: float) -> str:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gym_taskexp.checks import InputError, brief, real_number, whole_number
+from gym_taskexp.checks import InputError, brief, real_number, unknown, whole_number
 from gym_taskexp.logs.records.request import ColumnKey, ReadRequest, Role
 from gym_taskexp.logs.sources import NamedFrame, Source
 
@@ -16,14 +17,31 @@ def checked_request(
     states: Any,
     inputs: Any,
     *,
+    exogenous: Any = (),
+    interpolate: Any = (),
+    until: Any = (),
     time: Any = None,
+    time_unit: Any = None,
     episode: Any = None,
     sample_time: Any = None,
     encoding: Any = None,
     decimal: Any = None,
     keep_missing: Any = False,
+    keep_times: Any = None,
+    max_gap: Any = None,
 ) -> ReadRequest:
-    columns = _signal_columns("states", states) + _signal_columns("inputs", inputs)
+    columns = _signal_columns("states", states)
+    input_columns = _signal_columns("inputs", inputs)
+    signals = _exogenous_columns(exogenous)
+    columns += input_columns
+    columns += [("exogenous", key) for key in signals.values()]
+    driving = [*(key for _, key in input_columns), *signals]
+    is_interpolated = _listed_among("interpolate", interpolate, driving)
+    acts_until = _listed_among("until", until, driving)
+    for name, is_linear, is_late in zip(driving, is_interpolated, acts_until, strict=True):
+        if is_linear and is_late:
+            raise InputError(f"{name} is in both interpolate and until: list it in only one")
+
     if isinstance(time, list | tuple) and len(time) == 2:
         columns.append(("date", _checked_key("time", time[0])))
         columns.append(("time", _checked_key("time", time[1])))
@@ -34,15 +52,31 @@ def checked_request(
 
     if sample_time is not None:
         sample_time = real_number("sample_time", sample_time)
+        if keep_times:
+            raise InputError("sample_time resamples, and keep_times does not: give only one")
+    if max_gap is not None and not (isinstance(max_gap, float) and max_gap == math.inf):
+        max_gap = real_number("max_gap", max_gap)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is {brief(decimal)}: give '.' or ','")
     if encoding is not None:
         _check_encoding(encoding)
-    return ReadRequest(columns, encoding, decimal, sample_time, bool(keep_missing))
+    return ReadRequest(
+        columns=columns,
+        encoding=encoding,
+        decimal=decimal,
+        sample_time=sample_time,
+        keep_missing=bool(keep_missing),
+        keep_times=None if keep_times is None else bool(keep_times),
+        max_gap=max_gap,
+        time_unit=1.0 if time_unit is None else real_number("time_unit", time_unit),
+        exogenous_names=list(signals),
+        is_interpolated=is_interpolated,
+        acts_until=acts_until,
+    )
 
 
 def checked_sources(paths: Any) -> list[Source]:
-    listed = _as_list(paths)
+    listed = as_list(paths)
     if not listed or not all(_is_frame(path) or _is_path(path) for path in listed):
         raise InputError(
             f"paths is {brief(listed)}: give one or more files, folders or data frames"
@@ -65,18 +99,37 @@ def _is_frame(value: Any) -> bool:
     )
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     if isinstance(value, str | bytes) or _is_frame(value) or not isinstance(value, Iterable):
         return [value]
     return list(value)
 
 
 def _signal_columns(role: Role, value: Any) -> list[tuple[Role, ColumnKey]]:
-    keys = _as_list(value)
+    keys = as_list(value)
     is_unordered = isinstance(value, set | frozenset)
     if is_unordered or (role == "states" and not keys):
         raise InputError(f"{role} is {brief(value)}: give a list of one or more columns")
     return [(role, _checked_key(role, key)) for key in keys]
+
+
+def _exogenous_columns(exogenous: Any) -> dict[str, ColumnKey]:
+    """Each signal's name and its column. In a list, the two are the same."""
+    names = as_list(() if exogenous is None else exogenous)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"exogenous is {brief(exogenous)}: give the columns' names, or {{name: column}}"
+        )
+    columns = exogenous if isinstance(exogenous, Mapping) else {name: name for name in names}
+    return {name: _checked_key("exogenous", key) for name, key in columns.items()}
+
+
+def _listed_among(argument: str, value: Any, choices: Sequence[ColumnKey]) -> list[bool]:
+    listed = [_checked_key(argument, key) for key in as_list(() if value is None else value)]
+    for key in listed:
+        if key not in choices:
+            raise unknown(f"input or exogenous signal in {argument}", key, map(str, choices))
+    return [choice in listed for choice in choices]
 
 
 def _checked_key(argument: str, key: Any) -> ColumnKey:

@@ -1,7 +1,6 @@
 """From a log's columns to its runs, with the time stamps as they were recorded.
 
-Stamps run on past midnight, and a row that was written twice counts once. No row is moved in time:
-that is left to `time/even_clock.py`.
+Stamps run on past midnight. No row is moved in time: that is left to `time/clock.py`.
 """
 
 from __future__ import annotations
@@ -14,20 +13,20 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.logs.records.column import Column, Log
-from gym_taskexp.logs.records.report import ReadReport
-from gym_taskexp.logs.records.request import Role, option
+from gym_taskexp.logs.records.request import DRIVING_ROLES, ReadRequest, Role, option
 from gym_taskexp.logs.records.run import LoggedRun
-from gym_taskexp.logs.time.repeated_rows import without_repeated_rows
 from gym_taskexp.logs.time.wall_clock import unwrapped_times
 
 MIN_ROWS_FOR_SUMS = 10  # in a shorter log, a last row could equal the sums by chance
 SUM_TOLERANCE = 1e-4  # relative, since sums are rounded when they are written
 
 
-def recorded_runs(log: Log, report: ReadReport) -> Iterator[LoggedRun]:
+def recorded_runs(log: Log, request: ReadRequest) -> Iterator[LoggedRun]:
     """One run for each episode, and for each time that the logger started again."""
+    report = request.report
     time = _single_column(log, "time")
     episode = _single_column(log, "episode")
+    _check_one_column_each(log, request)
     whole = _as_one_run(log)
     if _ends_in_sums(whole, time):
         place = f"{log.columns[0].path}, {whole.line(-1)}"
@@ -39,9 +38,8 @@ def recorded_runs(log: Log, report: ReadReport) -> Iterator[LoggedRun]:
         episodes = _split_by_episode(whole, episode, is_timed=time is not None)
     for run in episodes:
         if time is not None:
-            run = replace(run, times=unwrapped_times(time, run.rows, report))
-        for session in _split_at_headers(run):
-            yield without_repeated_rows(session, report)
+            run = replace(run, times=unwrapped_times(time, run.rows, report) / request.time_unit)
+        yield from _split_at_headers(run)
 
 
 def _single_column(log: Log, role: Role) -> Column | None:
@@ -51,13 +49,26 @@ def _single_column(log: Log, role: Role) -> Column | None:
     return columns[0] if columns else None
 
 
+def _check_one_column_each(log: Log, request: ReadRequest) -> None:
+    """The name of an array stands for all its columns, which then have no names of their own."""
+    roles = [column.role for column in log.columns]
+    signals = roles.count("exogenous")
+    has_more_columns = roles.count("inputs") + signals > len(request.is_interpolated)
+    is_named = any(request.is_interpolated) or any(request.acts_until)
+    if signals > len(request.exogenous_names) or (has_more_columns and is_named):
+        raise InputError(
+            f"{log.path}: an input or exogenous signal names several columns: "
+            "give each by itself, as in 'u:0'"
+        )
+
+
 def _as_one_run(log: Log) -> LoggedRun:
     _check_files_line_up(log.columns)
     length = _common_length(log.columns)
     return LoggedRun(
         source=str(log.path),
-        states=_stack(log, "states", length),
-        inputs=_stack(log, "inputs", length),
+        states=_stack(log, ["states"], length),
+        driving=_stack(log, DRIVING_ROLES, length),
         times=None,
         rows=np.arange(length),
         columns=log.columns,
@@ -86,7 +97,7 @@ def _common_length(columns: Sequence[Column]) -> int:
     first = columns[0]
     length = len(first.values)
     for column in columns:
-        lacks_last_input = column.role == "inputs" and len(column.values) == length - 1
+        lacks_last_input = column.role in DRIVING_ROLES and len(column.values) == length - 1
         if len(column.values) != length and not lacks_last_input:
             raise InputError(
                 f"{column.path}, {column.title} has {len(column.values)} rows, but {first.path}, "
@@ -97,9 +108,9 @@ def _common_length(columns: Sequence[Column]) -> int:
     return length
 
 
-def _stack(log: Log, role: Role, length: int) -> Array:
-    """The columns of one role as a matrix, with NaN below a short one."""
-    columns = [column for column in log.columns if column.role == role]
+def _stack(log: Log, roles: Sequence[Role], length: int) -> Array:
+    """The columns of some roles as a matrix, with NaN below a short one."""
+    columns = [column for column in log.columns if column.role in roles]
     # Column-major, since it is both filled and searched a column at a time.
     matrix = np.full((length, len(columns)), np.nan, order="F")
     for index, column in enumerate(columns):

@@ -90,7 +90,7 @@ def _table_logs(source: Source, request: ReadRequest) -> Iterator[Log]:
         wanted = [
             TableColumn(role, table, index)
             for role, key in request.columns
-            for index in find_columns(key, table.names, table.path)
+            for index in _find(role, key, table.names, table.path)
         ]
         yield Log(table.path, read_columns(wanted))
 
@@ -147,6 +147,11 @@ def _side_by_side(folder: Path, files: Sequence[Path], request: ReadRequest) -> 
 
     plain_request = replace(request, columns=[(role, key) for role, _, key in keys])
     tables = {file.name: _tables(file, plain_request)[0] for file in files}
+    # A column that no file has is reported first: but for it, each file may be a whole log.
+    all_names = [name for table in tables.values() for name in table.names]
+    for role, file_name, key in keys:
+        if not file_name and not has_columns([key], all_names):
+            _find(role, key, all_names, folder)
     wanted = []
     for role, file_name, key in keys:
         if file_name:
@@ -172,4 +177,16 @@ def _find_among(
             f"{path}: column {brief(key)} is in {brief(owners)}: "
             f"name the file too, as in {example!r}"
         )
-    return [columns[match] for match in find_columns(key, names, path)]
+    return [columns[match] for match in _find(role, key, names, path)]
+
+
+def _find(role: Role, key: ColumnKey, names: Sequence[str], path: Path) -> list[int]:
+    try:
+        return find_columns(key, names, path)
+    except InputError as error:
+        if role != "exogenous":
+            raise
+        raise InputError(
+            f"{error}. Log this exogenous signal, or name its column with "
+            "exogenous={name: column} (--exogenous NAME=COLUMN)"
+        ) from None

@@ -105,11 +105,12 @@ def test_different_sample_times_are_refused_or_resampled(save):
 
 
 @pytest.mark.parametrize("later_step", [1.3, 2])
-def test_a_rate_that_changes_within_a_run_is_refused_or_resampled(save, later_step):
+def test_a_rate_that_changes_within_a_run_is_kept_refused_or_resampled(save, later_step):
     times = np.cumsum([0] + [1] * 50 + [later_step] * 50)
     path = save(t=times, x=times)
     with pytest.raises(InputError, match=f"varies from 1 to {later_step}"):
-        read_logs(path, "x", "u", time="t")
+        read_logs(path, "x", "u", time="t", keep_times=False)
+    np.testing.assert_allclose(read_logs(path, "x", "u", time="t")[0].times, times)
     (run,) = read_logs(path, "x", "u", time="t", sample_time=2)
     np.testing.assert_allclose(np.diff(run.states[:, 0]), 2)
 

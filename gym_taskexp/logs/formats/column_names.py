@@ -88,7 +88,7 @@ def _no_such_column(key: ColumnKey, names: Sequence[str], path: Path) -> InputEr
         return InputError(
             f"{path} has no header to find {brief(key)} in: give column numbers, from 0 to {last}"
         )
-    choices = [_printable(name) for name in names if name]
+    choices = [_printable(name) for name in dict.fromkeys(names) if name]
     if len(choices) > MAX_LISTED_NAMES:
         choices = [*difflib.get_close_matches(key, choices, n=MAX_LISTED_NAMES, cutoff=0), "…"]
     hint = "" if key.isascii() else f"; if these look garbled, set {option('encoding')}"

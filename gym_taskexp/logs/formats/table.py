@@ -70,7 +70,7 @@ def _check_signals_differ(wanted: Sequence[TableColumn]) -> None:
         if signals.count((table, position)) > 1:
             raise InputError(
                 f"{table.path}: {column_title(table.names, position)} is given twice among the "
-                "states and inputs: give it once"
+                "states, inputs and signals: give it once"
             )
 
 

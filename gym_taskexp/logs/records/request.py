@@ -7,11 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
+from gym_taskexp.checks import Array
 from gym_taskexp.logs.records.report import ReadReport
 
 # A "date" column goes with a "time" column that holds clock times alone.
-Role = Literal["states", "inputs", "time", "episode", "date"]
-SIGNAL_ROLES = ("states", "inputs")
+Role = Literal["states", "inputs", "exogenous", "time", "episode", "date"]
+DRIVING_ROLES: tuple[Role, ...] = ("inputs", "exogenous")
+SIGNAL_ROLES = ("states", *DRIVING_ROLES)
 
 # A column's name, or its number from 0.
 ColumnKey = str | int
@@ -21,6 +25,7 @@ ColumnKey = str | int
 class ReadRequest:
     """The columns to read, each with its role, and the checked options of `read_logs`.
 
+    `is_interpolated` and `acts_until` have an entry for each input and then each exogenous signal.
     Every stage adds to the `report`. `unpacked` caches binary files, which are slow to open.
     """
 
@@ -29,6 +34,12 @@ class ReadRequest:
     decimal: str | None
     sample_time: float | None
     keep_missing: bool
+    keep_times: bool | None
+    max_gap: float | None
+    time_unit: float
+    exogenous_names: Sequence[str]
+    is_interpolated: Sequence[bool]
+    acts_until: Sequence[bool]
     report: ReadReport = field(default_factory=ReadReport)
     unpacked: dict[Path, bytes] = field(default_factory=dict)
 
@@ -36,6 +47,12 @@ class ReadRequest:
     def names(self) -> list[str]:
         """The columns that are asked for by name and not by number."""
         return [key for _, key in self.columns if isinstance(key, str) and not key.isdecimal()]
+
+    def interpolated_among(self, count: int) -> Array:
+        """`is_interpolated` for `count` columns, of which the name of an array may give several."""
+        if any(self.is_interpolated):
+            return np.array(self.is_interpolated)
+        return np.zeros(count, bool)
 
     def has(self, role: Role) -> bool:
         return role in dict(self.columns)

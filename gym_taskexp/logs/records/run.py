@@ -19,7 +19,7 @@ class LoggedRun:
     Attributes:
         source: The file, and the episode in it.
         states: Shape (n, dx).
-        inputs: Shape (n, du).
+        driving: What drives the rig, of shape (n, du + dd): the inputs, then the exogenous signals.
         times: Shape (n,), or None if no column of times was asked for.
         rows: Shape (n,): the row of the log's `columns` that each sample came from.
         columns: The whole log's columns, for the places in messages.
@@ -27,13 +27,17 @@ class LoggedRun:
 
     source: str
     states: Array
-    inputs: Array
+    driving: Array
     times: Array | None
     rows: Indices
     columns: Sequence[Column]
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def input_dim(self) -> int:
+        return sum(column.role == "inputs" for column in self.columns)
 
     @property
     def lines(self) -> Indices:
@@ -50,23 +54,23 @@ class LoggedRun:
         return self.columns[0].line(self.rows[sample])
 
     def signals(self) -> list[tuple[Column, Array]]:
-        """Each state and then each input: its column, and its values in this run."""
+        """Each state, input and exogenous signal: its column, and its values in this run."""
         columns = [column for column in self.columns if column.role in SIGNAL_ROLES]
-        return list(zip(columns, [*self.states.T, *self.inputs.T], strict=True))
+        return list(zip(columns, [*self.states.T, *self.driving.T], strict=True))
 
     def signal_matrix(self) -> Array:
-        """The states and then the inputs, of shape (n, dx + du)."""
-        return np.hstack([self.states, self.inputs])
+        """The states and then what drives them, of shape (n, dx + du + dd)."""
+        return np.hstack([self.states, self.driving])
 
     def with_signal_matrix(self, matrix: Array) -> LoggedRun:
-        states, inputs = np.hsplit(matrix, [self.states.shape[1]])
-        return replace(self, states=states, inputs=inputs)
+        states, driving = np.hsplit(matrix, [self.states.shape[1]])
+        return replace(self, states=states, driving=driving)
 
     def select(self, samples: slice | Indices | Mask) -> LoggedRun:
         return replace(
             self,
             states=self.states[samples],
-            inputs=self.inputs[samples],
+            driving=self.driving[samples],
             times=None if self.times is None else self.times[samples],
             rows=self.rows[samples],
         )

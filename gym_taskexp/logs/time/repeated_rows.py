@@ -12,14 +12,7 @@ from gym_taskexp.logs.records.run import LoggedRun
 MAX_DUPLICATE_SHARE = 0.05  # under a coarse clock, more equal rows than this are a rig at rest
 
 
-def without_repeated_rows(run: LoggedRun, report: ReadReport) -> LoggedRun:
-    if run.times is None:
-        return run
-    run = _without_replayed_rows(run, report)
-    return _with_equal_times_merged(run, report)
-
-
-def _without_replayed_rows(run: LoggedRun, report: ReadReport) -> LoggedRun:
+def without_replayed_rows(run: LoggedRun, report: ReadReport) -> LoggedRun:
     """A logger that writes its buffer twice goes back in time, to rows that are there already."""
     assert run.times is not None
     is_late = run.times < np.fmax.accumulate(run.times)
@@ -33,7 +26,7 @@ def _without_replayed_rows(run: LoggedRun, report: ReadReport) -> LoggedRun:
     return _drop(run, is_late, report)
 
 
-def _with_equal_times_merged(run: LoggedRun, report: ReadReport) -> LoggedRun:
+def with_equal_times_merged(run: LoggedRun, report: ReadReport) -> LoggedRun:
     """Rows of one time become one row, if no signal has two different values among them."""
     assert run.times is not None
     is_same_time = np.append(False, np.diff(run.times) == 0)

@@ -18,6 +18,8 @@ MIN_STEPS = 5
 MIN_STEP_RATIO = 1.49  # of the longest step to the shortest; less is jitter, which needs no repair
 MIN_REGULAR_SHARE = 0.75  # of the steps or ticks that must fit the pattern
 MAX_STEP_ERROR = 0.003  # relative; how far the step may be moved to make it a round number
+NEGLIGIBLE_SPREAD = 0.03  # in steps, of the stamps around an even clock
+MIN_FINE_TICKS = 2.5  # in a step; with fewer, one tick more may be a lost row
 
 # To find the tick:
 MAX_USUAL_TICKS = 3.5  # a usual step of more ticks is shown well enough
@@ -43,10 +45,36 @@ class _TickPattern(NamedTuple):
     is_placed: Mask
 
 
-def recover_even_times(times: Array) -> tuple[Array, float] | None:
+def even_step(times: Array) -> float | None:
+    """The step of an unbroken run whose stamps are even, or would be but for rounding."""
+    steps = np.diff(times)
+    if steps.min() <= 0:
+        return None
+    rows = np.arange(len(times)) - len(steps) / 2
+    elapsed = times - times[0]
+    step = rows @ elapsed / (rows @ rows)
+    spread = np.ptp(elapsed - step * rows)
+    tick = np.ptp(steps)
+    is_rounded = (
+        steps.min() > MIN_FINE_TICKS * tick
+        and spread <= MAX_DRIFT_TICKS * tick
+        and _is_unit_of_clocks(tick)
+        and np.allclose(steps / tick, np.rint(steps / tick), rtol=0, atol=TICK_TOLERANCE)
+    )
+    # Rounding gives 0.025 for times that were written in steps of 0.025.
+    return float(f"{step:.6g}") if is_rounded or spread <= NEGLIGIBLE_SPREAD * step else None
+
+
+def _is_unit_of_clocks(tick: float) -> bool:
+    """Stamps are rounded to a minute, or to a power of ten. Steps of 5 and 10 s are meant."""
+    return tick > 0 and bool(np.isclose(tick, [60, 10 ** np.rint(np.log10(tick))], 0.01, 0).any())
+
+
+def recover_even_times(times: Array, *, any_tick: bool) -> tuple[Array, float] | None:
     """Even times from 0 and their step, or None if the stamps are neither rounded nor coarse.
 
-    Gaps stay gaps. A row whose time cannot be known gets NaN.
+    Gaps stay gaps. A row whose time cannot be known gets NaN. Without `any_tick`, only a
+    usual unit of clocks explains steps of two lengths.
     """
     timed = np.flatnonzero(~np.isnan(times))
     steps = np.diff(times[timed])
@@ -59,7 +87,11 @@ def recover_even_times(times: Array) -> tuple[Array, float] | None:
         return None
     ticks, tick = counted
     ticks[np.diff(timed) > 1] = np.inf  # a missing stamp is a gap
-    pattern = _coarse_pattern(ticks) if (ticks == 0).any() else _rounded_pattern(ticks)
+    pattern = None
+    if (ticks == 0).any():
+        pattern = _coarse_pattern(ticks)
+    elif any_tick or _is_unit_of_clocks(tick):
+        pattern = _rounded_pattern(ticks)
     if pattern is None:
         return None
 

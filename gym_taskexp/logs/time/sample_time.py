@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.logs.records.column import Mask
-from gym_taskexp.logs.records.request import option
+from gym_taskexp.logs.records.request import ReadRequest, option
 from gym_taskexp.logs.records.run import LoggedRun
 
 # As shares of the sample time:
@@ -20,6 +20,8 @@ DRIFT = 0.1  # how far the mean step of a stretch may be from the run's
 STRETCH_STEPS = 25
 MAX_IRREGULAR_SHARE = 0.25
 FEW_GAPS = 5  # so many irregular steps are gaps, whatever their share of a short run
+RATE_STEPS = 5  # in a row; fewer irregular steps may be lost rows
+MIN_RATE_SHARE = 0.1  # of a run's rows or its time
 MAX_LISTED_RATES = 4
 
 
@@ -32,7 +34,8 @@ class RunSampling:
         step: The mean of its regular steps.
         tolerance: How far another sample time may be from `step` and still be the same.
         count: The number of regular steps.
-        is_even: Whether the run has one sample time throughout.
+        is_even: Whether most of its steps are regular, and those don't drift.
+        has_several_rates: Whether it also has stretches at another step.
         short_step: The 10th percentile of all steps.
         long_step: The 90th percentile.
     """
@@ -42,6 +45,7 @@ class RunSampling:
     tolerance: float
     count: int
     is_even: bool
+    has_several_rates: bool
     short_step: float
     long_step: float
 
@@ -51,7 +55,8 @@ class RunSampling:
         return self.step if self.is_even else self.long_step
 
     def runs_at(self, sample_time: float) -> bool:
-        return self.is_even and abs(self.step - sample_time) <= self.tolerance
+        has_one_rate = self.is_even and not self.has_several_rates
+        return has_one_rate and abs(self.step - sample_time) <= self.tolerance
 
 
 def measure_sampling(run: LoggedRun) -> RunSampling | None:
@@ -59,11 +64,11 @@ def measure_sampling(run: LoggedRun) -> RunSampling | None:
     if run.times is None:
         return None
     steps = np.diff(run.times)
-    steps = steps[~np.isnan(steps)]
+    steps = steps[steps > 0]
     if len(steps) == 0:
         return None
     median, long_step = np.quantile(steps, [0.5, 0.9], method="lower")
-    regular = steps[_is_regular(steps, median)]
+    regular = steps[is_regular(steps, median)]
     step = float(regular.mean())
 
     stretch_count = len(regular) // STRETCH_STEPS
@@ -78,22 +83,25 @@ def measure_sampling(run: LoggedRun) -> RunSampling | None:
         tolerance=RATE_TOLERANCE * step + jitter_error,
         count=len(regular),
         is_even=not (drifts or scatters),
+        has_several_rates=has_several_rates(run.times),
         short_step=np.quantile(steps, 0.1),
         long_step=long_step,
     )
 
 
 def choose_sample_time(
-    samplings: Sequence[RunSampling | None], requested: float | None
+    samplings: Sequence[RunSampling | None], request: ReadRequest
 ) -> float | None:
     """The requested sample time if the runs have the data for it, or else the one they share."""
+    requested = request.sample_time
     measured = [sampling for sampling in samplings if sampling is not None]
     if not measured:
         return requested
     slowest = max(measured, key=lambda sampling: sampling.finest_step)
     advice = f"set {option('sample_time')} to {slowest.finest_step:.3g} or more"
     if requested is None:
-        return _common_sample_time(measured, f"{advice} to resample")
+        other = "set keep_times=True" if request.keep_times is None else "give the model rates"
+        return _common_sample_time(measured, f"{advice} to resample, or {other}")
     if requested < (1 - DRIFT) * slowest.finest_step:
         raise InputError(
             f"{slowest.source} is sampled every {slowest.finest_step:.3g}, so resampling to "
@@ -102,19 +110,21 @@ def choose_sample_time(
     return requested
 
 
-def gapless_steps(times: Array, sampling: RunSampling | None, new_step: float | None) -> Mask:
-    """Which steps are no gap, in a run that keeps its rows or is resampled to `new_step`."""
+def has_several_rates(times: Array) -> bool:
+    """Whether much of a run is in stretches at another step than its usual one."""
     steps = np.diff(times)
-    if sampling is None:
-        return np.zeros(len(steps), bool)
-    if new_step is None:
-        return _is_regular(steps, sampling.step)
-    # Resampling copes with short steps, but nothing is known about the inside of a long one.
-    usual_step = sampling.step if sampling.is_even else new_step
-    return steps <= (1 + JITTER) * usual_step
+    steps = steps[steps > 0]
+    if len(steps) < RATE_STEPS:
+        return False
+    is_other = ~is_regular(steps, np.quantile(steps, 0.5, method="lower"))
+    window = np.ones(RATE_STEPS)
+    begins_stretch = np.convolve(is_other, window, "valid") == RATE_STEPS
+    is_in_stretch = np.convolve(begins_stretch, window) > 0
+    shares = is_in_stretch.mean(), steps[is_in_stretch].sum() / steps.sum()
+    return bool(max(shares) > MIN_RATE_SHARE)
 
 
-def _is_regular(steps: Array, sample_time: float) -> Mask:
+def is_regular(steps: Array, sample_time: float) -> Mask:
     # Rounded stamps put steps on the very edge, where the last bit must not decide.
     return abs(steps - sample_time) <= (JITTER + 1e-4) * sample_time
 

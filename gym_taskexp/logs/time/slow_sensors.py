@@ -1,16 +1,17 @@
-"""Signals that are read regularly, but on only some of a run's rows."""
+"""Signals that have values on only some of a run's rows, and what holds between those."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.logs.records.column import Indices, Mask
-from gym_taskexp.logs.records.report import ReadReport
-from gym_taskexp.logs.records.request import option
+from gym_taskexp.logs.records.request import ReadRequest, option
 from gym_taskexp.logs.records.run import LoggedRun
+from gym_taskexp.logs.time.gaps import longest_step
 from gym_taskexp.logs.time.sample_time import DRIFT, JITTER
 
 LONGEST_INTERVAL = 1 + 1.2 * JITTER  # in a sensor's steps; past that, a reading was lost
@@ -21,22 +22,53 @@ MIN_READINGS = 3
 MIN_SKIPPING_SHARE = 0.3  # of the intervals between readings, that must skip a row
 MAX_INTERVAL_RATIO = 2.05  # of the long intervals to the short ones
 
+_FILLS = {
+    False: "held an input over {} row(s) between its values",
+    True: "interpolated an input over {} row(s) between its values",
+}
 
-def with_slow_inputs_held(run: LoggedRun, report: ReadReport) -> LoggedRun:
-    """Hold each slow input until its next value, and its last value for one of its steps."""
+
+def with_inputs_acting_onwards(run: LoggedRun, request: ReadRequest) -> LoggedRun:
+    """A value that acted until its stamp moves up to the one before. The last one holds."""
+    if not any(request.acts_until):
+        return run
+    driving = run.driving.copy()
+    for signal in compress(driving.T, request.acts_until):
+        rows = np.flatnonzero(~np.isnan(signal))
+        signal[rows[:-1]] = signal[rows[1:]]
+    return replace(run, driving=driving)
+
+
+def with_driving_filled(run: LoggedRun, request: ReadRequest) -> LoggedRun:
+    """Hold or interpolate each input and exogenous signal over its holes that are no gaps."""
     times = _times_or_rows(run)
-    inputs = run.inputs.copy()
-    for signal in inputs.T:
-        sensor_step = _slow_step(times, signal)
-        if sensor_step is not None:
-            is_covered, previous_reading = _covered_rows(times, signal, sensor_step, is_held=True)
-            signal[is_covered] = signal[previous_reading[is_covered]]
+    driving = run.driving.copy()
+    is_interpolated = request.interpolated_among(driving.shape[1])
+    for index in np.flatnonzero(np.isnan(driving[:-1]).any(axis=0)):
+        signal = driving[:, index]
+        readings = reading_rows(times, signal)
+        if not len(readings):
+            continue
+        is_held_input = index < run.input_dim and not is_interpolated[index]
+        if request.keep_times or not is_held_input:
+            longest = lasts = request.max_gap or longest_step(times[readings])
+        elif (request.keep_missing or request.sample_time) and (step := _slow_step(times, signal)):
+            # On an even grid, only an input that is written regularly is known between its values.
+            longest = LONGEST_INTERVAL * step
+            lasts = step
+        else:
+            continue
+        is_covered, previous = _covered_rows(times, signal, longest, lasts)
+        signal[is_covered] = signal[previous[is_covered]]
+        if is_interpolated[index]:
+            signal[is_covered] = np.interp(times[is_covered], times[readings], signal[readings])
 
-    filled = np.flatnonzero((np.isnan(run.inputs) & ~np.isnan(inputs)).any(axis=1))
-    if len(filled):
-        place = f"{run.source}, {run.line(filled[0])}"
-        report.add_repair("held an input over {} row(s) between its values", place, len(filled))
-    return replace(run, inputs=inputs)
+    is_filled = np.isnan(run.driving) & ~np.isnan(driving)
+    for kind, repair in _FILLS.items():
+        rows = np.flatnonzero(is_filled[:, is_interpolated == kind].any(axis=1))
+        if len(rows):
+            request.report.add_repair(repair, f"{run.source}, {run.line(rows[0])}", len(rows))
+    return replace(run, driving=driving)
 
 
 def with_slow_states_interpolated(run: LoggedRun, new_step: float) -> LoggedRun:
@@ -46,7 +78,7 @@ def with_slow_states_interpolated(run: LoggedRun, new_step: float) -> LoggedRun:
     for signal in states.T:
         sensor_step = _slow_step(times, signal)
         if sensor_step is not None and new_step >= (1 - DRIFT) * sensor_step:
-            is_covered, _ = _covered_rows(times, signal, sensor_step, is_held=False)
+            is_covered, _ = _covered_rows(times, signal, LONGEST_INTERVAL * sensor_step, 0.0)
             readings = reading_rows(times, signal)
             signal[is_covered] = np.interp(times[is_covered], times[readings], signal[readings])
     return replace(run, states=states)
@@ -94,14 +126,15 @@ def _slow_step(times: Array, signal: Array) -> float | None:
 
 
 def _covered_rows(
-    times: Array, signal: Array, sensor_step: float, *, is_held: bool
+    times: Array, signal: Array, longest: float, last_lasts: float
 ) -> tuple[Mask, Indices]:
-    """Which rows lie between readings with none lost, and the row of each one's last reading."""
+    """The holes between readings at most `longest` apart, and each row's latest reading.
+
+    The last reading of all covers the time `last_lasts`.
+    """
     readings = reading_rows(times, signal)
     read_times = times[readings]
-    # Nothing follows the last reading to interpolate to, but a held value lasts one more step.
-    end = read_times[-1] + sensor_step if is_held else np.inf
-    previous = (np.searchsorted(readings, np.arange(len(times)), side="right") - 1).clip(0)
-    interval = np.diff(read_times, append=end)[previous]
-    is_inside = (times >= read_times[0]) & (times - read_times[previous] < interval)
-    return is_inside & (interval <= LONGEST_INTERVAL * sensor_step), readings[previous]
+    previous = np.searchsorted(readings, np.arange(len(times)), side="right") - 1
+    is_between = np.append(np.diff(read_times) <= longest, False)[previous]
+    is_after = (previous == len(readings) - 1) & (times - read_times[-1] < last_lasts)
+    return np.isnan(signal) & (is_between | is_after), readings[previous]

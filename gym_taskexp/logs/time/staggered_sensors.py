@@ -5,9 +5,12 @@ The grid is the times of the fastest signal.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gym_taskexp.checks import Array
+from gym_taskexp.logs.records.column import Column, Indices
 from gym_taskexp.logs.records.report import ReadReport
 from gym_taskexp.logs.records.run import LoggedRun
 from gym_taskexp.logs.time.resampling import held_means, nearest
@@ -24,35 +27,59 @@ GRID_JITTER = 0.3
 SAME_MOMENT = 0.1
 
 
+class _Grid(NamedTuple):
+    """The fastest signal, the rows of its readings, its step, and the first row between them."""
+
+    column: Column
+    rows: Indices
+    step: float
+    first_between: int
+
+
+def are_staggered(run: LoggedRun) -> bool:
+    return _grid_of(run) is not None
+
+
 def with_sensors_aligned(run: LoggedRun, report: ReadReport) -> LoggedRun:
     """`run` on the rows of its fastest signal, if other rows fall between that one's readings."""
+    times = run.times
+    assert times is not None
+    grid = _grid_of(run)
+    if grid is None:
+        return run
+    moments = times[grid.rows]
+    aligned = []
+    for column, signal in run.signals():
+        readings = reading_rows(times, signal)
+        is_input = column.role != "states"
+        values = signal[readings]
+        aligned.append(_on_grid(times[readings], values, moments, grid.step, is_input=is_input))
+    repair = "moved the readings of {} row(s) to the times of the fastest signal"
+    place = grid.column.place(run.rows[grid.first_between])
+    report.add_repair(repair, place, len(run) - len(grid.rows))
+    return run.select(grid.rows).with_signal_matrix(np.column_stack(aligned))
+
+
+def _grid_of(run: LoggedRun) -> _Grid | None:
+    """None unless the fastest signal is regular, and other rows fall between its readings."""
     times = run.times
     assert times is not None
     signals = run.signals()
     counts = np.array([np.count_nonzero(~np.isnan(values)) for _, values in signals])
     if len(run) - counts.max() < MIN_ROWS_BETWEEN or (np.diff(times[~np.isnan(times)]) <= 0).any():
-        return run
-    fastest_column, fastest = signals[np.argmax(counts >= FASTEST_SHARE * counts.max())]
+        return None
+    column, fastest = signals[np.argmax(counts >= FASTEST_SHARE * counts.max())]
     rows = reading_rows(times, fastest)
     if len(rows) < MIN_GRID_POINTS:
-        return run
+        return None
 
-    grid = times[rows]
-    step = float(np.median(np.diff(grid)))
-    is_regular = abs(np.diff(grid) - step) < GRID_JITTER * step
+    steps = np.diff(times[rows])
+    step = float(np.median(steps))
+    is_regular = abs(steps - step) < GRID_JITTER * step
     steps_over_rows = np.flatnonzero(is_regular & (np.diff(rows) > 1))
     if len(steps_over_rows) < MIN_ROWS_BETWEEN or is_regular.mean() < MIN_REGULAR_SHARE:
-        return run
-
-    aligned = []
-    for column, signal in signals:
-        readings = reading_rows(times, signal)
-        is_input = column.role == "inputs"
-        aligned.append(_on_grid(times[readings], signal[readings], grid, step, is_input=is_input))
-    first_moved = run.rows[rows[steps_over_rows[0]] + 1]
-    repair = "moved the readings of {} row(s) to the times of the fastest signal"
-    report.add_repair(repair, fastest_column.place(first_moved), len(run) - len(rows))
-    return run.select(rows).with_signal_matrix(np.column_stack(aligned))
+        return None
+    return _Grid(column, rows, step, rows[steps_over_rows[0]] + 1)
 
 
 def _on_grid(times: Array, values: Array, grid: Array, step: float, *, is_input: bool) -> Array:
