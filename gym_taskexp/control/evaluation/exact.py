@@ -119,7 +119,7 @@ def _follows_its_law(task: ControlProblem, controller: LinearController) -> bool
     # Its own bounds act before the task's, and its filter relies on them.
     made_for = controller.task
     has_same_bounds = np.array_equal(made_for.limits, task.limits)
-    has_same_course = np.array_equal(made_for.course.values, task.course.values)
+    has_same_course = np.array_equal(controller.course.values, task.course.values)
     is_alike = has_same_bounds and has_same_course and made_for.horizon == task.horizon
     return is_alike and not (controller.failure or made_for.dynamics.periods.any())
 

@@ -83,6 +83,7 @@ class LinearController(Controller):
     ) -> None:
         super().__init__(task, parameters)
         self.law = law
+        self.course = task.course  # that the law is for
         self.has_filter = is_filtered
         if is_filtered:
             self.first_memory = law.start

@@ -20,6 +20,7 @@ from gym_taskexp.control.lqr.kalman import filter_step
 from gym_taskexp.control.lqr.regulator import PlannedLaw, Regulator
 from gym_taskexp.control.service import Call, check_rigs
 from gym_taskexp.models.angles import wrapped
+from gym_taskexp.problem import ControlProblem
 from gym_taskexp.signals import Course
 
 
@@ -39,13 +40,15 @@ class Estimate(NamedTuple):
 
 
 class LQRController(LinearController):
-    """It follows `law` on the usual course, and plans again after news, or past the horizon."""
+    """It follows `law` on the regulator's usual course, and plans again off it or past its end."""
 
-    def __init__(self, regulator: Regulator, law: LinearLaw, parameters: Array) -> None:
-        task = regulator.task
+    def __init__(
+        self, task: ControlProblem, parameters: Array, law: LinearLaw, regulator: Regulator
+    ) -> None:
         super().__init__(task, parameters, law, is_filtered=regulator.has_filter)
+        self.course = regulator.task.course
         self.regulator = regulator
-        self._usual_plan = PlannedLaw(task.course, 0, task.horizon, law)
+        self._usual_plan = PlannedLaw(self.course, 0, task.horizon, law)
         self._latest_plan = self._usual_plan
 
     def step_of(self, h: int, course: Course) -> LawStep:
@@ -88,7 +91,7 @@ class LQRController(LinearController):
 
     def _has_usual_filter(self, h: int, course: Course) -> bool:
         task = self.task
-        return h < task.horizon and (course is task.course or not task.dynamics.signals_read)
+        return h < task.horizon and (course is self.course or not task.dynamics.signals_read)
 
     def _prediction(self, last: Call | None, h: int, course: Course, rigs: int) -> Array:
         """x̂ before the readings of step h."""

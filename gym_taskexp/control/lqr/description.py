@@ -18,6 +18,7 @@ from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.lqr.regulator import Regulator
 from gym_taskexp.control.structure import Stages
 
+_MATRICES = {"D": "model", "C": "sensor", "W": "cost"}
 _HIGHEST_DEGREE = 3
 _MOST_TERMS = 500
 _EXACT = 1e-6  # a misfit, as a share of how much an entry changes
@@ -32,14 +33,36 @@ def describe_regulator(regulator: Regulator, episode: dict[str, Any]) -> dict[st
     model = regulator.model
     estimate = {name: np.asarray(part).tolist() for name, part in model._asdict().items()}
     if task.exogenous_names:
-        law = "u = clip(input_centre + K[h] @ s), with K from the Riccati recursion on `problem`"
-        tables = {name: episode[name] for name in ("gain", "offset")}
-        return {"law": law, **tables, "problem": _problem(regulator), "estimate": estimate}
+        return {
+            "law": "u = clip(input_centre + K[h] @ s), with K from the Riccati recursion",
+            "problem": _problem_or_warning(regulator),
+            "course": task.course.values.tolist(),
+            "gain": episode["gain"],
+            "offset": episode["offset"],
+            "estimate": estimate,
+        }
     steady = {}
     with contextlib.suppress(InputError):  # there may be none
         (gain,) = regulator.plan(task.course, task.horizon).law.gains
         steady = {"steady_gain": gain[:, :-1].tolist(), "steady_offset": gain[:, -1].tolist()}
     return episode | steady | {"estimate": estimate}
+
+
+def _problem_or_warning(regulator: Regulator) -> dict[str, Any] | None:
+    """None if the model or the cost fails somewhere in the range of the signals."""
+    with np.errstate(all="ignore"):
+        problem = _problem(regulator)
+    misfits = {name: problem[key]["misfit"] for key, name in _MATRICES.items()}
+    name = max(misfits, key=misfits.__getitem__)
+    if misfits[name] > _NOTABLE:
+        flaw = f"misses by {misfits[name]:.1%}" if misfits[name] < np.inf else "leaves it out"
+        warnings.warn(
+            f"the {name} is no polynomial in the signals, so the controller's description {flaw}: "
+            "to run it exactly under a forecast, use load_controller",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return problem if misfits[name] < np.inf else None
 
 
 def _problem(regulator: Regulator) -> dict[str, Any]:
@@ -63,7 +86,7 @@ def _problem(regulator: Regulator) -> dict[str, Any]:
         signals = np.repeat(middle + span * values[:, :count], len(steps), axis=0)
         found = regulator.weights_at(Stages(np.tile(steps, len(values)), signals))
         if found is None:
-            raise InputError("the cost is not quadratic all through its signals' usual range")
+            return np.full(len(values), np.nan)
         found = np.array(found).reshape(len(values), len(steps), *found.shape[1:])
         one = len(regulator.state_centre)
         found[..., one, one] = 0.0
@@ -77,13 +100,11 @@ def _problem(regulator: Regulator) -> dict[str, Any]:
         "steady": regulator.steady,
         "state_centre": regulator.state_centre.tolist(),
         "input_centre": regulator.linearisation.coordinates.input_centre.tolist(),
-        "signals": list(course.names),
-        "usual_course": course.values.tolist(),
         "signal_centre": middle.tolist(),
         "signal_scale": span.tolist(),
-        "D": _polynomial("model", lambda values: matrices(values)[0], in_model),
-        "C": _polynomial("sensor", lambda values: matrices(values)[1], in_model),
-        "W": _polynomial("cost", weights, in_cost),
+        "D": _polynomial(lambda values: matrices(values)[0], in_model),
+        "C": _polynomial(lambda values: matrices(values)[1], in_model),
+        "W": _polynomial(weights, in_cost),
         "start": model.start_mean.tolist(),
         "start_covariance": model.start_covariance.tolist(),
         "noise_var": model.noise_var.tolist(),
@@ -92,8 +113,8 @@ def _problem(regulator: Regulator) -> dict[str, Any]:
     }
 
 
-def _polynomial(name: str, function: Callable[[Array], Array], is_used: Array) -> dict[str, Any]:
-    """The fit of lowest degree to a function of rows in [−1, 1]. Warn if none is close."""
+def _polynomial(function: Callable[[Array], Array], is_used: Array) -> dict[str, Any]:
+    """The fit of lowest degree to a function of rows in [−1, 1], or else the nearest."""
     rng = np.random.default_rng(0)
     for degree in range(_HIGHEST_DEGREE + 1):
         choices = itertools.combinations_with_replacement([-1, *np.flatnonzero(is_used)], degree)
@@ -105,7 +126,7 @@ def _polynomial(name: str, function: Callable[[Array], Array], is_used: Array) -
         values = function(points)
         flat = values.reshape(len(points), -1)
         if not np.isfinite(flat).all():
-            raise InputError(f"the {name} is not finite all through its signals' usual range")
+            return {"misfit": np.inf}
         terms = np.prod(points[:, None] ** powers, axis=2)
         coefficients = np.linalg.lstsq(terms, flat, rcond=None)[0]
         gaps = np.abs(terms @ coefficients - flat).max(axis=0)
@@ -114,13 +135,6 @@ def _polynomial(name: str, function: Callable[[Array], Array], is_used: Array) -
         misfit = float(np.max(gaps / (changes + 1e-300), where=gaps > rounding, initial=0.0))
         if misfit <= _EXACT:
             break
-    if misfit > _NOTABLE:
-        warnings.warn(
-            f"the {name} is no polynomial in the signals, and its description misses by "
-            f"{misfit:.1%}: to run the controller exactly, use load_controller",
-            RuntimeWarning,
-            stacklevel=2,
-        )
     return {
         "powers": powers.tolist(),
         "coefficients": coefficients.reshape(len(powers), *values.shape[1:]).tolist(),

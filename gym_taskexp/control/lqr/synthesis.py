@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,14 +23,11 @@ from gym_taskexp.control.lqr.difference_hessian import difference_hessian
 from gym_taskexp.control.lqr.hessian import hessian_method
 from gym_taskexp.control.lqr.regulator import Regulator
 from gym_taskexp.control.lqr.requirements import check_sizes, check_structure
-from gym_taskexp.control.lqr.solver import (
-    has_model_in_parameters,
-    law_type,
-    optimal_controller,
-    rebuilt_controller,
-)
+from gym_taskexp.control.lqr.saved import Design, controller_of_law, has_design, law_type
+from gym_taskexp.control.lqr.solver import controller_with_gains, optimal_controller
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.stored_fields import Fields
 
 _CHECKED_ROLLOUTS = 1024  # at an effort of 1
 
@@ -91,10 +89,24 @@ class LQR(ControllerClass):
             task: The task that the controller is for.
             parameters: The `parameters` of one of this task's controllers.
         """
-        if not has_model_in_parameters(task, self.steady, self.offset_free):
+        if not has_design(task, self.steady, self.offset_free):
             return law_type(task)(task, parameters)
-        regulator_of = partial(self._regulator, task)
-        return rebuilt_controller(task, parameters, self.offset_free, regulator_of)
+        return self._rebuilt(task, Design.from_parameters(task, self.offset_free, parameters))
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options that a saved controller must share with the task that loads it."""
+        return {"steady": bool(self.steady), "offset_free": bool(self.offset_free)}
+
+    def restore(self, task: ControlProblem, saved: Fields) -> Controller:
+        """Make a controller again from its file.
+
+        Args:
+            task: The task that the controller is for.
+            saved: The file's fields.
+        """
+        if "estimate" not in saved and not has_design(task, self.steady, self.offset_free):
+            return controller_of_law(task, saved)
+        return self._rebuilt(task, Design.from_file(task, self.offset_free, saved))
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
@@ -197,9 +209,19 @@ class LQR(ControllerClass):
                 return filled_blocks(task, rows, np.nan)
             return hessian_method(task).blocks(regulator.linearisation, solution, model, rows)
 
+    def _rebuilt(self, task: ControlProblem, design: Design) -> Controller:
+        made_for = task
+        if not np.array_equal(design.signals, task.course.values):
+            usual_course = dict(zip(task.exogenous_names, design.signals.T, strict=True))
+            made_for = replace(task, exogenous=usual_course)
+        return controller_with_gains(task, self._regulator(made_for, design.model), design.gains)
+
     def _regulator(self, task: ControlProblem, model: Model) -> Regulator:
-        linearisation = self._linearise(task, model.parameters)
-        return Regulator(linearisation, model, bool(self.steady), bool(self.offset_free))
+        """It has its own copy of the model, since a controller keeps it."""
+        theta = model.parameters.reshape(task.shape).copy()
+        sensor_var = model.sensor_var + np.zeros(task.output_dim)
+        model = Model(theta, model.noise_var.copy(), sensor_var)
+        return Regulator(self._linearise(task, theta), model, **self.settings())
 
     def _linearise(self, task: ControlProblem, theta: Array) -> Linearisation:
         if self.about is None:
