@@ -1,7 +1,7 @@
 """What LQR's controller is made again from: its `parameters`, or the fields of its file.
 
 Under `LQR()`, a task without signals has as its parameters just the law of one episode. Any other
-has a `Design`.
+has a `SavedLQR`.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from gym_taskexp.problem import ControlProblem
 from gym_taskexp.stored_fields import Fields
 
 
-class Design(NamedTuple):
+class SavedLQR(NamedTuple):
     """An episode's gains, the model, and the signals' course that they were made for."""
 
     gains: Array
@@ -32,12 +32,14 @@ class Design(NamedTuple):
     signals: Array
 
     @classmethod
-    def of_zeros(cls, task: ControlProblem, offset_free: bool) -> Design:
+    def of_zeros(cls, task: ControlProblem, offset_free: bool) -> SavedLQR:
         model = Model(np.zeros(task.shape), np.zeros(task.state_dim), np.zeros(task.output_dim))
         return cls(np.zeros(_gain_shape(task, offset_free)), model, task.course.values)
 
     @classmethod
-    def from_parameters(cls, task: ControlProblem, offset_free: bool, parameters: Array) -> Design:
+    def from_parameters(
+        cls, task: ControlProblem, offset_free: bool, parameters: Array
+    ) -> SavedLQR:
         shapes = _gain_shape(task, offset_free), task.shape, (task.state_dim,), (task.output_dim,)
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         values = float_array("the parameters", parameters)
@@ -56,7 +58,7 @@ class Design(NamedTuple):
         return cls(gains, model, signals.reshape(steps, signal_count))
 
     @classmethod
-    def from_file(cls, task: ControlProblem, offset_free: bool, saved: Fields) -> Design:
+    def from_file(cls, task: ControlProblem, offset_free: bool, saved: Fields) -> SavedLQR:
         estimate = saved.table("estimate")
         model = Model(
             estimate.numbers("parameters", task.shape),
@@ -73,8 +75,8 @@ class Design(NamedTuple):
         return np.concatenate([np.ravel(part) for part in (self.gains, *self.model, self.signals)])
 
 
-def has_design(task: ControlProblem, steady: bool, offset_free: bool) -> bool:
-    """Whether the parameters are those of a `Design`."""
+def has_model_in_parameters(task: ControlProblem, steady: bool, offset_free: bool) -> bool:
+    """Whether the parameters are those of a `SavedLQR`."""
     return steady or offset_free or bool(task.exogenous_names)
 
 

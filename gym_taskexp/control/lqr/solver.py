@@ -15,7 +15,7 @@ from gym_taskexp.control.linear.steady import with_cost_to_go
 from gym_taskexp.control.lqr.averaging import least_mean_gains
 from gym_taskexp.control.lqr.controller import LQRController
 from gym_taskexp.control.lqr.regulator import Regulator
-from gym_taskexp.control.lqr.saved import Design, has_design, law_type
+from gym_taskexp.control.lqr.saved import SavedLQR, has_model_in_parameters, law_type
 from gym_taskexp.models.base import Model
 from gym_taskexp.numerics.riccati import RiccatiSolution
 from gym_taskexp.problem import ControlProblem
@@ -53,8 +53,8 @@ def controller_with_gains(task: ControlProblem, regulator: Regulator, gains: Arr
 def _controller(task: ControlProblem, regulator: Regulator, law: LinearLaw) -> Controller:
     if not all(np.isfinite(part).all() for part in law):
         return _stand_in(regulator, "the Kalman filter overflows")
-    if has_design(task, regulator.steady, regulator.offset_free):
-        parameters = Design(law.gains, regulator.model, regulator.task.course.values).parameters
+    if has_model_in_parameters(task, regulator.steady, regulator.offset_free):
+        parameters = SavedLQR(law.gains, regulator.model, regulator.task.course.values).parameters
     else:
         parameters = law_type(task).parameters_of(law)
     return LQRController(task, parameters, law, regulator)
@@ -62,10 +62,10 @@ def _controller(task: ControlProblem, regulator: Regulator, law: LinearLaw) -> C
 
 def _stand_in(regulator: Regulator, reason: str) -> Controller:
     task = regulator.task
-    if not has_design(task, regulator.steady, regulator.offset_free):
+    if not has_model_in_parameters(task, regulator.steady, regulator.offset_free):
         kind = law_type(task)
         return kind(task, np.zeros(kind.parameter_shape(task))).failed(reason)
-    parameters = Design.of_zeros(task, regulator.offset_free).parameters
+    parameters = SavedLQR.of_zeros(task, regulator.offset_free).parameters
     law = LinearLaw.unfiltered(np.zeros(AffineController.parameter_shape(task)))
     return LinearController(task, parameters, law, is_filtered=False).failed(reason)
 

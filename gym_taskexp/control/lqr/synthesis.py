@@ -23,7 +23,12 @@ from gym_taskexp.control.lqr.difference_hessian import difference_hessian
 from gym_taskexp.control.lqr.hessian import hessian_method
 from gym_taskexp.control.lqr.regulator import Regulator
 from gym_taskexp.control.lqr.requirements import check_sizes, check_structure
-from gym_taskexp.control.lqr.saved import Design, controller_of_law, has_design, law_type
+from gym_taskexp.control.lqr.saved import (
+    SavedLQR,
+    controller_of_law,
+    has_model_in_parameters,
+    law_type,
+)
 from gym_taskexp.control.lqr.solver import controller_with_gains, optimal_controller
 from gym_taskexp.models.base import Model
 from gym_taskexp.problem import ControlProblem
@@ -89,9 +94,9 @@ class LQR(ControllerClass):
             task: The task that the controller is for.
             parameters: The `parameters` of one of this task's controllers.
         """
-        if not has_design(task, self.steady, self.offset_free):
+        if not has_model_in_parameters(task, self.steady, self.offset_free):
             return law_type(task)(task, parameters)
-        return self._rebuilt(task, Design.from_parameters(task, self.offset_free, parameters))
+        return self._rebuilt(task, SavedLQR.from_parameters(task, self.offset_free, parameters))
 
     def settings(self) -> dict[str, Any]:
         """Return the options that a saved controller must share with the task that loads it."""
@@ -104,9 +109,11 @@ class LQR(ControllerClass):
             task: The task that the controller is for.
             saved: The file's fields.
         """
-        if "estimate" not in saved and not has_design(task, self.steady, self.offset_free):
+        if "estimate" not in saved and not has_model_in_parameters(
+            task, self.steady, self.offset_free
+        ):
             return controller_of_law(task, saved)
-        return self._rebuilt(task, Design.from_file(task, self.offset_free, saved))
+        return self._rebuilt(task, SavedLQR.from_file(task, self.offset_free, saved))
 
     def synthesise(
         self, task: ControlProblem, model: Model, rng: np.random.Generator, effort: float
@@ -209,12 +216,12 @@ class LQR(ControllerClass):
                 return filled_blocks(task, rows, np.nan)
             return hessian_method(task).blocks(regulator.linearisation, solution, model, rows)
 
-    def _rebuilt(self, task: ControlProblem, design: Design) -> Controller:
+    def _rebuilt(self, task: ControlProblem, saved: SavedLQR) -> Controller:
         made_for = task
-        if not np.array_equal(design.signals, task.course.values):
-            usual_course = dict(zip(task.exogenous_names, design.signals.T, strict=True))
+        if not np.array_equal(saved.signals, task.course.values):
+            usual_course = dict(zip(task.exogenous_names, saved.signals.T, strict=True))
             made_for = replace(task, exogenous=usual_course)
-        return controller_with_gains(task, self._regulator(made_for, design.model), design.gains)
+        return controller_with_gains(task, self._regulator(made_for, saved.model), saved.gains)
 
     def _regulator(self, task: ControlProblem, model: Model) -> Regulator:
         """It has its own copy of the model, since a controller keeps it."""
