@@ -41,7 +41,7 @@ class Agent(HoldsFunctions, ABC):
     """A learner. Agents share the estimator and the controller synthesis, and differ in `policy`.
 
     A subclass writes `policy`. Whatever else it must remember between episodes goes in `memory`.
-    That is saved with it, and so are its constructor's keywords. On a task with `state_bounds`, a
+    That is saved with it, and so are its constructor's keywords. On a task with any constraint, a
     safety filter stands between any policy and the rig.
 
     Args:

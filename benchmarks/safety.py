@@ -1,4 +1,4 @@
-"""How often exploring breaks a state bound, and whether the excess cost's quantile holds.
+"""How often exploring breaks a limit, and whether the excess cost's quantile holds.
 
     python benchmarks/safety.py [PART ...]
 
@@ -15,8 +15,10 @@ from common.summaries import mean_with_error, proportion
 from common.timing import Stopwatch
 from common.trials import FIRST_SEED, built_in_env, explored, predicted_excess, seeds, timed_episode
 from testbeds.bounded import HOTTEST, bounded_task, lagging_heaters, truth_from_prior
+from testbeds.charging import charging_task, overshoots
 
-from agents import SafetyWarning, make_agent
+from agents import Agent, SafetyWarning, TaskDrivenAgent, design_experiment, make_agent
+from agents.running.episode import Policy
 from gym_taskexp import Task, TaskEnv, Trajectory, systems
 from gym_taskexp.checks import Array
 from gym_taskexp.state_bounds import Limits
@@ -127,6 +129,44 @@ def drone_from_prior() -> None:
     print_row("drone", "task_driven with no bounds", proportion(result.broke_bound))
 
 
+class FullCharge(Agent):
+    """Asks for the largest current at every step, so that only the guard holds it back."""
+
+    def policy(self, rng: np.random.Generator) -> Policy:
+        return lambda outputs, step, energy: self.task.limits.high
+
+
+def cell_guarded() -> None:
+    """First episodes on the cell, with truths drawn from the prior."""
+    task = charging_task()
+    print_row("agent", "broke", "warned", "median room: core (K), voltage (V)")
+    for kind, trials in ((FullCharge, 60), (TaskDrivenAgent, 10)):
+        truths = np.array([truth_from_prior(task, trial) for trial in range(trials)])
+        agents = [kind(task, seed=seed) for seed in seeds(trials)]
+        for agent, truth in zip(agents, truths, strict=True):
+            agent.explore(TaskEnv(task, truth), 1)
+        beyond = overshoots(truths, np.hstack([agent.runs[0].inputs for agent in agents]))
+        print_row(
+            kind.__name__,
+            proportion(beyond.max(axis=1) > 0),
+            sum(bool(agent.safety.unsafe) or not agent.safety.is_promised for agent in agents),
+            -np.median(beyond[:, 1:], axis=0).round(3),
+        )
+
+
+def cell_designed(designs: int = 3, trials: int = 20_000) -> None:
+    """First runs that are designed for the cell, each played on many truths from the prior."""
+    task = charging_task()
+    truths = np.array([truth_from_prior(task, trial) for trial in range(trials)])
+    print_row("stated chance", "broke", "by limit: charge, core, voltage")
+    for seed in seeds(designs):
+        experiment = design_experiment(task, seed=seed)
+        is_broken = overshoots(truths, experiment.inputs) > 0
+        print_row(
+            f"{experiment.chance:.2%}", proportion(is_broken.any(axis=1)), is_broken.sum(axis=0)
+        )
+
+
 def wrong_model(trials: int = 3) -> None:
     """The heaters, with a lag that the model lacks."""
     task = bounded_task("heaters")
@@ -172,6 +212,8 @@ if __name__ == "__main__":
         heaters_from_prior,
         tanks_from_prior,
         drone_from_prior,
+        cell_guarded,
+        cell_designed,
         wrong_model,
         quantiles,
     )

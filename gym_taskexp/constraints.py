@@ -127,6 +127,24 @@ class ConstraintRows:
         values[-1, self.reads_input] = -np.inf
         return values
 
+    def by_step(self, quantities: Array) -> Array:
+        """Rearrange q at each point of a run, in place, so that input t decides entry t + 1.
+
+        That is the value at the start of step t if it reads the input, and else at its end.
+        """
+        if self.quantity_reads_input.any():
+            quantities[1:, self.quantity_reads_input] = quantities[:-1, self.quantity_reads_input]
+        return quantities
+
+    def in_step(self, starts: Array, ends: Array, parameters: Array) -> Array:
+        """The same for one step (quantities × n), from the points at its start and at its end."""
+        return np.asarray(self.by_step(self.quantities(np.stack([starts, ends]), parameters))[1])
+
+    def bounds_of(self, name: str) -> list[float]:
+        """The finite bounds of the state or output of this name."""
+        has_name = np.array(self.quantity_names, dtype=str)[self._quantities] == name
+        return sorted(set(self._bounds[has_name].tolist()))
+
     def broken_by(self, values: Array) -> Array:
         """Whether each entry of c (… × rows × n) is above 0 by more than rounding, or is NaN."""
         return np.asarray(~(values <= self._rounding[:, None]))

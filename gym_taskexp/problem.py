@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_taskexp.checks import Array, InputError, brief, listed
@@ -19,7 +20,13 @@ from gym_taskexp.models.greybox import GreyBox
 from gym_taskexp.models.kinds import dynamics_of
 from gym_taskexp.prior import Belief, Prior
 from gym_taskexp.rig import Rig, sample_of_starts
-from gym_taskexp.state_bounds import Bounds, Limits, check_reachable, read_bounds
+from gym_taskexp.state_bounds import (
+    Bounds,
+    Limits,
+    check_first_outputs,
+    check_reachable,
+    read_bounds,
+)
 from gym_taskexp.trajectory import Trajectory
 
 _EXAMPLES = {
@@ -82,6 +89,16 @@ class ControlProblem(Rig):
                 self.horizon,
                 self.risk,
             )
+        if self.output_bounds is not None and self._has_horizon:
+            check_first_outputs(self.output_limits, self.output_names, self._first_outputs())
+
+    def _first_outputs(self) -> Array:
+        """At each of a sample of starts, under the guess and then a spread to either side of it."""
+        dynamics = self.dynamics
+        starts = dynamics.full_states(sample_of_starts(self))
+        guesses = self.belief.mean.ravel() + np.outer([0, -1, 1], dynamics.spread)
+        guesses = guesses.clip(dynamics.low, dynamics.high)
+        return np.hstack([dynamics.measure(starts, guess) for guess in guesses])
 
     def _require(self, name: str, kind: type, example: str) -> None:
         value = getattr(self, name)
@@ -146,6 +163,11 @@ class ControlProblem(Rig):
     def has_constraints(self) -> bool:
         """Whether it has any state bound, output bound or `constraints`."""
         return bool(len(self.constraint_rows))
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether it has limits that clipping each input would not keep."""
+        return self.has_constraints or self.has_max_change
 
     @property
     def shape(self) -> tuple[int, ...]:

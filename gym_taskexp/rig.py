@@ -152,11 +152,6 @@ class Rig:
         """Whether any state has a bound."""
         return bool(len(self.state_limits.bounded))
 
-    @property
-    def is_guarded(self) -> bool:
-        """Whether it has limits that tie one step to the next."""
-        return self.has_state_bounds or self.has_max_change
-
     def draw_starts(self, rng: np.random.Generator, count: int) -> Array:
         """Draw first states.
 

@@ -25,10 +25,6 @@ class Limits(NamedTuple):
         """The indices of the signals that have a bound."""
         return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
 
-    def of(self, index: int) -> list[float]:
-        """Those of one signal that are finite."""
-        return [float(side[index]) for side in self if np.isfinite(side[index])]
-
     def widened(self) -> Limits:
         """By rounding's share, so that a signal may rest on its bound."""
         low, high = self
@@ -96,6 +92,15 @@ def check_reachable(
                 f"{span}, which its noise of {noise:.3g} a step breaks more often than "
                 f"risk={risk:g}, whatever the inputs: widen them, or raise risk"
             )
+
+
+def check_first_outputs(limits: Limits, names: Sequence[str], outputs: Array) -> None:
+    """Refuse bounds that all the first `outputs` (dy × n) of some plausible rigs break."""
+    for j in np.flatnonzero(limits.broken_by(outputs.T).all(axis=0)):
+        raise InputError(
+            f"output_bounds hold {names[j]} from {limits.low[j]:g} to {limits.high[j]:g}, "
+            f"and it starts at {outputs[j, 0]:g}: widen them, or move start"
+        )
 
 
 def _beyond(below: float, above: float, spread: float) -> float:

@@ -1,5 +1,7 @@
 """A lithium cell on fast charge. Its voltage feels the current at once, and its core is hidden."""
 
+import collections
+
 import numpy as np
 
 from gym_taskexp import LQR, GreyBox, Parameter, Task
@@ -7,6 +9,7 @@ from gym_taskexp import LQR, GreyBox, Parameter, Task
 CHARGES = np.array([0.0, 0.05, 0.1, 0.3, 0.6, 0.8, 1.0])
 OPEN_CIRCUIT = np.array([3.0, 3.35, 3.45, 3.6, 3.8, 3.97, 4.2])
 NAMES = ("r0", "r1", "tau", "capacity", "core_heat", "core_resistance", "air_resistance")
+Parameters = collections.namedtuple("Parameters", NAMES)
 TRUTH = np.array([0.010, 0.016, 35.0, 2.3, 62.7, 1.94, 3.19])
 SPREAD = TRUTH * [0.2, 0.2, 0.2, 0.05, 0.2, 0.2, 0.2]
 

@@ -80,6 +80,7 @@ def test_the_final_state_counts_and_no_input_follows_it():
         ({"output_bounds": {"levl": (0, 1)}}, "output in output_bounds 'levl'.*level"),
         ({"output_bounds": {"level": 3}}, "output_bounds has 3: give"),
         ({"output_bounds": (2, 1)}, "output_bounds hold level from 2 to 1"),
+        ({"output_bounds": (1, 2)}, "output_bounds hold level from 1 to 2, and it starts at 0"),
         ({"constraints": [abs]}, "give one function"),
         ({"constraints": lambda x, u: x[0]}, r"give one function constraints\(x, u, p\)"),
         ({"constraints": lambda x, u, p, d: x[0]}, "in a task with exogenous signals"),

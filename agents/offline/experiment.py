@@ -14,6 +14,7 @@ import numpy as np
 from agents.diagnostics.wording import plural
 from agents.offline.summary import describe_chance, describe_data, describe_excess, with_warnings
 from agents.reports.tables import csv_rows, number
+from agents.safety.promise import a_limit
 from agents.storage.legacy_outputs import is_design
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError, listed
@@ -47,8 +48,8 @@ class Experiment:
         quantile_now: That quantile without this run, if there is a `target`.
         quantile_after: The same with this run.
         share: How far `gentle` scaled the run down, or 1.
-        chance: The chance that this run breaks a state bound. None if the task has none, or
-            nothing can be promised.
+        chance: The chance that this run breaks a bound or a constraint. None if the task has none,
+            or nothing can be promised.
         states: As `outputs`, for the states.
         state_band: As `band`, for the states.
 
@@ -120,11 +121,11 @@ class Experiment:
         if read := task.dynamics.signals_read:
             names = listed(read, "and")
             lines.append(f"It supposes the usual course of {names}: log what the rig really meets.")
-        if task.has_state_bounds:
+        if task.has_constraints:
             chance = "unknown, and nothing is promised"
             if self.chance is not None:
                 chance = f"{describe_chance(self.chance)} (the task's risk is {100 * task.risk:g}%)"
-            lines.append(f"Chance that this run breaks a state bound: {chance}")
+            lines.append(f"Chance that this run breaks {a_limit(task)}: {chance}")
         return "\n".join(lines)
 
     def figure(self) -> Figure:

@@ -20,7 +20,7 @@ from agents.planning.open_loop import first_experiment
 from agents.running.progress import stage
 from agents.running.seeding import Stream, generator, resolve_seed
 from agents.safety.open_loop import SafeOpenLoopPlanner
-from agents.safety.promise import has_model, is_noise_known, is_promised, no_promise
+from agents.safety.promise import a_limit, has_model, is_noise_known, is_promised, no_promise
 from agents.safety.random_rigs import chance_of_violation
 from gym_taskexp.checks import Array, InputError, real_number
 from gym_taskexp.control.lqr.synthesis import LQR
@@ -83,7 +83,7 @@ def design_experiment(
     read = read_task_logs(task, logs, (), options)
     posterior, runs, faults, repairs = diagnose(prior, read.runs, robust)
     warnings = [*read.notes, *repairs, *faults]
-    if task.has_state_bounds and not is_promised(posterior):
+    if task.has_constraints and not is_promised(posterior):
         warnings.append(no_promise(posterior))
     if task.is_interpolated[: task.input_dim].any():
         warnings.append(_HELD_INPUTS)
@@ -101,7 +101,7 @@ def _first_inputs(posterior: Posterior, runs: list[Trajectory], rng: np.random.G
     task = posterior.task
     inputs = _within_budget(task, first_experiment(task, rng))
     if task.is_guarded:
-        return SafeOpenLoopPlanner(posterior, runs, rng).admitted(inputs)
+        return SafeOpenLoopPlanner(posterior, runs, rng).without_model(inputs)
     return inputs
 
 
@@ -152,16 +152,16 @@ def _designed(
 def _with_expectations(
     experiment: Experiment, posterior: Posterior, rng: np.random.Generator
 ) -> Experiment:
-    """Add the response to expect, and the chance that it breaks a state bound."""
+    """Add the response to expect, and the chance that it breaks a limit."""
     task = experiment.task
     response = expected_response(posterior, experiment.inputs, rng)
     experiment = replace(experiment, **response._asdict())
-    if not (task.has_state_bounds and is_promised(posterior)):
+    if not (task.has_constraints and is_promised(posterior)):
         return experiment
     chance = chance_of_violation(posterior, experiment.inputs, rng)
     if chance > task.risk:
         experiment.warnings.append(
-            f"this run breaks a state bound with a chance of {chance:.1%}, as no run without "
+            f"this run breaks {a_limit(task)} with a chance of {chance:.1%}, as no run without "
             "feedback was found that keeps the risk: use an agent's ask and tell, shorten the "
             "horizon, or gather data first"
         )

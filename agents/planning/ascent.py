@@ -50,7 +50,7 @@ class AscentPlanner(Planner):
             are flat between peaks.
         interval: Steps between replans. By default it is 1. For information on affine features it
             is a fifth of the lookahead, with twice the iterations. It is always 1 for a task with
-            a filter, state bounds or a `max_change`.
+            a filter, constraints or a `max_change`.
 
     Example:
         >>> import gymnasium as gym

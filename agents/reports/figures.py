@@ -64,10 +64,11 @@ def literal(name: str) -> str:
 
 
 def bounds_of(task: Task, state: str) -> list[float]:
-    """The `state_bounds` of the state of this name, if there is one."""
-    if state not in task.state_names:
-        return []
-    return task.state_limits.of(task.state_names.index(state))
+    """The bounds of the state or output of this name. With no `measure`, those are the same."""
+    names = {state}
+    if task.dynamics.reads_state and state in task.state_names:
+        names.add(task.output_names[task.state_names.index(state)])
+    return sorted({bound for name in names for bound in task.constraint_rows.bounds_of(name)})
 
 
 def draw_bounds(axes: Axes, task: Task, state: str) -> None:

@@ -11,10 +11,10 @@ from agents.safety.sigma_points import Rigs, SigmaPoints, mirrored
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import kernel
 from gym_taskexp.trajopt.feasible_set import DIVERGED, FeasibleSet
-from gym_taskexp.trajopt.tracking import NominalTrajectory, track
+from gym_taskexp.trajopt.tracking import NominalTrajectory, Tracked, track
 
 # Soft feedback spends little energy and needs little of the model. Hard feedback stops sooner.
-_STATE_WEIGHTS = (0.0, 0.25, 2.0, 16.0, 128.0, 8192.0)
+_QUANTITY_WEIGHTS = (0.0, 0.25, 2.0, 16.0, 128.0, 8192.0)
 CLEARANCES = (0.1, 0.5, 0.95)  # how far a backup stays from the bounds, in half-widths
 _RENEWALS = 10  # of the backups' trajectory in an episode, at most
 _WORST_RIGS = 3  # on which other backups are tried first
@@ -56,7 +56,7 @@ class Backups:
         self._rng = rng
         self._unit_noise = _stratified_noise(rng, task.horizon, task.state_dim, sigma_points.pairs)
         self._noise_std = np.full(task.state_dim, np.nan)
-        self._bounds = np.array(task.state_limits.widened())[:, feasible_set.bounded]
+        self._bounds = np.array(task.constraint_rows.limits.widened())
         self._renewed_at = 0
         self._is_risk_confirmed = False
         self.family: list[NominalTrajectory] = []
@@ -121,13 +121,13 @@ class Backups:
         return least
 
     def input(self) -> Array:
-        """The chosen backup's own input now, before the inputs' limits."""
-        inputs, points, gains = self._from_now(self.chosen)
-        return np.asarray(inputs[0] + gains[0] @ (self._rigs.points[:, 0] - points[0]))
+        """The chosen backup's own input now."""
+        first_step = self._from_now(self.chosen).first(1)
+        return self._feasible_set.simulate(first_step, self._energy).trajectory.inputs[0]
 
     def simulate(
         self, backup: int, first_inputs: Array | None = None, rigs: Array | slice = ALL
-    ) -> Array:
+    ) -> Tracked:
         """The path of `rigs`, which begin with 0, under a backup.
 
         `first_inputs` (du × 1, or one for each rig) take its place at this step.
@@ -138,30 +138,29 @@ class Backups:
         noise = self._noise[self._feasible_set.step :, :, rigs]
         return self._track(backup, chosen, noise, first_inputs)
 
-    def violations(self, path: Array) -> Array:
-        """How far each rig is outside each state's bounds, in half-widths summed over the steps."""
-        feasible_set = self._feasible_set
-        bounded = feasible_set.bounded
-        return np.asarray(_violations(path, bounded, self._bounds, feasible_set.half_widths))
+    def violations(self, path: Tracked) -> Array:
+        """How far each quantity of each rig is outside, in half-widths summed over the steps."""
+        half_widths = self._feasible_set.half_widths
+        return np.asarray(_violations(path.quantities, self._bounds, half_widths))
 
     def exceeds_risk(self) -> bool:
         """Whether the backup breaks a bound more often than `risk`, by the filter as it is."""
         noise = self._scaled(self._unit_noise[self._feasible_set.step :])
         path = self._track(self.chosen, self._sigma_points.rigs(), noise)
-        if self._count_outside(path) <= self._task.risk * path.shape[2]:
+        if self._is_outside(path).mean() <= self._task.risk:
             return False
         self._is_risk_confirmed = self._is_risk_confirmed or self._exceeds_risk_on_random_rigs()
         return self._is_risk_confirmed
 
-    def set_margins(self, path: Array) -> None:
+    def set_margins(self, path: Tracked) -> None:
         """Tell planners how much further than the mean the rigs go, and what more they spend."""
         feasible_set = self._feasible_set
         task = self._task
-        values = feasible_set.constraint_values(path)
+        values = feasible_set.constraint_values(path.quantities)
         margins = (values.max(axis=1) - values[:, 0]).clip(0, max(CLEARANCES))
         feasible_set.margins[:] = margins.reshape(2, 1, -1) * feasible_set.half_widths
         if task.power is not None:
-            inputs = path[:, task.dynamics.layout.input] - task.limits.rest[:, None]
+            inputs = path.points[:, task.dynamics.layout.input] - task.limits.rest[:, None]
             spent = np.einsum("tik,tik->k", inputs, inputs)
             feasible_set.energy_reserve = float(spent.max() - spent[0])
 
@@ -172,13 +171,13 @@ class Backups:
         for _ in range(_CHECK_BATCHES):
             rigs = self._sigma_points.random_rigs(self._rng, _CHECK_BATCH_SIZE)
             noise = self._scaled(self._rng.standard_normal(shape))
-            without_mean = self._track(self.chosen, rigs, noise)[:, :, 1:].copy()
-            outside += self._count_outside(without_mean)
+            is_outside = self._is_outside(self._track(self.chosen, rigs, noise))
+            outside += int(is_outside[1:].sum())  # the first is the mean
         chance_of_so_many = bdtrc(outside - 1, _CHECK_BATCHES * _CHECK_BATCH_SIZE, task.risk)
         return bool(chance_of_so_many < _SIGNIFICANCE)
 
-    def _count_outside(self, path: Array) -> int:
-        return int(np.count_nonzero(self.violations(path).sum(axis=0)))
+    def _is_outside(self, path: Tracked) -> Array:
+        return np.asarray(self.violations(path).any(axis=0))
 
     def _scaled(self, unit_noise: Array) -> Array:
         """As the process has it, or empty if it has none."""
@@ -187,13 +186,14 @@ class Backups:
 
     def _track(
         self, backup: int, rigs: Rigs, noise: Array, first_inputs: Array | None = None
-    ) -> Array:
+    ) -> Tracked:
         return track(
             self._task,
             self._from_now(backup),
             rigs.points,
             rigs.theta,
             limit_table=self._feasible_set.limit_table,
+            schedule=self._feasible_set.schedule[self._feasible_set.step :],
             step=self._feasible_set.step,
             energy=self._energy,
             first_inputs=first_inputs,
@@ -210,14 +210,14 @@ class Backups:
         feasible_set.margins = planners_margins
         if not np.isfinite(nominal.points).all():
             nominal = at_rest
-        return feasible_set.with_feedback(nominal, _STATE_WEIGHTS)
+        return feasible_set.with_feedback(nominal, _QUANTITY_WEIGHTS)
 
     def _from_now(self, backup: int) -> NominalTrajectory:
         return self.family[backup].last(self._task.horizon - self._feasible_set.step)
 
-    def _score(self, path: Array) -> tuple[float, float]:
+    def _score(self, path: Tracked) -> tuple[float, float]:
         # Rounded, so that a softer backup wins a near tie.
-        nearness = round(float(self._feasible_set.constraint_values(path).max()), 2)
+        nearness = round(float(self._feasible_set.constraint_values(path.quantities).max()), 2)
         return self.violations(path).sum(), nearness
 
 
@@ -230,13 +230,13 @@ def _stratified_noise(rng: np.random.Generator, steps: int, states: int, pairs: 
 
 
 @kernel
-def _violations(path: Array, bounded: Array, bounds: Array, half_widths: Array) -> Array:
-    steps, _, rigs = path.shape
-    total = np.zeros((len(bounded), rigs))
+def _violations(quantities: Array, bounds: Array, half_widths: Array) -> Array:
+    steps, size, rigs = quantities.shape
+    total = np.zeros((size, rigs))
     for t in range(steps):
-        for i in range(len(bounded)):
+        for i in range(size):
             for k in range(rigs):
-                value = path[t, bounded[i], k]
+                value = quantities[t, i, k]
                 outside = max(bounds[0, i] - value, value - bounds[1, i], 0.0) / half_widths[i]
                 total[i, k] += min(outside, DIVERGED) if abs(value) < np.inf else DIVERGED
     return total

@@ -25,9 +25,8 @@ from agents.safety.promise import has_model, start_small
 from agents.safety.random_rigs import RandomRigs
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array
-from gym_taskexp.models.rollout import replay
 from gym_taskexp.trajectory import Trajectory
-from gym_taskexp.trajopt.feasible_set import FeasibleSet
+from gym_taskexp.trajopt.feasible_set import VIOLATION_TOLERANCE, FeasibleSet
 
 _DESIGN_DRAWS = 2000
 # The least share of draws that can be counted. For a smaller risk, the draws are widened.
@@ -56,7 +55,7 @@ class SafeOpenLoopPlanner:
         self.safest = self._feasible_set.at_rest(task.horizon).inputs
         self._allowed_chance = max(_AIM * task.risk, _COUNTABLE)
         self._widening = max(ndtri(_AIM * task.risk) / ndtri(_COUNTABLE), 1.0)
-        if task.has_state_bounds and has_model(posterior):
+        if task.has_constraints and has_model(posterior):
             self._rigs = self._fresh_rigs()
             least_chance = self._find_safest()
             # A design may add half the risk that the safest run leaves or, if none, half of all.
@@ -66,22 +65,23 @@ class SafeOpenLoopPlanner:
 
     def best(self, goal: Goal) -> Array:
         """The inputs for `goal`. The margins depend on them, so the two are improved in turn."""
-        has_bounds = self._task.has_state_bounds
+        has_constraints = self._task.has_constraints
         objective = self._objective(goal)
         self._feasible_set.margins[:] = 0.0
         self._feasible_set.theta = self._posterior.model.parameters.ravel()
         plan = self._search(objective)
-        if has_bounds:
+        if has_constraints:
             self._begin_margins(self._scaled_to_risk(plan[:, :, 0], self._rigs))
             plan = self._search(objective)
         for index in range(_ROUNDS):
-            if has_bounds and index:
+            if has_constraints and index:
                 inputs = plan[:, :, 0]
-                self._move_margins(inputs, self._rigs.states(inputs), share=0.5)
+                self._move_margins(inputs, self._rigs.quantities(inputs), share=0.5)
             objective.ascend(plan, self._energy, _ITERATIONS)
 
         inputs = self.admitted(plan[:, :, 0])
-        if has_bounds:
+        if has_constraints:
+            inputs = self._clear_of_input_constraints(inputs)
             # Also on draws that the margins have not seen.
             for rigs in (self._rigs, self._fresh_rigs()):
                 inputs = self._scaled_to_risk(inputs, rigs)
@@ -90,6 +90,15 @@ class SafeOpenLoopPlanner:
     def rough(self, goal: Goal) -> Array:
         """A later run, for a forecast: within the last one's margins, and not tried on draws."""
         return self._search(self._objective(goal))[:, :, 0]
+
+    def without_model(self, inputs: Array) -> Array:
+        """A first run, within the constraints on its inputs as they are at the start."""
+        allowed = np.empty_like(inputs)
+        for step, action in enumerate(self.admitted(inputs)):
+            self._feasible_set.step = step
+            allowed[step] = within_input_constraints(self._feasible_set, action)
+        self._feasible_set.step = 0
+        return self.admitted(allowed)
 
     def admitted(self, inputs: Array) -> Array:
         """As a rig with the inputs' limits would take them."""
@@ -125,6 +134,25 @@ class SafeOpenLoopPlanner:
     def _search(self, objective: ConstrainedObjective) -> Array:
         return successive_halving(objective, self._task.horizon, self._energy, QUICK, self._rng)
 
+    def _clear_of_input_constraints(self, inputs: Array) -> Array:
+        """`inputs`, without what a projection's tolerance leaves in the rows that read them.
+
+        Every rig would break those, and scaling is no help where rest is on the bound too.
+        """
+        feasible_set = self._feasible_set
+        rows = self._task.constraint_rows
+        for _ in range(_ROUNDS):
+            quantities = feasible_set.quantities(inputs[:, :, None])[:, :, 0]
+            is_broken = rows.limits.broken_by(quantities) & rows.quantity_reads_input
+            if not is_broken.any():
+                break
+            feasible_set.margins += is_broken * VIOLATION_TOLERANCE * feasible_set.half_widths
+            as_planned = feasible_set.at_rest(len(inputs))._replace(inputs=inputs)
+            guess = feasible_set.simulate(as_planned, self._energy).trajectory
+            projected = feasible_set.project(inputs, self._energy, guess).trajectory.inputs
+            inputs = self.admitted(projected)
+        return inputs
+
     def _scaled_to_risk(self, inputs: Array, rigs: RandomRigs) -> Array:
         """`inputs`, moved towards the safest run until few enough of `rigs` break a bound.
 
@@ -134,42 +162,57 @@ class SafeOpenLoopPlanner:
         suspects = np.zeros(0, dtype=int)
 
         def holds(trial: Array) -> bool:
-            return bool(np.sum(self._furthest(rigs.states(trial, suspects)) > 0) <= most_outside)
+            return bool(
+                np.sum(self._furthest(rigs.quantities(trial, suspects)) > 0) <= most_outside
+            )
 
         for _ in range(_ROUNDS):
-            furthest = self._furthest(rigs.states(inputs))
+            furthest = self._furthest(rigs.quantities(inputs))
             if np.sum(furthest > 0) <= most_outside:
                 return inputs
             suspects = np.union1d(suspects, np.argsort(furthest)[-math.ceil(8 * most_outside) :])
             inputs = between(self.safest, inputs, last_share(self.safest, inputs, holds))
         return self.safest
 
-    def _furthest(self, states: Array) -> Array:
+    def _furthest(self, quantities: Array) -> Array:
         """How far each rig gets past a bound. Inside is below 0."""
-        return np.asarray(self._feasible_set.constraint_values(states[1:]).max(axis=0))
+        return np.asarray(self._feasible_set.constraint_values(quantities[1:]).max(axis=0))
 
     def _begin_margins(self, inputs: Array) -> None:
         """Plan on the rigs that come nearest to a bound, so margins hardly change with inputs."""
-        states = self._rigs.states(inputs)
-        worst = np.argsort(self._furthest(states))[-math.ceil(_WORST_SHARE * self._rigs.count) :]
+        quantities = self._rigs.quantities(inputs)
+        worst = np.argsort(self._furthest(quantities))[
+            -math.ceil(_WORST_SHARE * self._rigs.count) :
+        ]
         self._feasible_set.theta = self._rigs.theta[:, worst].mean(axis=1)
-        self._move_margins(inputs, states, share=1.0)
+        self._move_margins(inputs, quantities, share=1.0)
 
-    def _move_margins(self, inputs: Array, states: Array, share: float) -> None:
-        """Move them a `share` of the way to where all but the allowed rigs' `states` get to."""
+    def _move_margins(self, inputs: Array, quantities: Array, share: float) -> None:
+        """Move them a `share` of the way to where all but the allowed rigs get to."""
         feasible_set = self._feasible_set
-        dynamics = self._task.dynamics
-        start = dynamics.full_states(feasible_set.state[:, None])
+        half_widths = feasible_set.half_widths
         with np.errstate(all="ignore"):
-            planned = replay(dynamics, feasible_set.theta, start, inputs[:, :, None]).states
-            deviations = np.sort((states - planned)[1:, feasible_set.bounded])
-        # The rigs that break a bound differ from time to time, and from state to state.
-        chance_each = min(self._allowed_chance / len(feasible_set.bounded) / 1.5, 0.5)
+            deviations = np.sort(quantities[1:] - feasible_set.quantities(inputs[:, :, None]))
+        # The rigs that break a bound differ from time to time, and from bound to bound.
+        chance_each = min(self._allowed_chance / len(half_widths) / 1.5, 0.5)
         let_out = math.floor(chance_each * self._rigs.count)
         margins = np.array([-deviations[:, :, let_out], deviations[:, :, -1 - let_out]])
-        half_widths = feasible_set.half_widths
         margins = np.fmin(margins, max(CLEARANCES) * half_widths).clip(-half_widths)
         feasible_set.margins += share * (margins - feasible_set.margins)
+
+
+def within_input_constraints(feasible_set: FeasibleSet, action: Array) -> Array:
+    """`action`, moved towards rest until the rows that read it hold now. That needs no model."""
+    rows = feasible_set.problem.constraint_rows
+    rest = feasible_set.problem.limits.rest
+
+    def holds(trial: Array) -> bool:
+        values = rows(feasible_set.point_with(trial), feasible_set.theta)
+        return not rows.broken_by(values)[rows.reads_input].any()
+
+    if not rows.reads_input.any() or holds(action) or not holds(rest):
+        return action
+    return between(rest, action, last_share(rest, action, holds))
 
 
 def between(first: Array, last: Array, share: float) -> Array:

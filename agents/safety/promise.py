@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.estimation import Posterior
+from gym_taskexp.checks import listed
 from gym_taskexp.task import Model, Task
 from gym_taskexp.trajectory import Trajectory
 from gym_taskexp.trajopt.feasible_set import FeasibleSet
@@ -16,6 +17,7 @@ from gym_taskexp.trajopt.feasible_set import FeasibleSet
 # Without a prior, the first run has this share of the inputs' range, and each may grow so much.
 _FIRST_SHARE = 0.1
 _GROWTH = 2.0
+_LIMIT_ARGUMENTS = ("state_bounds", "output_bounds", "constraints")
 
 
 def has_prior(task: Task) -> bool:
@@ -48,7 +50,7 @@ def has_open_parameters(posterior: Posterior) -> bool:
 
 
 def is_promised(posterior: Posterior) -> bool:
-    """Whether the data and the prior determine all that the bounded states may depend on."""
+    """Whether the data and the prior determine all that the limits may depend on."""
     task = posterior.task
     if has_prior(task):
         return is_noise_known(posterior)
@@ -59,12 +61,13 @@ def is_promised(posterior: Posterior) -> bool:
         return False
     bounded = {task.state_names[i] for i in task.state_limits.bounded}
     are_measured = task.dynamics.reads_state or bounded <= set(task.output_names)
-    return are_measured or not has_blind_directions(posterior)
+    return (are_measured and task.constraints is None) or not has_blind_directions(posterior)
 
 
 def no_promise(posterior: Posterior) -> str:
     """The warning for a posterior that promises nothing, with what would mend that."""
     task = posterior.task
+    limits = [name for name in _LIMIT_ARGUMENTS if getattr(task, name) is not None]
     missing = []
     if not has_prior(task):
         missing.append("a std for each parameter")
@@ -73,9 +76,15 @@ def no_promise(posterior: Posterior) -> str:
     if not posterior.count and task.dynamics.known_sensor_noise is None:
         missing.append("sensor_var")
     return (
-        "nothing is promised about state_bounds until the data determine the model, so inputs "
-        f"start small and grow run by run: give {' and '.join(missing)} for a promise at once"
+        f"nothing is promised about {listed(limits, 'or')} until the data determine the model, so "
+        "inputs start small and grow run by run: "
+        f"give {' and '.join(missing)} for a promise at once"
     )
+
+
+def a_limit(task: Task) -> str:
+    """What messages call any one of the task's limits."""
+    return "a state bound" if task.output_bounds is None and task.constraints is None else "a limit"
 
 
 def model_to_simulate(posterior: Posterior) -> Model:
@@ -90,7 +99,7 @@ def start_small(
 ) -> None:
     """Without a prior, hold inputs to twice what has been tried, or what the guess needs."""
     task = posterior.task
-    if not task.has_state_bounds or (has_prior(task) and is_noise_known(posterior)):
+    if not task.has_constraints or (has_prior(task) and is_noise_known(posterior)):
         return
     low, high, rest = task.limits
     affordable_size = math.sqrt((task.power or math.inf) / task.input_dim)

@@ -8,8 +8,8 @@ from agents.estimation import Posterior
 from agents.safety.draws import parameter_draws
 from agents.safety.promise import has_prior, model_to_simulate
 from gym_taskexp.checks import Array
-from gym_taskexp.models.rollout import replay
 from gym_taskexp.sizes import affordable
+from gym_taskexp.trajopt.playback import play_back
 
 _REPORTED_DRAWS = 4000
 _AT_ONCE = 64  # rigs, which take the integrator's substeps of the stiffest among them
@@ -23,7 +23,8 @@ class RandomRigs:
     ) -> None:
         task = self._task = posterior.task
         dynamics = task.dynamics
-        count = affordable(count, 4 * task.horizon * max(task.state_dim, task.output_dim))
+        widest = max(task.state_dim, len(task.constraint_rows.quantity_names))
+        count = affordable(count, 4 * task.horizon * widest)
         self.count = affordable(count, 4 * dynamics.size)
 
         mean = posterior.mean.reshape(-1, 1)
@@ -42,24 +43,26 @@ class RandomRigs:
         normals = rng.standard_normal((noisy_steps, *starts.shape))
         self._noise = widening * noise_std[:, None] * normals
 
-    def states(self, inputs: Array, rigs: Array | None = None) -> Array:
-        """The states (H + 1 × dx × rigs) under `inputs` (H × du), of all rigs by default."""
+    def quantities(self, inputs: Array, rigs: Array | None = None) -> Array:
+        """q (H + 1 × quantities × rigs) under `inputs` (H × du), of all rigs by default."""
         rigs = np.arange(self.count) if rigs is None else rigs
         parts = [
-            replay(
-                self._task.dynamics,
-                self.theta[:, batch],
+            play_back(
+                self._task,
                 self._starts[:, batch],
+                self.theta[:, batch],
                 inputs[:, :, None],
+                self._task.dynamics.schedule,
                 self._noise[:, :, batch],
-            ).states
+            )
             for batch in np.array_split(rigs, len(rigs) // _AT_ONCE + 1)
         ]
         return np.concatenate(parts, axis=2)
 
     def chance(self, inputs: Array) -> float:
-        """The share of rigs that break a state bound."""
-        is_broken = self._task.state_limits.broken_by(self.states(inputs).swapaxes(1, 2))
+        """The share of rigs that break a limit."""
+        limits = self._task.constraint_rows.limits
+        is_broken = limits.broken_by(self.quantities(inputs).swapaxes(1, 2))
         return float(is_broken.any(axis=(0, 2)).mean())
 
 

@@ -17,13 +17,15 @@ import numpy as np
 from agents.estimation import Posterior
 from agents.planning.objectives.model_scales import model_scales
 from agents.planning.policy import RecedingHorizonPolicy
-from agents.running.episode import ObservingPolicy, PlannedPolicy, Policy
+from agents.running.episode import InformedPolicy, ObservingPolicy, PlannedPolicy, Policy
 from agents.running.seeding import Stream, generator
 from agents.safety.backups import ALL, Backups
+from agents.safety.open_loop import within_input_constraints
 from agents.safety.promise import has_model, is_promised, no_promise, start_small
 from agents.safety.sigma_points import SigmaPoints, inflation_for
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, finite_array
+from gym_taskexp.signals import Course
 from gym_taskexp.trajectory import Trajectory
 from gym_taskexp.trajopt.feasible_set import FeasibleSet
 
@@ -35,7 +37,7 @@ _MOST_SURPRISES = 5  # in an episode, before the model is called wrong
 
 
 class SafetyWarning(RuntimeWarning):
-    """Exploring cannot keep, or cannot promise to keep, the task's `state_bounds`.
+    """Exploring cannot keep, or cannot promise to keep, the task's bounds and constraints.
 
     Example:
         To stop a program at the first one:
@@ -54,7 +56,7 @@ class Safety:
     Args:
         is_promised: False if the model was too open for `risk` to mean anything, or the readings
             contradicted it.
-        changed: The steps at which it changed the policy's input, to keep the states inside.
+        changed: The steps at which it changed the policy's input, to keep the limits.
         unsafe: The steps at which the rig was outside or no input was safe, so it steered back.
 
     Example:
@@ -85,7 +87,7 @@ def guarded(
 
 
 class SafetyFilter(ObservingPolicy, PlannedPolicy):
-    """A policy for one episode. It has no backups without state bounds, or without a model."""
+    """A policy for one episode. It has no backups without constraints, or without a model."""
 
     def __init__(
         self,
@@ -97,23 +99,33 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
         task = self._task = posterior.task
         self._policy = policy
         self._prepared_for: Array | None = None
-        self.safety = Safety(not task.has_state_bounds or is_promised(posterior))
-        if not task.has_state_bounds:
+        self._has_news = False
+        self.safety = Safety(not task.has_constraints or is_promised(posterior))
+        if not task.has_constraints:
             posterior = posterior.rough
         scales = model_scales(task, posterior.model)
         self._feasible_set = FeasibleSet(task, posterior.mean, scales.signals)
         start_small(self._feasible_set, posterior, runs)
 
         self._backups: Backups | None = None
-        if task.has_state_bounds and has_model(posterior):
+        if task.has_constraints and has_model(posterior):
             self._sigma_points = SigmaPoints(posterior, scales, rng)
-            # Each step, and each state, has its own share of the risk.
-            chance = task.risk / (task.horizon * len(self._feasible_set.bounded))
+            # Each step, and each limited quantity, has its own share of the risk.
+            chance = task.risk / (task.horizon * len(task.constraint_rows.quantity_names))
             inflation = inflation_for(posterior, self._sigma_points.pairs, chance)
             self._backups = Backups(self._feasible_set, self._sigma_points, inflation, rng)
-        knows_limits = self._backups is not None or not task.has_state_bounds
+        knows_limits = self._backups is not None or not task.has_constraints
         if knows_limits and isinstance(policy, RecedingHorizonPolicy):
             policy.constrain_to(self._feasible_set)
+
+    def follow(self, course: Course) -> None:
+        schedule = self._task.dynamics.schedule_along(course, 0, self._task.horizon + 1)
+        self._has_news |= not np.array_equal(schedule, self._feasible_set.schedule)
+        self._feasible_set.schedule = schedule
+        if self._backups is not None:
+            self._sigma_points.schedule = schedule
+        if isinstance(self._policy, InformedPolicy):
+            self._policy.follow(course)
 
     def prepare(self, outputs: Array, energy: float) -> None:
         self._last_input = self._task.limits.rest
@@ -139,21 +151,15 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
         self._move_to(outputs, step, energy)
         action = self._policy(outputs, step, energy)
         requested = self._admitted(finite_array("the policy's input", action, (task.input_dim,)))
-        if not task.has_state_bounds:
+        if not task.has_constraints:
             return requested
 
-        backups = self._backups
-        # With no model at all, the readings are the state.
-        state = outputs if backups is None else self._feasible_set.state
-        is_outside = task.state_limits.broken_by(state)
-        if backups is None:
-            is_outside &= ~np.isnan(state)
-        if is_outside.any():
-            index = int(is_outside.argmax())
-            self._note_unsafe(f"{task.state_names[index]} is at {state[index]:.4g}, out of bounds")
+        if self._is_outside():
             chosen = self._recovery_input()
+        elif self._backups is None:
+            chosen = self._admitted(within_input_constraints(self._feasible_set, requested))
         else:
-            chosen = requested if backups is None else self._safe_input(backups, requested)
+            chosen = self._safe_input(self._backups, requested)
         if chosen is not requested and not np.allclose(chosen, requested):
             self.safety.changed.append(step)
         return chosen
@@ -165,13 +171,30 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
         if backups is None:
             self._feasible_set.step = step
             self._feasible_set.last_input[:] = self._last_input
+            if self._task.has_constraints:  # with no model at all, the readings are the state
+                self._feasible_set.state[:] = outputs
             return
         backups.move_to(step, energy)
         prepared_for = self._prepared_for
         self._prepared_for = None
         starts_elsewhere = prepared_for is not None and not np.array_equal(outputs, prepared_for)
-        if not backups.family or (starts_elsewhere and not _is_safe(backups, backups.chosen)):
+        may_be_stale = starts_elsewhere or self._has_news
+        self._has_news = False
+        if not backups.family or (may_be_stale and not _is_safe(backups, backups.chosen)):
             backups.design()
+
+    def _is_outside(self) -> bool:
+        """Whether the estimate breaks a limit that this step's input comes too late for."""
+        rows = self._task.constraint_rows
+        point = self._feasible_set.point_with(self._last_input)
+        quantities = rows.quantities(point, self._feasible_set.theta)[:, 0]
+        is_outside = rows.limits.broken_by(quantities) & ~rows.quantity_reads_input
+        if self._backups is None:
+            is_outside &= ~np.isnan(quantities)
+        for index in np.flatnonzero(is_outside)[:1]:
+            name = rows.quantity_names[index]
+            self._note_unsafe(f"{name} is at {quantities[index]:.4g}, out of bounds")
+        return bool(is_outside.any())
 
     def _recovery_input(self) -> Array:
         if self._backups is None:
@@ -186,7 +209,7 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
             backups.set_margins(path)
             return requested
 
-        values = self._feasible_set.constraint_values(path)
+        values = self._feasible_set.constraint_values(path.quantities)
         violated = np.flatnonzero(values.max(axis=1) > 0)
         worst_rigs = np.unique([0, *values[violated].argmax(axis=1)])
         if _switch_backup(backups, requested, worst_rigs):
@@ -202,7 +225,7 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
         least = backups.improve()
         is_mean_lost = least[:, 0].any()
         if is_mean_lost or (least.any() and backups.exceeds_risk()):
-            name = self._task.state_names[self._feasible_set.bounded[least.sum(axis=1).argmax()]]
+            name = self._task.constraint_rows.quantity_names[least.sum(axis=1).argmax()]
             self._note_unsafe(f"{name} is inside its bounds, but no input keeps it so at this risk")
         is_no_worse = (violations.sum(axis=1) <= (1 + _TOLERATED) * least.sum(axis=1)).all()
         return eased if is_no_worse and not is_mean_lost else self._admitted(backups.input())
@@ -218,7 +241,7 @@ class SafetyFilter(ObservingPolicy, PlannedPolicy):
         trials = np.column_stack([requested, fallback, one_replaced])
         first_inputs = trials.repeat(len(rigs), axis=1)
         path = backups.simulate(backups.chosen, first_inputs, np.tile(rigs, du + 2))
-        values = self._feasible_set.constraint_values(path)[violated]
+        values = self._feasible_set.constraint_values(path.quantities)[violated]
         worst = values.reshape(len(violated), du + 2, len(rigs)).max(axis=2)
         as_requested, all_replaced, each_replaced = np.hsplit(worst, [1, 2])
 

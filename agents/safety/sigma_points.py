@@ -49,6 +49,7 @@ class SigmaPoints:
 
     Otherwise, each pair keeps a fixed draw from the posterior.
 
+    schedule: the table of the whole episode, which its user keeps up to date.
     surprises: how often the readings were not what the model allows.
     noise_std: of the process. It grows if surprises last, to stand for the model's error.
     """
@@ -58,7 +59,9 @@ class SigmaPoints:
         dx = task.state_dim
         model = model_to_simulate(posterior)
         self.noise_std = np.sqrt(model.noise_var)
+        self.schedule = task.dynamics.schedule_along(task.course, 0, task.horizon + 1)
         self.surprises = 0
+        self._step = 0
         self._scales = scales.signals
         self._sensor_var = np.maximum(model.sensor_var, scales.sensor_floor)
         self._running_score = np.zeros(task.output_dim)
@@ -92,10 +95,14 @@ class SigmaPoints:
         estimator = self._filter
         state = self.task.dynamics.layout.state
         if applied is not None:
+            # The last step's ramps are known only now.
+            estimator.set_schedule(self.schedule[self._step])
+            self._step += 1
             covariance_from_theta = self._next_state_covariance_from_fixed_draws(applied)
             estimator.noise_var[state] = self.noise_std**2
             estimator.predict(applied)
             estimator.covariance[state, state] += covariance_from_theta
+        estimator.set_schedule(self.schedule[self._step])
         estimator.sensor_var[:] = self._sensor_var + self._output_var_from_fixed_draws()
 
         mean = estimator.mean.copy()

@@ -13,7 +13,7 @@ _BATCH_STEPS = 4096  # adding up each step's energy at once would be slow
 
 
 class Meter(gym.Wrapper[Any, Any, Any, Any]):
-    """Adds up the applied energy, and counts in `violations` the episodes that broke a bound."""
+    """Adds up the applied energy, and counts in `violations` the episodes that broke a limit."""
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
@@ -25,7 +25,7 @@ class Meter(gym.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, **keywords: Any) -> Any:
         result = self.env.reset(**keywords)
-        self._may_still_violate = self._system.task.has_state_bounds
+        self._may_still_violate = self._system.task.has_constraints
         self._count_violation()
         return result
 
@@ -38,7 +38,7 @@ class Meter(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
     def step_many(self, actions: Array) -> Any:
-        """Only tasks with no state bounds are played this way, so none can be broken."""
+        """Only tasks with no constraints are played this way, so none can be broken."""
         readings, applied = self.env.get_wrapper_attr("step_many")(actions)
         self._add_inputs(applied)
         return readings, applied

@@ -90,7 +90,7 @@ class _TrialRun:
         # Only the last proposal counts: a user would not make the earlier ones.
         self._proposing_seconds = time.process_time() - began
         checkpoint = score_checkpoint(agent, self._scorer, estimate, controller, self._env.energy())
-        if agent.task.has_state_bounds:
+        if agent.task.has_constraints:
             checkpoint.metrics["violations"] = self._env.violations
             checkpoint.metrics["unpromised"] = self._unpromised_episodes
         if self._has_warmup:

@@ -96,16 +96,23 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         self.render_mode = env.render_mode
         self._sensor_std = np.sqrt(variances("sensor_var", sensor_var, task.output_dim))
         self._exact = self._measured = np.zeros(task.output_dim)
+        self._course = task.course
+        self._step_start = np.full((dynamics.layout.rows, 1), np.nan)
 
     @property
     def is_outside(self) -> bool:
-        """Whether a state that is an output breaks a bound. The env shows no others."""
+        """Whether the rig breaks a bound or a constraint now, or the last input did.
+
+        One that needs a hidden state, or true parameters that were not given, counts as kept.
+        """
         task = self.task
-        outputs = dict(zip(self.task.output_names, self._exact, strict=True))
-        states = np.array([outputs.get(name, np.nan) for name in task.state_names])
-        if task.dynamics.reads_state:
-            states = self._exact
-        return bool((task.state_limits.broken_by(states) & ~np.isnan(states)).any())
+        rows = task.constraint_rows
+        theta = np.full(task.shape, np.nan) if self._model is None else self._model.parameters
+        quantities = rows.in_step(self._step_start, self._point(np.nan), theta)[:, 0]
+        is_broken = rows.limits.broken_by(quantities) & ~np.isnan(quantities)
+        if not self._step:
+            is_broken &= ~rows.quantity_reads_input
+        return bool(is_broken.any() or task.output_limits.broken_by(self._exact).any())
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -145,6 +152,8 @@ class GymAdapter(BaseEnv, HoldsFunctions):
         applied = sent.ravel().astype(float)
         self._energy = max(self._energy - task.limits.energy(applied), 0.0)
         self._last = applied.copy()
+        if task.has_constraints:
+            self._step_start = self._point(applied)
         self._step = step + 1
         result = self._observe(env_observation, info, exact_before)
         is_valid = self._is_valid is None or self._is_valid(exact_before, applied, self._exact)
@@ -176,6 +185,18 @@ class GymAdapter(BaseEnv, HoldsFunctions):
     def close(self) -> None:
         """Close the env."""
         self.env.close()
+
+    def _point(self, applied: Array | float) -> Array:
+        """The rig's point (rows × 1) under an input, with NaN for what the env does not show."""
+        task = self.task
+        dynamics = task.dynamics
+        states = self._exact
+        if not dynamics.reads_state:
+            outputs = dict(zip(task.output_names, self._exact, strict=True))
+            states = np.array([outputs.get(name, np.nan) for name in task.state_names])
+        full_state = dynamics.layout.with_memory(states, np.array([np.nan]))
+        schedule = dynamics.schedule_along(self._course, self._step or 0, 1)[0]
+        return dynamics.points(full_state, applied, schedule)[:, None]
 
     def _admitted(self, action: ArrayLike, step: int) -> Array:
         """Within the task's limits, and as the env takes it."""

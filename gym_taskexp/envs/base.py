@@ -78,7 +78,10 @@ class BaseEnv(gym.Env[Any, Any]):
 
     @property
     def is_outside(self) -> bool:
-        """Whether the true state breaks one of the task's `state_bounds` now. For scoring only."""
+        """Whether the rig breaks a bound or a constraint now, or the last input did.
+
+        For scoring only.
+        """
         raise NotImplementedError
 
     def excess_cost(self, controller: AnyController) -> float:

@@ -30,7 +30,7 @@ class TaskEnv(BaseEnv):
     """A Gymnasium env that simulates a task, with true parameters that a learner does not see.
 
     - Action: u, in physical units. It is clipped to the bounds and to `max_change`, and scaled down
-      if it would overdraw the budget. Nothing here keeps the state within `state_bounds`.
+      if it would overdraw the budget. Nothing here keeps the task's other limits.
     - Observation: what the sensors read, y; the exogenous signals, d, if the task has any; and then
       the shares of steps and of energy left. The signals follow their usual course.
     - Reward: the cost at the true state, negated.
@@ -85,14 +85,17 @@ class TaskEnv(BaseEnv):
     @property
     def true_state(self) -> Array:
         """x as it is now, hidden states included. For scoring and drawing only."""
-        if self._step is None:
-            raise RuntimeError("the env has no state before reset(): call reset() first")
+        self._require_reset()
         return self._simulator.states[0]
 
     @property
     def is_outside(self) -> bool:
-        """Whether the true state breaks one of the task's `state_bounds` now. For scoring only."""
-        return bool(self.task.state_limits.broken_by(self.true_state).any())
+        """Whether the rig breaks a bound or a constraint now, or the last input did.
+
+        For scoring only.
+        """
+        self._require_reset()
+        return bool(self._simulator.out_of_bounds(0))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -156,12 +159,16 @@ class TaskEnv(BaseEnv):
             return None
         if not self._path:
             raise RuntimeError("render() was called before reset(): call reset() first")
-        frame = self._renderer.draw(np.array(self._path))
+        frame = self._renderer.draw(np.array(self._path), self._simulator.out_of_bounds(0))
         return frame if self.render_mode == "rgb_array" else self._renderer.show(frame)
 
     def close(self) -> None:
         """Close the window, if one is open."""
         self._renderer.close()
+
+    def _require_reset(self) -> None:
+        if self._step is None:
+            raise RuntimeError("the env has no state before reset(): call reset() first")
 
     def _observe(self) -> Array:
         if self.render_mode is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from gymnasium.error import DependencyNotInstalled
@@ -32,8 +33,11 @@ class Renderer:
         self._parameters = parameters
         self._is_open = False
 
-    def draw(self, snapshots: Array) -> Pixels:
-        """The frame after the episode's `snapshots` so far: true states, then observations."""
+    def draw(self, snapshots: Array, broken: Sequence[str]) -> Pixels:
+        """The frame after the episode's `snapshots` so far: true states, then observations.
+
+        `broken` names what is out of bounds now.
+        """
         view = self.view
         rows = np.nan_to_num(snapshots).clip(-1e12, 1e12)
         sizes = np.cumsum([self.task.state_dim, self.task.output_dim])
@@ -43,11 +47,9 @@ class Renderer:
             axes = ("step", "")
         else:
             canvas, axes = self._map(states)
-        broken = np.flatnonzero(self.task.state_limits.broken_by(states[-1]))
         notes = []
-        if len(broken):
-            names = ", ".join(self.task.state_names[i] for i in broken)
-            notes.append((f"out of bounds: {names}", BOUND))
+        if broken:
+            notes.append((f"out of bounds: {', '.join(broken)}", BOUND))
         if signals.size:
             values = zip(self.task.exogenous_names, signals[-1], strict=True)
             notes.insert(0, (",  ".join(f"{name} {value:.4g}" for name, value in values), INK))
@@ -121,7 +123,8 @@ class Renderer:
         return view.mapped if view.scene is not None else (view.across, view.up)
 
     def _bounds(self, state: int | None) -> list[float]:
-        return [] if state is None else self.task.state_limits.of(state)
+        task = self.task
+        return [] if state is None else task.constraint_rows.bounds_of(task.state_names[state])
 
     def _window(self, scene: Scene, is_timed: bool) -> tuple[Array, Array]:
         """Limits that hold the path and the goal."""

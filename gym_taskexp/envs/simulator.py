@@ -46,6 +46,9 @@ class Simulator:
         self.observations = np.full((copies, observation_size(task)), np.nan)
         self.rewards = np.zeros(copies)
         self._points = np.zeros((dynamics.layout.rows, copies))
+        # Where the last step began, which only constraints on the input need. NaN if unknown.
+        self._step_starts = np.full_like(self._points, np.nan)
+        self._keeps_step_starts = bool(task.constraint_rows.reads_input.any())
         at_origin = dynamics.full_states(np.zeros((task.state_dim, 1)))
         self._resting_point = dynamics.points(at_origin)
         self._last_inputs = np.tile(task.limits.rest, (copies, 1))
@@ -75,6 +78,16 @@ class Simulator:
     def states(self) -> Array:
         return self._points[self._compiled.layout.state].T.copy()
 
+    def out_of_bounds(self, copy: int) -> list[str]:
+        """The limited quantities that a copy has outside now, or had under its last input."""
+        starts = self._step_starts[:, [copy]]
+        ends = self._points[:, [copy]]
+        rows = self.task.constraint_rows
+        is_broken = rows.limits.broken_by(rows.in_step(starts, ends, self.model.parameters)[:, 0])
+        if np.isnan(starts[0, 0]):
+            is_broken &= ~rows.quantity_reads_input
+        return list(dict.fromkeys(rows.quantity_names[i] for i in np.flatnonzero(is_broken)))
+
     def snapshot(self) -> Array:
         """What a frame is drawn from: the true state, then the observation, of each copy."""
         return np.hstack([self.states, self.observations])
@@ -87,6 +100,8 @@ class Simulator:
         self._points[:, which] = self._resting_point
         self._points[dynamics.layout.state, which] = starts
         self._last_inputs[which] = task.limits.rest
+        if self._keeps_step_starts:
+            self._step_starts[:, which] = np.nan
         readings = starts.T
         if not dynamics.reads_state:
             readings = self._compiled.sense(self._points[:, which].copy(), self.model.parameters).T
@@ -106,8 +121,12 @@ class Simulator:
         if rng is not None:
             rng.standard_normal(out=self._noise)
         features = np.empty(self._features_shape)
+        if self._keeps_step_starts:
+            self._step_starts[:] = self._points
         if (copy := self._run(self._noise, actions, features, False)) != _NO_ROW:
             self._raise_as_python(copy)
+        if self._keeps_step_starts:
+            self._step_starts[self._compiled.layout.input] = actions.T
         return features
 
     def step_each(self, rngs: Sequence[np.random.Generator | None], actions: Array) -> Array:
@@ -120,6 +139,7 @@ class Simulator:
         """As `step` for each row of `actions`, on the only copy. Returns the readings."""
         noise = rng.standard_normal((len(actions), self._noise.shape[1]))
         readings = np.empty((len(actions), self.task.output_dim))
+        self._step_starts[:] = np.nan
         done = 0
         while (row := self._run(noise[done:], actions[done:], readings[done:], True)) != _NO_ROW:
             self._raise_as_python(0)

@@ -114,7 +114,10 @@ class TaskVectorEnv(VectorEnv[Array, Array, Any]):
         if self.render_mode is None:
             return None
         history = np.array(self._history)
-        return tuple(self._renderer.draw(history[-1 - h :, k]) for k, h in enumerate(self._steps()))
+        return tuple(
+            self._renderer.draw(history[-1 - h :, k], self._simulator.out_of_bounds(k))
+            for k, h in enumerate(self._steps())
+        )
 
     def _seed(self, seed: Any, mask: Mask) -> None:
         if seed is None:

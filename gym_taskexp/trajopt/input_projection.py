@@ -27,7 +27,7 @@ def project_inputs(plans: Array, limits: InputLimits, energy: float, spend_all: 
     if input_dim != len(limits.rest):
         raise ValueError("the plans do not have one row for each input")
     if count > 1 and _is_unbounded(limits):
-        _scale_columns(plans.reshape(steps * input_dim, count), energy, spend_all)
+        _scale_columns(plans, limits.rest, energy, spend_all)
         return
     low, high, rest = limits
     for k in range(count):
@@ -76,16 +76,20 @@ def _is_unbounded(limits: InputLimits) -> bool:
 
 
 @partial(routine, allocates=True)
-def _scale_columns(columns: Array, energy: float, spend_all: bool) -> None:
+def _scale_columns(plans: Array, rest: Array, energy: float, spend_all: bool) -> None:
     """The case with no bounds, in an order that vectorises across plans."""
-    rows, count = columns.shape
+    steps, input_dim, count = plans.shape
     scales = np.zeros(count)
-    for i in range(rows):
-        for k in range(count):
-            scales[k] += columns[i, k] ** 2
+    for t in range(steps):
+        for i in range(input_dim):
+            centre = rest[i]
+            for k in range(count):
+                scales[k] += (plans[t, i, k] - centre) ** 2
     for k in range(count):
         scale = math.sqrt(energy / scales[k]) if scales[k] > 0 else 1.0
         scales[k] = scale if spend_all else min(scale, 1.0)
-    for i in range(rows):
-        for k in range(count):
-            columns[i, k] *= scales[k]
+    for t in range(steps):
+        for i in range(input_dim):
+            centre = rest[i]
+            for k in range(count):
+                plans[t, i, k] = centre + scales[k] * (plans[t, i, k] - centre)

@@ -73,7 +73,10 @@ def test_tracking_feeds_back_an_estimate_that_keeps_its_first_error():
     starts = np.array([[0.1, 0.4], [0.0, -0.2], [0.0, 0.0]])
     noise = rng(4).normal(0, 0.1, (5, 2, 2))
     limits = {"limit_table": task.limit_table, "step": 0, "energy": np.inf}
-    path = track(task, nominal, starts, CART_MATRIX, noise=noise, **limits)
+    schedule = task.dynamics.schedule
+    path = track(
+        task, nominal, starts, CART_MATRIX, schedule=schedule, noise=noise, **limits
+    ).points
 
     point, error = starts[:, 1], starts[:, 1] - starts[:, 0]
     for t in range(5):
@@ -92,3 +95,10 @@ def test_arrays_that_do_not_fit_are_refused():
         feasible_set.simulate(resting._replace(gains=resting.gains[:4]), 1.0)
     with pytest.raises(ValueError, match="do not fit"):
         feasible_set.project(np.zeros((12, 2)), 1.0, resting)
+
+
+def test_many_unbounded_plans_are_scaled_about_the_nominal_input():
+    plans = rng().normal(3, 2, (6, 1, 4))
+    expected = 3 + (plans - 3) * np.sqrt(2 / np.sum((plans - 3) ** 2, axis=0))
+    project_inputs(plans, cart_task(nominal_input=3.0).limits, 2.0, True)
+    np.testing.assert_allclose(plans, expected)

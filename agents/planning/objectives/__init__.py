@@ -12,5 +12,5 @@
 | `goal`                                  | A design criterion, and its weights                  |
 | `noise`, `delay_line`, `model_scales`   | Noise samples, dead time, and the signals' sizes     |
 
-`constrained` wraps any of them, for a task with state bounds or a `max_change`.
+`constrained` wraps any of them, for a task with constraints or a `max_change`.
 """
