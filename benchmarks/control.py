@@ -3,14 +3,18 @@
 python benchmarks/control.py [PART ...]
 """
 
+import pickle
+
 import numpy as np
 from common.command import print_row, run_parts
 from common.timing import Stopwatch, cpu_seconds
 from common.trials import FIRST_SEED, built_in_env
 from testbeds.chains import linear_chain
+from testbeds.room import heated_room
 
 from gym_taskexp import LQR
 from gym_taskexp.checks import Array
+from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.robustness import robustness
 from gym_taskexp.models.base import Model
 
@@ -78,5 +82,33 @@ def draws() -> None:
         print_row(name, f"{one_model.seconds:.2g}", f"{averaging:.2g}", f"{judging:.2g}")
 
 
+def time_of_calls(controller: Controller, steps: range, forecasts: Array | None) -> float:
+    """In µs a call. With `forecasts`, each call is told the next of them, and a set point."""
+    with Stopwatch() as watch:
+        for h in steps:
+            told = None
+            if forecasts is not None:
+                told = {"outside": forecasts[h % len(forecasts)], "target": 20.0 + h % 3}
+            controller([20.0], h, told)
+    return 1e6 * watch.seconds / len(steps)
+
+
+def news() -> None:
+    """The time of a call of LQR's controller in service, and what it keeps after many."""
+    print_row("LQR", "Horizon", "µs a call: no news", "A forecast at each", "kB: early", "Late")
+    for options in ({}, {"steady": True, "offset_free": True}):
+        for horizon in (144, 1440):
+            task = heated_room(horizon, LQR(**options))
+            controller = task.synthesise(task.belief.mean)
+            forecasts = np.random.default_rng(FIRST_SEED).normal(5, 3, (7, horizon))
+
+            time_of_calls(controller, range(horizon, horizon + 20), forecasts)  # compiles
+            early = len(pickle.dumps(controller))
+            quiet = time_of_calls(controller, range(horizon + 20, 20_000), None)
+            told = time_of_calls(controller, range(20_000, 20_300), forecasts)
+            sizes = early // 1000, len(pickle.dumps(controller)) // 1000
+            print_row(", ".join(options) or "plain", horizon, f"{quiet:.0f}", f"{told:.0f}", *sizes)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, hessians, states, draws)
+    run_parts(__doc__, hessians, states, draws, news)

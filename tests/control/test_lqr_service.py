@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from scipy.linalg import solve_discrete_are
 from test_lqr_signals import KINDS, controller_of, random_forecast
 
 from gym_taskexp import LQR, GreyBox, InputError, Task, load_controller, save_controller
+from gym_taskexp.control.evaluation.robustness import robustness
 from gym_taskexp.task import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs in Python")
@@ -125,7 +127,7 @@ def tank_controller(sensors, offset_free=True):
 
 def run_tanks(controller, steps, load, pump=TANK["pump"]):
     """The errors of the lower levels at each step, under `load(h)`."""
-    real = type("Parameters", (), TANK | {"pump": pump})
+    real = SimpleNamespace(**TANK | {"pump": pump})
     x = TANK_START
     errors = []
     for h in range(steps):
@@ -162,7 +164,7 @@ def test_a_warmer_feed_leaves_an_unstable_reactor_no_steady_error():
         cost=Plain(lambda x, u: (x[1] - 350) ** 2 + 0.1 * (u[0] - 300) ** 2), bounds=(250, 350),
         controller=LQR(),
     )  # fmt: skip
-    rates = functools.partial(reactor_rates, p=type("Parameters", (), {"cooling": 2.092}))
+    rates = functools.partial(reactor_rates, p=SimpleNamespace(cooling=2.092))
     truth = Model(np.array([2.092]), np.array([1e-7, 1e-3]), np.array([0.04]))
     errors = []
     for offset_free in (False, True):
@@ -240,6 +242,47 @@ def test_a_controller_loads_on_another_usual_course(tmp_path):
     for again in (loaded, task.controller.build(task, loaded.parameters)):
         assert again(START, 0) == controller(START, 0, exogenous=tomorrow)
         assert again(START, 1) == pytest.approx(controller(START, 1))
+
+
+def test_too_many_unknowns_get_the_plain_hessian_with_a_warning(monkeypatch):
+    monkeypatch.setattr("gym_taskexp.control.lqr.synthesis.MOST_SYNTHESES", 71)
+    with pytest.warns(RuntimeWarning, match="too many unknowns"):
+        found = LQR(offset_free=True).design_hessian(cart_task(), CART, rng())
+    np.testing.assert_array_equal(found, LQR().design_hessian(cart_task(), CART, rng()))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_loads_are_learnt_alike_in_any_units_and_with_twin_sensors(unit):
+    def levels(unit):
+        def step(x, u, p):
+            return 0.9 * x[0] + unit * p.gain * u[0], 0.95 * x[1] + 0.05 * x[0] / unit
+
+        measure = Plain(lambda x, u, p: (x[1] * unit, x[1]))
+        task = Task(
+            model=GreyBox(step=Plain(step), measure=measure, parameters={"gain": 0.3}),
+            cost=Plain(lambda x, u: (x[1] - 1) ** 2 + 0.5 * (u[0] - 1 / 3) ** 2),
+            states=2, inputs=1, horizon=20, power=1.0, controller=LQR(offset_free=True),
+        )  # fmt: skip
+        noise_var = 1e-4 * np.array([unit**2, 1])
+        controller = task.controller.optimise(
+            task, Model(np.array([0.3]), noise_var, noise_var), rng(), 0.01
+        )
+        path = [np.zeros(2)]
+        for h in range(200):
+            x = path[-1]
+            u = controller([x[1] * unit, x[1]], h)
+            path.append(np.array(step(x, u, SimpleNamespace(gain=0.2))) - [0, 0.01])
+        return np.array(path)[:, 1]
+
+    found = levels(unit)
+    np.testing.assert_allclose(found, levels(1.0), atol=1e-6)
+    assert found[-1] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_slow_controller_is_judged_on_the_rollouts_that_it_can_afford():
+    controller = synthesised(cart_task(), CART)
+    controller.affordable_rollouts = 12
+    assert robustness(LQR(), controller, [CART] * 4, rng()).lowest.shape == (4, 3, 2)
 
 
 def test_an_option_must_be_true_or_false():

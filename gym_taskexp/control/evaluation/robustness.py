@@ -17,6 +17,7 @@ from gym_taskexp.models.base import Model
 
 _MAX_ROLLOUTS = 100_000
 _PAIRED_ROLLOUTS = 256
+_FEWEST_ROLLOUTS = 2
 # A loop is unstable if its excess is this many times the draw's optimum ...
 _UNSTABLE_EXCESS = 10.0
 # ... and the last quarter of its episode costs this many times the third.
@@ -57,13 +58,21 @@ def robustness(
     rollouts: int = 64,
     effort: float = 1.0,
 ) -> Robustness:
-    """Compare `controller` with the best of its `family` on each of `models`."""
+    """Compare `controller` with the best of its `family` on each of `models`.
+
+    A slow controller gets fewer `rollouts`: its affordable ones are shared out among the draws.
+    """
     models = checked_models(controller.task, models)
     rollouts = whole_number("rollouts", rollouts, 1, _MAX_ROLLOUTS)
     optima = family.optima(controller, models, rng, checked_effort(effort))
+    paired_rollouts = max(8, round(_PAIRED_ROLLOUTS * effort))
+    if controller.affordable_rollouts < Controller.affordable_rollouts:
+        each = max(_FEWEST_ROLLOUTS, controller.affordable_rollouts // len(models))
+        rollouts = min(rollouts, each)
+        paired_rollouts = min(paired_rollouts, each)
     with np.errstate(all="ignore"):
         by_draw = [
-            _on_one_draw(controller, best, model, rng, rollouts, effort)
+            _on_one_draw(controller, best, model, rng, rollouts, paired_rollouts)
             for best, model in zip(optima, models, strict=True)
         ]
     return Robustness(*(np.array(field) for field in zip(*by_draw, strict=True)))
@@ -75,7 +84,7 @@ def _on_one_draw(
     model: Model,
     rng: np.random.Generator,
     rollouts: int,
-    effort: float,
+    paired_rollouts: int,
 ) -> tuple[float, bool, Array, Array]:
     """One entry of each field of `Robustness`."""
     episodes = _run_episodes(controller, model, rng, rollouts)
@@ -87,7 +96,7 @@ def _on_one_draw(
     elif np.isinf(episodes.highest).any():
         cost = optimum = np.inf
     else:
-        cost, optimum = _paired_costs(controller, best, model, rng, effort)
+        cost, optimum = _paired_costs(controller, best, model, rng, paired_rollouts)
 
     if not np.isfinite(cost):
         excess = np.inf
@@ -104,11 +113,10 @@ def _on_one_draw(
 
 
 def _paired_costs(
-    controller: Controller, best: Controller, model: Model, rng: np.random.Generator, effort: float
+    controller: Controller, best: Controller, model: Model, rng: np.random.Generator, rollouts: int
 ) -> tuple[float, float]:
     """The costs of both controllers: exact if they can be, and else on the same scenarios."""
     task = controller.task
-    rollouts = max(8, round(_PAIRED_ROLLOUTS * effort))
     cost = exact_cost(task, model, controller, rollouts)
     optimum = None if cost is None else exact_cost(task, model, best, rollouts)
     if cost is not None and optimum is not None:

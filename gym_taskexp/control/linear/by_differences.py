@@ -50,6 +50,13 @@ class DifferenceLinearisation(Linearisation):
         dynamics, sensor = self._systems(self._point[None], theta.reshape(1, -1), schedule)
         return StateSpace(dynamics[0], sensor[0])
 
+    def near(self, theta: Array) -> Linearisation:
+        if self._equilibrium is None:
+            return super().near(theta)
+        other = DifferenceLinearisation(self.task, theta, self._point_for(theta))
+        other._response = self._response
+        return other
+
     def derivatives(self) -> tuple[Array, StateSpace]:
         """A mask of the unknown parameters, and the system's derivative in each of them.
 

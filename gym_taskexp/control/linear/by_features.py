@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from gym_taskexp.checks import Array, brief
-from gym_taskexp.control.linear.state_space import Linearisation, StateSpace
+from gym_taskexp.control.linear.state_space import Linearisation, StateSpace, over_steps
 from gym_taskexp.control.step_sizes import typical_sizes
 from gym_taskexp.control.structure import (
     feature_maps,
     features_at,
     fits_features,
-    has_affine_features,
     recentred,
+    usual_feature_maps,
 )
 from gym_taskexp.numerics.differences import jacobian
 from gym_taskexp.problem import ControlProblem
@@ -29,7 +29,7 @@ class FeatureLinearisation(Linearisation):
 
     @property
     def is_exact(self) -> bool:
-        return self.about is None and has_affine_features(self.task)
+        return self.about is None and usual_feature_maps(self.task) is not None
 
     def fits(self, points: Array, schedule: Array) -> Array:
         layout = self.task.dynamics.layout
@@ -62,10 +62,10 @@ class FeatureLinearisation(Linearisation):
         with np.errstate(all="ignore"):
             rows = feature_dynamics(theta.reshape(task.shape), maps, centre, self._size)
         # What was given k steps ago becomes the queue's entry for k + 1.
-        queue_rows = self._lagged_inputs[:-1].reshape(-1, rows.shape[-1])
-        dynamics = np.insert(rows, [dx] * len(queue_rows), queue_rows, axis=1)
+        queue_rows = self._lagged_inputs[:-1].reshape(1, -1, rows.shape[-1])
+        dynamics = np.hstack([rows[:, :dx], over_steps(queue_rows, len(rows)), rows[:, dx:]])
         sensor = np.column_stack([np.eye(dx, self._size), centre[:dx]])
-        return StateSpace(dynamics, np.tile(sensor, (len(dynamics), 1, 1)))
+        return StateSpace(dynamics, over_steps(sensor[None], len(rows)))
 
     @cached_property
     def feature_maps(self) -> Array:
@@ -85,7 +85,8 @@ class FeatureLinearisation(Linearisation):
 
     @cached_property
     def _usual_plain_maps(self) -> Array:
-        return self._plain_maps(self.schedule)
+        maps = usual_feature_maps(self.task) if self.about is None else None
+        return self._plain_maps(self.schedule) if maps is None else maps
 
     def _plain_maps(self, signals: Array) -> Array:
         """T with φ = T [x, 1, u] at each row of `signals`, in the task's own coordinates."""

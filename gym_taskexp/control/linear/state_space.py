@@ -73,6 +73,10 @@ class Linearisation(ABC):
     def system_along(self, schedule: Array, theta: Array) -> StateSpace:
         """The linear system at each row of a table, and for any θ, about the same point."""
 
+    def near(self, theta: Array) -> Linearisation:
+        """That of a θ nearby, which may start from what this one has found."""
+        return type(self)(self.task, theta, self.about)
+
     def obstacle(self) -> str | None:
         """Why the model cannot be linearised at any θ, with the fix, if that is known already."""
         return None

@@ -99,7 +99,7 @@ class LQRController(LinearController):
             return np.repeat(self.law.start[:, None], rigs, axis=1)
         mean, inputs, dynamics, _ = last.memory
         check_rigs(mean.shape[1], rigs)
-        if self.task.dynamics.layout.has_ramps and course is not last.course:
+        if self.task.dynamics.layout.has_ramps and (course.at(h) != last.course.at(h)).any():
             # An interpolated signal went to the value that is told now, and not to its forecast.
             ends = np.array([last.course.at(last.step), course.at(h)])
             schedule = self.task.dynamics.schedule_along(Course(course.names, ends), 0, 1)

@@ -7,7 +7,6 @@ second differences of J(π*(θ′); θ), the exact cost of the linearised loop.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,17 +17,22 @@ from gym_taskexp.control.lqr.controller import LQRController
 from gym_taskexp.control.lqr.regulator import Regulator
 from gym_taskexp.control.lqr.solver import optimal_controller
 from gym_taskexp.control.step_sizes import parameter_ends, parameter_sizes
-from gym_taskexp.models.base import Model
 from gym_taskexp.numerics.linalg import positive_part
+from gym_taskexp.problem import ControlProblem
 
+MOST_SYNTHESES = 4000
 _STEP = 2e-3  # in sizes
 _LARGEST_CHANGE = 1e-2  # of the cost, beyond which a step is shortened
 _MOST_SHORTENINGS = 3
 
 
-def difference_hessian(
-    regulator: Regulator, regulator_of: Callable[[Model], Regulator], rows: int
-) -> Array:
+def syntheses_needed(task: ControlProblem, rows: int) -> int:
+    """Two for each unknown, and for each pair of them in a block."""
+    unknowns = task.belief.free.reshape(block_shape(task, rows)).sum(axis=1)
+    return int(unknowns @ (unknowns + 1))
+
+
+def difference_hessian(regulator: Regulator, rows: int) -> Array:
     """The diagonal blocks of 𝓗, which are NaN if a model nearby has no controller."""
     task = regulator.task
     model = regulator.model
@@ -37,7 +41,7 @@ def difference_hessian(
 
     def cost(move: Array) -> float:
         estimate = model._replace(parameters=(centre + move).reshape(task.shape))
-        controller = optimal_controller(regulator_of(estimate))
+        controller = optimal_controller(regulator.near(estimate))
         if not isinstance(controller, LQRController):
             return np.nan
         # An input clips where its mean does.

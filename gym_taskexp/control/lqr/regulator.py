@@ -10,7 +10,7 @@ if the gains are to be steady, it never ends, and the last of the signals and of
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -84,6 +84,10 @@ class Regulator:
         loads = self.task.output_dim * self.offset_free
         return np.pad(self.linearisation.coordinates.state_centre, (0, loads))
 
+    def near(self, model: Model) -> Regulator:
+        """That of a similar model."""
+        return replace(self, linearisation=self.linearisation.near(model.parameters), model=model)
+
     def episode(self) -> RiccatiSolution | None:
         """The solution from step 0 on the usual course, or None if there is no minimum."""
         if self.steady:
@@ -110,9 +114,13 @@ class Regulator:
 
     def law(self, gains: Array, system: StateSpace) -> LinearLaw:
         """The law of `gains` on s, whose estimate has no row for the 1."""
+        if self.has_filter:
+            filter_gains = self.kalman.gains[:, :-1]
+        else:
+            filter_gains = over_steps(np.eye(self.task.state_dim)[None], self.task.horizon)
         return LinearLaw(
             gains=gains,
-            filter_gains=self.kalman.gains[:, :-1],
+            filter_gains=filter_gains,
             dynamics=system.dynamics[:, :-1],
             sensor=system.sensor,
             start=self.filter.start_mean[:-1],

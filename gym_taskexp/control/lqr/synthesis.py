@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,12 @@ from gym_taskexp.control.controller import Controller
 from gym_taskexp.control.evaluation.structure_check import structure_violation
 from gym_taskexp.control.linear.linearisation import linearise
 from gym_taskexp.control.linear.state_space import Linearisation
-from gym_taskexp.control.lqr.difference_hessian import difference_hessian
+from gym_taskexp.control.lqr.controller import LQRController
+from gym_taskexp.control.lqr.difference_hessian import (
+    MOST_SYNTHESES,
+    difference_hessian,
+    syntheses_needed,
+)
 from gym_taskexp.control.lqr.hessian import hessian_method
 from gym_taskexp.control.lqr.regulator import Regulator
 from gym_taskexp.control.lqr.requirements import check_sizes, check_structure
@@ -161,13 +165,15 @@ class LQR(ControllerClass):
         """Return each model's controller, as a yardstick for one that is already checked.
 
         Args:
-            near: A controller of the task.
+            near: One of this class's controllers, from whose equilibrium each search starts.
             models: The models to solve it for.
             rng: Not used.
             effort: Not used.
         """
         task = near.task
-        models = [checked_model(task, model) for model in models]
+        models = [_own_copy(task, checked_model(task, model)) for model in models]
+        if isinstance(near, LQRController) and near.course is task.course:
+            return [optimal_controller(near.regulator.near(model)) for model in models]
         return [optimal_controller(self._regulator(task, model)) for model in models]
 
     def hessian_blocks(
@@ -208,9 +214,18 @@ class LQR(ControllerClass):
         """
         model = checked_model(task, model)
         regulator = self._regulator(task, model)
+        if self.steady or self.offset_free:
+            if syntheses_needed(task, rows) <= MOST_SYNTHESES:
+                with np.errstate(all="ignore"):
+                    return difference_hessian(regulator, rows)
+            warnings.warn(
+                "the model has too many unknowns for the Hessian of steady or offset_free, so this "
+                "is that of LQR(), and a predicted excess is rough: give some as Prior(known=...)",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            regulator = replace(regulator, steady=False, offset_free=False)
         with np.errstate(all="ignore"):
-            if self.steady or self.offset_free:
-                return difference_hessian(regulator, partial(self._regulator, task), rows)
             solution = regulator.episode()
             if solution is None:
                 return filled_blocks(task, rows, np.nan)
@@ -224,11 +239,8 @@ class LQR(ControllerClass):
         return controller_with_gains(task, self._regulator(made_for, saved.model), saved.gains)
 
     def _regulator(self, task: ControlProblem, model: Model) -> Regulator:
-        """It has its own copy of the model, since a controller keeps it."""
-        theta = model.parameters.reshape(task.shape).copy()
-        sensor_var = model.sensor_var + np.zeros(task.output_dim)
-        model = Model(theta, model.noise_var.copy(), sensor_var)
-        return Regulator(self._linearise(task, theta), model, **self.settings())
+        model = _own_copy(task, model)
+        return Regulator(self._linearise(task, model.parameters), model, **self.settings())
 
     def _linearise(self, task: ControlProblem, theta: Array) -> Linearisation:
         if self.about is None:
@@ -238,3 +250,9 @@ class LQR(ControllerClass):
         state = finite_array("the state in `about`", self.about[0], (task.state_dim,))
         inputs = finite_array("the input in `about`", self.about[1], (task.input_dim,))
         return linearise(task, theta, np.append(state, inputs))
+
+
+def _own_copy(task: ControlProblem, model: Model) -> Model:
+    """For a controller to keep, with every part in its full shape."""
+    sensor_var = model.sensor_var + np.zeros(task.output_dim)
+    return Model(model.parameters.reshape(task.shape).copy(), model.noise_var.copy(), sensor_var)

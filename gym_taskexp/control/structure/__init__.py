@@ -13,7 +13,7 @@ from gym_taskexp.control.structure.features import (
     affine_features,
     feature_maps,
     fits_features,
-    has_affine_features,
+    usual_feature_maps,
 )
 from gym_taskexp.control.structure.probes import extreme_rows, fits_affine, recentred, with_one
 from gym_taskexp.control.structure.scales import (
@@ -42,13 +42,13 @@ __all__ = [
     "features_at",
     "fits_affine",
     "fits_features",
-    "has_affine_features",
     "model_schedule",
     "quadratic_cost",
     "recentred",
     "resting_point",
     "start_moment",
     "typical_inputs",
+    "usual_feature_maps",
     "weights_at",
     "with_one",
 ]

@@ -24,20 +24,24 @@ from gym_taskexp.problem import ControlProblem
 
 def affine_features(task: ControlProblem) -> Array | None:
     """T with φ = T z, or None if the features are not affine, or T changes with the step."""
-    if not has_affine_features(task):
-        return None
-    signals = model_schedule(task, task.course, 0, task.horizon)
-    return feature_maps(task, signals)[0] if len(signals) == 1 else None
+    maps = usual_feature_maps(task)
+    return maps[0] if maps is not None and len(maps) == 1 else None
 
 
 @functools.lru_cache(maxsize=8)
-def has_affine_features(task: ControlProblem) -> bool:
-    """Whether φ = T z at every probe, where T may depend on the signals."""
+def usual_feature_maps(task: ControlProblem) -> Array | None:
+    """T at each row of the usual `model_schedule`, or None if the features are not affine."""
+    signals = model_schedule(task, task.course, 0, task.horizon)
+    return feature_maps(task, signals) if _are_affine(task, extreme_rows(signals)) else None
+
+
+def _are_affine(task: ControlProblem, table: Array) -> bool:
+    """Whether φ = T z at every probe, under each row of signals in `table`."""
     centre = resting_point(task)
     clouds = probe_clouds(centre, np.ones(len(centre)))
     try:
         with np.errstate(all="ignore"):
-            for signals in extreme_rows(model_schedule(task, task.course, 0, task.horizon)):
+            for signals in table:
                 features = functools.partial(features_at, task, signals=signals[None])
                 if not grows_like_polynomial(features, centre, degree=1):
                     return False

@@ -21,7 +21,7 @@ _CLOUD_SIZE = 12
 
 def with_one(points: Array, state_dim: int) -> Array:
     """Columns [x, 1, u] from columns [x, u]."""
-    return np.insert(points, state_dim, 1.0, axis=0)
+    return np.concatenate([points[:state_dim], np.ones((1, *points.shape[1:])), points[state_dim:]])
 
 
 def recentred(matrix: Array, centre: Array, state_dim: int) -> Array:

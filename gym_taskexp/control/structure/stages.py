@@ -38,8 +38,8 @@ def cost_stages(task: ControlProblem, course: Course, first: int, count: int) ->
 def model_schedule(task: ControlProblem, course: Course, first: int, count: int) -> Array:
     """The table of `count` steps from `first` on, or of one if the model is the same at all."""
     dynamics = task.dynamics
-    is_read = np.isin(course.names, dynamics.signals_read)
-    varies = np.ptp(course.window(first, count + 1), axis=0)[is_read].any()
+    columns = [course.names.index(name) for name in dynamics.signals_read]
+    varies = columns and np.ptp(course.window(first, count + 1)[:, columns], axis=0).any()
     return dynamics.schedule_along(course, first, count if varies else 1)
 
 
