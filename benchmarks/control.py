@@ -83,19 +83,19 @@ def draws() -> None:
 
 
 def time_of_calls(controller: Controller, steps: range, forecasts: Array | None) -> float:
-    """In µs a call. With `forecasts`, each call is told the next of them, and a set point."""
+    """In ms a call. With `forecasts`, each call is told the next of them, and a set point."""
     with Stopwatch() as watch:
         for h in steps:
             told = None
             if forecasts is not None:
                 told = {"outside": forecasts[h % len(forecasts)], "target": 20.0 + h % 3}
             controller([20.0], h, told)
-    return 1e6 * watch.seconds / len(steps)
+    return 1e3 * watch.seconds / len(steps)
 
 
 def news() -> None:
     """The time of a call of LQR's controller in service, and what it keeps after many."""
-    print_row("LQR", "Horizon", "µs a call: no news", "A forecast at each", "kB: early", "Late")
+    print_row("LQR", "Horizon", "ms a call", "With news at each", "kB: early", "Late")
     for options in ({}, {"steady": True, "offset_free": True}):
         for horizon in (144, 1440):
             task = heated_room(horizon, LQR(**options))
@@ -107,7 +107,7 @@ def news() -> None:
             quiet = time_of_calls(controller, range(horizon + 20, 20_000), None)
             told = time_of_calls(controller, range(20_000, 20_300), forecasts)
             sizes = early // 1000, len(pickle.dumps(controller)) // 1000
-            print_row(", ".join(options) or "plain", horizon, f"{quiet:.0f}", f"{told:.0f}", *sizes)
+            print_row(", ".join(options) or "plain", horizon, f"{quiet:.2f}", f"{told:.2g}", *sizes)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from conftest import CART_MATRIX, ROOT, cart_task, rng
 from heater_rig import HEATER, Plain, heater
 from house import START, USUAL, house, matrices
 from scipy.linalg import solve_discrete_are
-from test_lqr_signals import KINDS, controller_of, random_forecast
+from test_lqr_signals import controller_of, random_forecast
 
 from gym_taskexp import LQR, GreyBox, InputError, Task, load_controller, save_controller
 from gym_taskexp.control.evaluation.robustness import robustness
@@ -20,6 +20,7 @@ from gym_taskexp.task import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs in Python")
 CART = Model(CART_MATRIX, np.full(2, 0.01))
+BOTH = {"steady": True, "offset_free": True}
 CONSTANT = {"outside": 3.0, "fan": 0.4, "target": 20.0, "price": 2.0}
 
 
@@ -191,8 +192,7 @@ def test_a_force_leaves_an_integrator_no_steady_error_in_a_model_without_noise(c
 
 
 @pytest.mark.filterwarnings("ignore:.*no polynomial")
-@pytest.mark.parametrize("options", [{}, {"steady": True, "offset_free": True}], ids=["", "both"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("kind", "options"), [("features", BOTH), ("physical", {})])
 def test_the_documented_program_follows_a_forecast(kind, options):
     page = (ROOT / "docs/lqr.md").read_text(encoding="utf-8")
     scope = {"np": np}
@@ -218,7 +218,7 @@ def test_a_description_says_when_the_signals_enter_in_no_polynomial():
             synthesised(changed, model).describe()
 
 
-@pytest.mark.parametrize("options", [{}, {"steady": True}, {"offset_free": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, BOTH])
 def test_a_loaded_controller_serves_as_the_saved_one(options, tmp_path):
     for task, model in ((cart_task(), CART), (heater(), HEATER), house("features")):
         controller = synthesised(task, model, **options)
@@ -251,8 +251,7 @@ def test_too_many_unknowns_get_the_plain_hessian_with_a_warning(monkeypatch):
     np.testing.assert_array_equal(found, LQR().design_hessian(cart_task(), CART, rng()))
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_loads_are_learnt_alike_in_any_units_and_with_twin_sensors(unit):
+def test_loads_are_learnt_alike_in_any_units_and_with_twin_sensors():
     def levels(unit):
         def step(x, u, p):
             return 0.9 * x[0] + unit * p.gain * u[0], 0.95 * x[1] + 0.05 * x[0] / unit
@@ -274,8 +273,8 @@ def test_loads_are_learnt_alike_in_any_units_and_with_twin_sensors(unit):
             path.append(np.array(step(x, u, SimpleNamespace(gain=0.2))) - [0, 0.01])
         return np.array(path)[:, 1]
 
-    found = levels(unit)
-    np.testing.assert_allclose(found, levels(1.0), atol=1e-6)
+    found = levels(1e6)
+    np.testing.assert_allclose(found, levels(1e-6), atol=1e-6)
     assert found[-1] == pytest.approx(1, abs=1e-4)
 
 

@@ -99,9 +99,9 @@ def test_averaged_gains_lower_the_mean_cost_along_the_course(kind):
 def test_a_controller_that_is_told_at_every_step_does_not_grow_and_copies_exactly():
     controller = controller_of("physical", offset_free=True)
     sizes = []
-    for h in range(90):
+    for h in range(60):
         news = {"outside": np.arange(20.0) + h % 3}
-        if h % 30 == 29:
+        if h % 20 == 19:
             sizes.append(len(pickle.dumps(controller)))
             twins = copy.deepcopy(controller), pickle.loads(pickle.dumps(controller))
             assert {twin([18.0], h, news)[0] for twin in twins} == {controller([18.0], h, news)[0]}

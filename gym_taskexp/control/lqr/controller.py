@@ -63,31 +63,32 @@ class LQRController(LinearController):
         self, readings: Array, last: Call | None, h: int, course: Course
     ) -> tuple[Array, Call]:
         step = self.step_of(h, course)
-        covariance = None
-        is_complete = not np.isnan(readings).any()
-        if is_complete and not self.has_filter:
-            mean = readings
+        if self.has_filter or np.isnan(readings).any():
+            mean, covariance = self._filtered(readings, last, h, course, step)
         else:
-            mean = self._prediction(last, h, course, readings.shape[1])
-            errors = readings - affine(step.sensor, mean)
-            innovations = wrapped(errors.T, self.task.dynamics.periods).T
-            covariance = None if last is None else last.memory.covariance
-            if is_complete and covariance is None and self._has_usual_filter(h, course):
-                mean = mean + step.filter_gain @ innovations
-            else:
-                regulator = self.regulator
-                if covariance is None:
-                    covariance = at_step(regulator.kalman.covariances, h)[:-1, :-1, None]
-                correction, covariance = filter_step(
-                    regulator.filter, step, covariance, innovations
-                )
-                mean = mean + correction
+            mean = readings
+            covariance = None
         inputs = self.task.limits.clip(affine(step.gain, mean).T).T
         estimate = Estimate(mean, inputs, step.dynamics, covariance)
         return inputs.copy(), Call(h, course, readings, estimate)
 
     def describe(self) -> dict[str, Any]:
         return describe_regulator(self.regulator, super().describe())
+
+    def _filtered(
+        self, readings: Array, last: Call | None, h: int, course: Course, step: LawStep
+    ) -> tuple[Array, Array | None]:
+        """The `mean` and the `covariance` of this step's `Estimate`."""
+        prediction = self._prediction(last, h, course, readings.shape[1])
+        errors = readings - affine(step.sensor, prediction)
+        innovations = wrapped(errors.T, self.task.dynamics.periods).T
+        covariance = None if last is None else last.memory.covariance
+        if covariance is None:
+            if self._has_usual_filter(h, course) and not np.isnan(readings).any():
+                return prediction + step.filter_gain @ innovations, None
+            covariance = at_step(self.regulator.kalman.covariances, h)[:-1, :-1, None]
+        correction, covariance = filter_step(self.regulator.filter, step, covariance, innovations)
+        return prediction + correction, covariance
 
     def _has_usual_filter(self, h: int, course: Course) -> bool:
         task = self.task
