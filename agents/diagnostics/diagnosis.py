@@ -116,6 +116,10 @@ class _Inspection:
             self._outliers += finding.outliers
         if finding.corrected is not None:
             self._corrected = finding.corrected
+        searched = self._reported.searched()
+        if self._corrected is self._reported:
+            self._corrected = searched
+        self._reported = searched
 
     def _adjust(self, check: Check, finding: Finding) -> None:
         # An adjustment of the corrected log would bring in corrections that nobody asked for.

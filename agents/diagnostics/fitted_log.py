@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from scipy.special import ndtri
 from agents.diagnostics.columns import TINY, Mask, Rows, quantiles, resolution_of, stretches
 from agents.diagnostics.wording import Place, describe_places
 from agents.estimation.posterior import Posterior, Prediction
-from gym_taskexp.checks import Array
+from gym_taskexp.checks import Array, InputError
 from gym_taskexp.models.angles import wrapped
 from gym_taskexp.trajectory import Trajectory, part
 
@@ -56,6 +57,7 @@ class FittedLog:
         self.task = prior.task
         self.settings = settings
         self.is_held_out = is_held_out
+        self._origin: FittedLog | None = None
         self.runs = [run for run in runs if len(run)]
         sizes = [len(run) + 1 for run in self.runs]
         self.run_edges = np.cumsum([0, *sizes])
@@ -78,10 +80,12 @@ class FittedLog:
         step = int(self.steps[start])
         return part(self.runs[self.run_index[start]], step, step + stop - start)
 
-    # Edited copies. Each has a fit of its own.
+    # Edited copies. Each has a fit of its own: a trial, which starts from this log's.
 
     def with_runs(self, runs: Sequence[Trajectory]) -> FittedLog:
-        return FittedLog(self.prior, runs, self.settings, self.is_held_out)
+        log = FittedLog(self.prior, runs, self.settings, self.is_held_out)
+        log._origin = self if self._origin is None or "posterior" in vars(self) else self._origin
+        return log
 
     def with_signals(self, outputs: Array | None = None, inputs: Array | None = None) -> FittedLog:
         outputs = self.outputs if outputs is None else outputs
@@ -109,7 +113,16 @@ class FittedLog:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self.prior if self.is_held_out else self.prior.updated(*self.runs)
+        if self.is_held_out:
+            return self.prior
+        if self._origin is not None:
+            with contextlib.suppress(InputError, RuntimeError):  # the origin may have no fit
+                return self.prior.updated_near(self._origin.posterior, self.runs)
+        return self.prior.updated(*self.runs)
+
+    def searched(self) -> FittedLog:
+        """This log under a fit that can be reported, which a trial cannot."""
+        return self.under(self.prior.updated(*self.runs)) if self.posterior.is_trial else self
 
     @cached_property
     def delays(self) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -40,6 +41,14 @@ class Prediction(NamedTuple):
     free_states: Array
 
 
+class Effort(Enum):
+    """How far `Posterior.updated_near` goes. The first two are only good for comparing fits."""
+
+    AT_KNOWN_NOISE = auto()  # a rough descent from the known estimate, in the parameters alone
+    TRIAL = auto()  # the same, with the noise levels too
+    FULL = auto()  # from the guesses, until a start does as well as the known estimate
+
+
 class Posterior(ABC):
     """What the data and the prior say about the parameters θ. It never changes.
 
@@ -52,6 +61,7 @@ class Posterior(ABC):
             near its peak.
         estimates_matrix: Whether θ is the matrix `A` of some features, rather than the parameters
             of physical equations.
+        is_trial: Whether it is only good enough to compare fits by: see `updated_near`.
     """
 
     task: Task
@@ -59,6 +69,7 @@ class Posterior(ABC):
     shrinks = False
     has_gaussian_likelihood = False
     estimates_matrix = False
+    is_trial = False
 
     @abstractmethod
     def updated(self, *runs: Trajectory) -> Self:
@@ -67,6 +78,12 @@ class Posterior(ABC):
         Args:
             *runs: The new trajectories.
         """
+
+    def updated_near(
+        self, known: Posterior, runs: Sequence[Trajectory], effort: Effort = Effort.TRIAL
+    ) -> Self:
+        """As `updated`, but sooner, for `runs` that are an edit or a part of those of `known`."""
+        return self.updated(*runs)
 
     @property
     @abstractmethod

@@ -10,6 +10,7 @@ import numpy as np
 from agents.arguments import check_task, true_or_false
 from agents.diagnostics import diagnose, screen_held_out
 from agents.estimation import Posterior, prior_posterior
+from agents.estimation.posterior import Effort
 from agents.estimation.synthesis import check_synthesis, controller_for
 from agents.offline.fit_result import Fit
 from agents.offline.reading import read_task_logs
@@ -104,7 +105,7 @@ def fit_logs(
         validation = validated(posterior, screened.runs)
     elif is_switch and validate:
         try:
-            validation = _validated_on_last_fifth(prior, runs)
+            validation = _validated_on_last_fifth(prior, posterior, runs)
         except InputError as error:
             fit_warnings.append(f"no run was held out, as the rest could not be fitted: {error}")
 
@@ -121,11 +122,13 @@ def fit_logs(
     )
 
 
-def _validated_on_last_fifth(prior: Posterior, runs: list[Trajectory]) -> Validation | None:
+def _validated_on_last_fifth(
+    prior: Posterior, whole: Posterior, runs: list[Trajectory]
+) -> Validation | None:
     earlier, held_out = split(runs)
     if not held_out:
         return None
-    posterior = prior.updated(*earlier)
+    posterior = prior.updated_near(whole, earlier, Effort.FULL)
     # These runs have had their warnings. They are screened as they may now begin in mid-run.
     return validated(posterior, screen_held_out(posterior, held_out, robust=False).runs)
 

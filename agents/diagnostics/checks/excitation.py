@@ -151,6 +151,7 @@ class FilterExcitation(Excitation):
 
 def without_information(log: FittedLog, parameters: Mask) -> FittedLog:
     """`log` under the same filter's estimate, with unbounded errors for `parameters`."""
+    log = log.searched()
     seems_known = parameters & np.isfinite(log.posterior.errors.ravel())
     if not seems_known.any():
         return log

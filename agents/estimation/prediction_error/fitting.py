@@ -8,13 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.estimation.prediction_error.affine_shortcut import looks_affine, shortcut_holds
-from agents.estimation.prediction_error.multistart import SearchResult, multistart, single_start
+from agents.estimation.prediction_error.delay_search import locates_delays
+from agents.estimation.prediction_error.multistart import (
+    SearchResult,
+    first_as_good,
+    multistart,
+    single_start,
+)
 from agents.estimation.prediction_error.restricted_likelihood import with_unbiased_noise
 from agents.estimation.prediction_error.thinning import thinned_if_needed
+from agents.estimation.prediction_error.warm_start import trial_search, values_from
 from gym_taskexp.checks import Array
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.models.base import Dynamics, Model
 from gym_taskexp.trajectory import Trajectory
+
+# An edit that gains this many nats a reading has mended a fault that may have misled the search.
+_GRAVE_FAULT = 0.5
 
 
 class FilterFit(NamedTuple):
@@ -45,12 +55,12 @@ def fit_afresh(
         if dynamics.layout.holds_input:
             # A sensor feels the input, and loggers differ in whether they read or write first.
             other_timing = search(Likelihood(dynamics, runs, guess, reads_new_input=True))
-            best = min(best, other_timing, key=_cost_a_reading)
+            best = min(best, other_timing, key=lambda each: each.cost_a_reading)
         return thinned_if_needed(best, guess)
 
     likelihood = Likelihood(dynamics, runs, guess)
     values = likelihood.values(Model(guess, noise_var=np.zeros(1)))
-    return _fit(likelihood, values, search_and_check)
+    return _finished(_searched(likelihood, values, search_and_check))
 
 
 def refit(earlier: FilterFit, runs: Sequence[Trajectory], hops: bool) -> FilterFit:
@@ -60,25 +70,48 @@ def refit(earlier: FilterFit, runs: Sequence[Trajectory], hops: bool) -> FilterF
     values = likelihood.values(model)
     nuisance = likelihood.unknowns().nuisance
     values[: len(earlier.values), nuisance] = earlier.search.best.values[:, nuisance]
-    return _fit(likelihood, values, lambda chosen: single_start(chosen, values, hops))
+    search = _searched(likelihood, values, lambda chosen: single_start(chosen, values, hops))
+    return _finished(search)
 
 
-def _fit(
+def trial_fit(
+    known: FilterFit, dynamics: Dynamics, runs: Sequence[Trajectory], holds_noise: bool
+) -> FilterFit | None:
+    """A rough fit of runs much like those of a `known` one. None if they need a whole search."""
+    search = known.search
+    if not (search.best.cost < np.inf and locates_delays(search.objective, search.best)):
+        return None
+    fitted = known.likelihood
+    likelihood = Likelihood(
+        dynamics, runs, known.model.parameters, fitted.reads_new_input, fitted.stride
+    )
+    values = values_from(search, likelihood)
+    trial = _searched(
+        likelihood, values, lambda chosen: trial_search(chosen, values, search, holds_noise)
+    )
+    was_misled = not holds_noise and trial.cost_a_reading < search.cost_a_reading - _GRAVE_FAULT
+    if was_misled or not trial.best.cost < np.inf:
+        return None
+    return FilterFit(trial, trial.best.values)
+
+
+def fit_as_well_as(trial: FilterFit, guess: Array, starts: int) -> FilterFit:
+    """A full fit from the starts around `guess`, which stop once one does as well as `trial`."""
+    return _finished(first_as_good(trial.search.objective, guess, starts, trial.search.best))
+
+
+def _searched(
     likelihood: Likelihood, values: Array, search: Callable[[Likelihood], SearchResult]
-) -> FilterFit:
+) -> SearchResult:
     """Take the affine short cut if it looks right at `values`, and proves right at the end."""
     if looks_affine(likelihood, values):
-        fit = _finished(search(likelihood.with_affine(True)))
-        if fit.search.best.cost < np.inf and shortcut_holds(fit.likelihood, fit.values):
-            return fit
-    return _finished(search(likelihood.with_affine(False)))
+        result = search(likelihood.with_affine(True))
+        if result.best.cost < np.inf and shortcut_holds(result.likelihood, result.best.values):
+            return result
+    return search(likelihood.with_affine(False))
 
 
 def _finished(search: SearchResult) -> FilterFit:
     if not search.best.cost < np.inf:
         return FilterFit(search, search.best.values)
     return FilterFit(search, with_unbiased_noise(search.objective, search.best))
-
-
-def _cost_a_reading(search: SearchResult) -> float:
-    return search.best.cost / max(search.likelihood.readings, 1)

@@ -74,12 +74,15 @@ class LevenbergMarquardt:
 
     def minimise(
         self,
-        values: Array,
+        start: Array | Evaluation,
         tolerance: float,
-        should_stop: Callable[[Evaluation], bool] | None = None,
+        should_stop: Callable[[Evaluation, ProposedStep], bool] | None = None,
     ) -> Evaluation:
-        """Descend from `values` until a step predicts less than `tolerance`, or `should_stop`."""
-        current = self.objective.evaluate(values)
+        """Descend until a step predicts less than `tolerance`, or `should_stop` before it."""
+        if isinstance(start, Evaluation):
+            current = replace(start, is_converged=False)
+        else:
+            current = self.objective.evaluate(start)
         if not current.cost < np.inf:
             return current
         damping = _FIRST_DAMPING
@@ -91,6 +94,8 @@ class LevenbergMarquardt:
             if is_short and not needs_damping and damping > _LEAST_DAMPING:
                 damping = _LEAST_DAMPING  # it may be only the damping that holds the step back
                 step = self.propose(current, damping)
+            if should_stop is not None and should_stop(current, step):
+                break
             predicted_reduction = step.predicted_reduction
             trial = current
             if predicted_reduction > _NEGLIGIBLE * tolerance:
@@ -109,8 +114,6 @@ class LevenbergMarquardt:
             needs_damping = verdict.is_poor or (needs_damping and is_nearly_done)
             if verdict.is_accepted:
                 current = trial
-                if should_stop is not None and should_stop(current):
-                    break
         return current
 
     def propose(self, current: Evaluation, damping: float) -> ProposedStep:

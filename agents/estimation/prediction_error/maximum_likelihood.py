@@ -9,9 +9,15 @@ from typing import Self
 import numpy as np
 
 from agents.estimation.least_squares import LeastSquares
-from agents.estimation.posterior import Posterior, Prediction
+from agents.estimation.posterior import Effort, Posterior, Prediction
 from agents.estimation.prediction_error.fit_warnings import fit_warnings, remarks
-from agents.estimation.prediction_error.fitting import FilterFit, fit_afresh, refit
+from agents.estimation.prediction_error.fitting import (
+    FilterFit,
+    fit_afresh,
+    fit_as_well_as,
+    refit,
+    trial_fit,
+)
 from agents.estimation.prediction_error.per_run import per_run_estimates
 from agents.estimation.prediction_error.predictions import (
     predict_continuation,
@@ -77,6 +83,21 @@ class MaximumLikelihood(Posterior):
             return self
         last_search = self if self._searches and self.count else self._last_search
         return type(self)(self.task, self.runs + runs, last_search, self._stand_in or self)
+
+    def updated_near(
+        self, known: Posterior, runs: Sequence[Trajectory], effort: Effort = Effort.TRIAL
+    ) -> Self:
+        posterior = self.updated(*runs)
+        if posterior is self or not (isinstance(known, MaximumLikelihood) and known.count):
+            return posterior
+        holds_noise = effort is Effort.AT_KNOWN_NOISE
+        trial = trial_fit(known.fit, self.task.dynamics, posterior.runs, holds_noise)
+        if trial is not None and effort is Effort.FULL:
+            posterior.fit = fit_as_well_as(trial, *posterior._guess_and_starts())
+        elif trial is not None:
+            posterior.fit = trial
+            posterior.is_trial = True
+        return posterior
 
     def arrays(self) -> dict[str, Array]:
         """How many runs there were at each update that still matters, to refit from."""

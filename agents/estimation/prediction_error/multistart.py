@@ -14,8 +14,13 @@ from agents.estimation.prediction_error.levenberg_marquardt import (
     FINE_TOLERANCE,
     ROUGH_TOLERANCE,
     LevenbergMarquardt,
+    ProposedStep,
 )
-from agents.estimation.prediction_error.objective import Evaluation, NegativeLogPosterior
+from agents.estimation.prediction_error.objective import (
+    Evaluation,
+    NegativeLogPosterior,
+    at_known_noise,
+)
 from agents.estimation.prediction_error.start_points import far_starts, near_starts
 from agents.estimation.prediction_error.warm_up import warmed_up
 from agents.running.progress import counted
@@ -31,6 +36,9 @@ _AGREEMENT = 0.5  # within which two starts count as having reached the same fit
 # A descent has joined a known optimum once it is this close in cost, and in each parameter's units.
 _JOINED_COST = 2.0
 _JOINED_DISTANCE = 0.1
+# While so many starts or more have all reached one optimum, the next first tries its noise levels.
+_UNANIMOUS = 2
+_MOST_QUICK_STEPS = 10
 # Long data try their starts on excerpts, and only the best optima go on to all the rows.
 _EXCERPT_ROWS = 3000
 _LONGEST_EXCERPT = 1000
@@ -58,6 +66,10 @@ class SearchResult(NamedTuple):
     def likelihood(self) -> Likelihood:
         return self.objective.likelihood
 
+    @property
+    def cost_a_reading(self) -> float:
+        return self.best.cost / max(self.likelihood.readings, 1)
+
 
 def multistart(
     likelihood: Likelihood, guess: Array, earlier: Model | None, starts: int
@@ -82,7 +94,7 @@ def multistart(
     if not _mostly_agree(ends):
         best = hop_basins(optimiser, best)
     best = try_neighbouring_delays(optimiser, best)
-    best = optimiser.minimise(best.values, FINE_TOLERANCE)
+    best = optimiser.minimise(best, FINE_TOLERANCE)
 
     agreeing = sum(end.cost < max(best.cost, lowest) + _AGREEMENT for end in ends)
     optima = sorted((end for end in ends if end.is_converged), key=lambda end: end.cost)
@@ -98,11 +110,38 @@ def single_start(likelihood: Likelihood, values: Array, hops: bool) -> SearchRes
     return SearchResult(optimiser.objective, best, starts=1, agreeing=1, optima=[])
 
 
+def first_as_good(
+    objective: NegativeLogPosterior, guess: Array, starts: int, known: Evaluation
+) -> SearchResult:
+    """The first optimum from the starts that is as good as a `known` point, or else that one.
+
+    So what the data leave open owes nothing to that point, which may have come from other data.
+    """
+    optimiser = LevenbergMarquardt(objective)
+    points = near_starts(objective.likelihood.dynamics, guess, starts)
+    ends = (
+        optimiser.minimise(warmed_up(optimiser, parameters, index), ROUGH_TOLERANCE)
+        for index, parameters in enumerate(counted(list(points), "fitting"))
+    )
+    best = next((end for end in ends if end.cost < known.cost + _AGREEMENT), known)
+    best = optimiser.minimise(best, FINE_TOLERANCE)
+    return SearchResult(objective, best, starts=1, agreeing=1, optima=[])
+
+
 def squared_distance(likelihood: Likelihood, parameters: Array, point: Evaluation) -> float:
     """From `parameters` to those of `point`. One that is not small is compared by factors."""
     here = np.arcsinh(parameters.ravel() / likelihood.knee)
     there = np.arcsinh(point.values[0, likelihood.layout.theta] / likelihood.knee)
     return float(np.sum((there - here) ** 2))
+
+
+def is_within(
+    objective: NegativeLogPosterior, values: Array, centre: Array, reach: float = _JOINED_DISTANCE
+) -> bool:
+    """Whether each shared parameter in `values` is within `reach` of `centre`, in its unit."""
+    units = objective.likelihood.units(centre)[0].clip(1e-300)
+    distances = np.abs(values[0] - centre[0]) / units
+    return bool((distances[objective.parameters] < reach).all())
 
 
 def _descend_from_starts(
@@ -114,7 +153,11 @@ def _descend_from_starts(
 
     def descend_from(points: Array) -> None:
         for index, parameters in enumerate(counted(list(points), "fitting")):
-            ends.append(_descend(optimiser, warmed_up(optimiser, parameters, index), ends))
+            is_unanimous = len(ends) >= _UNANIMOUS and len(set(ends)) == 1
+            if is_unanimous and _leads_to(likelihood, parameters, ends[0]):
+                ends.append(ends[0])
+            else:
+                ends.append(_descend(optimiser, warmed_up(optimiser, parameters, index), ends))
 
     if earlier is not None:
         ends.append(optimiser.minimise(likelihood.values(earlier), ROUGH_TOLERANCE))
@@ -138,16 +181,34 @@ def _descend(optimiser: LevenbergMarquardt, values: Array, known: list[Evaluatio
                 return optimum
         return None
 
-    end = optimiser.minimise(values, ROUGH_TOLERANCE, lambda point: joined(point) is not None)
+    end = optimiser.minimise(values, ROUGH_TOLERANCE, lambda point, _: joined(point) is not None)
     return joined(end) or end
 
 
 def _is_near(objective: NegativeLogPosterior, point: Evaluation, optimum: Evaluation) -> bool:
-    if not (optimum.is_converged and optimum.cost <= point.cost < optimum.cost + _JOINED_COST):
+    is_as_good = optimum.is_converged and optimum.cost <= point.cost < optimum.cost + _JOINED_COST
+    return is_as_good and is_within(objective, point.values, optimum.values)
+
+
+def _leads_to(likelihood: Likelihood, parameters: Array, optimum: Evaluation) -> bool:
+    """Whether a start heads for `optimum` at that one's noise levels, which is quick to find out.
+
+    It is not tried if those levels are given, as it would then save nothing.
+    """
+    objective = at_known_noise(likelihood)
+    if not optimum.is_converged or len(objective.shared) == len(optimum.gradient):
         return False
-    units = objective.likelihood.units(optimum.values)[0].clip(1e-300)
-    distances = np.abs(point.values[0] - optimum.values[0]) / units
-    return bool((distances[objective.parameters] < _JOINED_DISTANCE).all())
+    values = optimum.values.copy()
+    values[:, objective.parameters] = parameters[objective.parameters]
+    heads_there = []
+
+    def has_answer(point: Evaluation, step: ProposedStep) -> bool:
+        is_no_better = point.cost >= optimum.cost
+        heads_there.append(is_no_better and is_within(objective, step.values, optimum.values))
+        return heads_there[-1] or len(heads_there) == _MOST_QUICK_STEPS
+
+    LevenbergMarquardt(objective).minimise(values, ROUGH_TOLERANCE, has_answer)
+    return any(heads_there)
 
 
 def _mostly_agree(ends: list[Evaluation]) -> bool:

@@ -104,6 +104,18 @@ class NegativeLogPosterior:
         return float(cost)
 
 
+def at_known_noise(likelihood: Likelihood) -> NegativeLogPosterior:
+    """The cost with the noise levels held, whose derivatives take a fraction of the filters.
+
+    The first states are held too, if they are read and process noise soon makes up for them.
+    """
+    dynamics = likelihood.dynamics
+    shared, nuisance = likelihood.unknowns(with_noise=False)
+    if dynamics.reads_state and dynamics.known_noise is None:
+        nuisance = nuisance[likelihood.layout.is_parameter(nuisance)]
+    return NegativeLogPosterior(likelihood, Unknowns(shared, nuisance))
+
+
 def count_unknowns(likelihood: Likelihood) -> int:
     """The unknowns of the model and of all the runs, without the noise levels."""
     shared, nuisance = likelihood.unknowns(with_noise=False)

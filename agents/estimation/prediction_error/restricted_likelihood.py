@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,19 @@ _RELATIVE_RIDGE = 1e-7
 _ABSOLUTE_RIDGE = 1e-10
 
 
+class _Penalty(NamedTuple):
+    """The derivative of ½ log det F in the logarithm of each variance, and where it was taken."""
+
+    gradient: Array
+    variances: Array
+
+    def holds_at(self, variances: Array) -> bool:
+        """Whether each has stayed within the difference's own step, or has shrunk from nothing."""
+        ratios = variances / self.variances
+        is_negligible = np.abs(self.gradient) < _TOLERANCE
+        return bool(((ratios < _FACTOR) & ((ratios > 1 / _FACTOR) | is_negligible)).all())
+
+
 def with_unbiased_noise(objective: NegativeLogPosterior, optimum: Evaluation) -> Array:
     """The best values at the restricted likelihood's noise levels, from the plain `optimum`."""
     is_variance = objective.likelihood.layout.is_variance(objective.shared)
@@ -43,11 +57,14 @@ def with_unbiased_noise(objective: NegativeLogPosterior, optimum: Evaluation) ->
     highest_cost = optimum.cost + _MOST_COST_AN_UNKNOWN * count
 
     optimiser = LevenbergMarquardt(objective)
+    variances = objective.shared[is_variance]
     current = optimum
+    penalty = _penalty_at(at_fixed_noise, current.values, variances)
     for _ in range(_MOST_STEPS):
+        if not penalty.holds_at(current.values[0, variances]):
+            penalty = _penalty_at(at_fixed_noise, current.values, variances)
         gradient = current.gradient.copy()
-        variances = objective.shared[is_variance]
-        gradient[is_variance] += _penalty_gradient(at_fixed_noise, current.values, variances)
+        gradient[is_variance] += penalty.gradient
         if not np.isfinite(gradient).all():
             break
         step = optimiser.propose(replace(current, gradient=gradient), _DAMPING)
@@ -60,15 +77,15 @@ def with_unbiased_noise(objective: NegativeLogPosterior, optimum: Evaluation) ->
     return LevenbergMarquardt(at_fixed_noise).minimise(current.values, FINE_TOLERANCE).values
 
 
-def _penalty_gradient(objective: NegativeLogPosterior, values: Array, variances: Array) -> Array:
-    """The derivative of ½ log det F in the logarithm of each of those `variances`."""
+def _penalty_at(objective: NegativeLogPosterior, values: Array, variances: Array) -> _Penalty:
     base = objective.evaluate(values)
     penalties = []
     for index in variances:
         raised = values.copy()
         raised[:, index] *= _FACTOR
         penalties.append(_half_log_det(objective.evaluate(raised), base))
-    return (np.array(penalties) - _half_log_det(base, base)) / math.log(_FACTOR)
+    gradient = (np.array(penalties) - _half_log_det(base, base)) / math.log(_FACTOR)
+    return _Penalty(gradient, values[0, variances])
 
 
 def _half_log_det(point: Evaluation, base: Evaluation) -> float:

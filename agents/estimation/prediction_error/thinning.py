@@ -11,6 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from agents.estimation.prediction_error.multistart import SearchResult, multistart
+from agents.estimation.prediction_error.objective import NegativeLogPosterior
+from agents.estimation.prediction_error.warm_start import trial_descent
 from gym_taskexp.checks import Array
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.numerics.linalg import solve_damped
@@ -25,6 +27,7 @@ _CORRELATION_ERRORS = 4.0
 # An estimate has moved if it has by this share of its size, and by this many standard errors.
 _MOVED_SHARE = 0.25
 _MOVED_ERRORS = 5.0
+_LENIENCY = 0.8  # since a quick descent may stop a standard error short
 
 
 def thinned_if_needed(search: SearchResult, guess: Array) -> SearchResult:
@@ -43,8 +46,11 @@ def thinned_if_needed(search: SearchResult, guess: Array) -> SearchResult:
         if sparse.readings < _LEAST_READINGS_AN_UNKNOWN * unknowns:
             break
         dense_model = dense.model_at(search.best.values)
+        if dense.stride == 1 and not _may_move(sparse, search.best.values):
+            break
+        before = dense_model.parameters.ravel()
         thinned = multistart(sparse, guess, dense_model, starts=1)
-        if dense.stride == 1 and not _has_moved(thinned, dense_model.parameters.ravel()):
+        if dense.stride == 1 and not _has_moved(sparse, thinned.best.values, before):
             break
         search = thinned
     return search
@@ -64,11 +70,18 @@ def _has_correlated_innovations(search: SearchResult) -> bool:
     return False
 
 
-def _has_moved(search: SearchResult, before: Array) -> bool:
-    after = search.likelihood.model_at(search.best.values).parameters.ravel()
-    covariates = search.likelihood.covariates(search.best.values)
+def _may_move(sparse: Likelihood, values: Array) -> bool:
+    """Whether a quick descent goes nearly as far as `_has_moved` asks for."""
+    end = trial_descent(NegativeLogPosterior(sparse), values)
+    before = sparse.model_at(values).parameters.ravel()
+    return not end.cost < np.inf or _has_moved(sparse, end.values, before, leniency=_LENIENCY)
+
+
+def _has_moved(sparse: Likelihood, values: Array, before: Array, leniency: float = 1.0) -> bool:
+    after = sparse.model_at(values).parameters.ravel()
+    covariates = sparse.covariates(values)
     variances = np.diag(solve_damped(covariates, np.eye(len(covariates))))
-    changes = np.abs(after - before) * (np.diag(covariates) > 0)
+    changes = np.abs(after - before) * (np.diag(covariates) > 0) / leniency
     is_large = changes > _MOVED_SHARE * np.maximum(np.abs(after), np.abs(before))
     is_significant = changes**2 > _MOVED_ERRORS**2 * variances
     return bool((is_large & is_significant).any())

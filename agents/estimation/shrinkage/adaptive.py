@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from agents.estimation.normal_mixture import NormalMixture
-from agents.estimation.posterior import Posterior, Prediction
+from agents.estimation.posterior import Effort, Posterior, Prediction
 from agents.estimation.shrinkage.gibbs import Chain, conditional_noise, sample_chain
 from agents.estimation.shrinkage.missed_effects import missed_effect_covariance
 from agents.estimation.shrinkage.sampling_problem import SPIKE
@@ -51,10 +51,17 @@ class Adaptive(Posterior):
         self.task = plain.task
         self.count = plain.count
         self.estimates_matrix = plain.estimates_matrix
+        self.is_trial = plain.is_trial
         self._is_for_planning = is_for_planning
 
     def updated(self, *runs: Trajectory) -> Self:
         return type(self)(self.plain.updated(*runs)) if runs else self
+
+    def updated_near(
+        self, known: Posterior, runs: Sequence[Trajectory], effort: Effort = Effort.TRIAL
+    ) -> Self:
+        plain = known.plain if isinstance(known, Adaptive) else known
+        return type(self)(self.plain.updated_near(plain, runs, effort))
 
     def arrays(self) -> dict[str, Array]:
         return self.plain.arrays()

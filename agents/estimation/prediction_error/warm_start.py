@@ -1,0 +1,89 @@
+"""Searches that a known fit makes short, for runs that are an edit or a part of its own.
+
+The checks on a log try many edits of it, and validation fits a part. A whole search for each would
+cost ten times the fit itself.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.estimation.prediction_error.delay_search import scan_delays
+from agents.estimation.prediction_error.levenberg_marquardt import (
+    ROUGH_TOLERANCE,
+    LevenbergMarquardt,
+    ProposedStep,
+)
+from agents.estimation.prediction_error.multistart import SearchResult, is_within
+from agents.estimation.prediction_error.objective import (
+    Evaluation,
+    NegativeLogPosterior,
+    at_known_noise,
+)
+from gym_taskexp.checks import Array
+from gym_taskexp.filtering.likelihood import Likelihood
+from gym_taskexp.trajectory import Trajectory
+
+# Evidence of a fault counts from several nats, so a trial's descent may leave this much ungained.
+_TRIAL_TOLERANCE = 0.5
+# A parameter that is on its way back from a bound gains little at first, but takes long steps.
+_SHORT_STEP = 0.5
+
+
+def trial_descent(objective: NegativeLogPosterior, values: Array) -> Evaluation:
+    """Descend from `values` only as far as a comparison of fits needs."""
+    end = LevenbergMarquardt(objective).minimise(
+        scan_delays(objective, values),
+        ROUGH_TOLERANCE,
+        lambda point, step: _is_nearly_done(objective, point, step),
+    )
+    return replace(end, is_converged=True)
+
+
+def trial_search(
+    likelihood: Likelihood, values: Array, known: SearchResult, holds_noise: bool
+) -> SearchResult:
+    """A trial's descent. What the `known` search found of other optima is taken to hold still."""
+    objective = at_known_noise(likelihood) if holds_noise else NegativeLogPosterior(likelihood)
+    best = trial_descent(objective, values)
+    rivals = [
+        replace(optimum, cost=optimum.cost - known.best.cost + best.cost)
+        for optimum in known.optima
+        if not is_within(objective, optimum.values, known.best.values)
+    ]
+    return SearchResult(objective, best, known.starts, known.agreeing, rivals)
+
+
+def values_from(known: SearchResult, likelihood: Likelihood) -> Array:
+    """The `known` estimate. A run that it has seen starts from the state that it found there."""
+    fitted = known.likelihood
+    layout = likelihood.layout
+    values = likelihood.values(fitted.model_at(known.best.values))
+    tracks = fitted.tracks(known.best.values)
+    index = 0
+    for row, run in enumerate(likelihood.runs):
+        origins = (i for i in range(index, len(fitted.runs)) if _is_from(fitted.runs[i], run))
+        if (origin := next(origins, None)) is None:
+            continue
+        index = origin
+        values[row, layout.theta] = known.best.values[index, layout.theta]
+        state = tracks[index].states[run.first_step - fitted.runs[index].first_step]
+        if not likelihood.is_anchored[row] and np.isfinite(state).all():
+            values[row, layout.first_state] = state
+    return values
+
+
+def _is_from(whole: Trajectory, run: Trajectory) -> bool:
+    """Whether `run` is a part of `whole`, with at most some of its readings left out."""
+    offset = run.first_step - whole.first_step
+    if run.source != whole.source or not 0 <= offset <= len(whole) - len(run):
+        return False
+    changes = whole.states[offset : offset + len(run.states)] - run.states
+    return not np.nan_to_num(changes).any()
+
+
+def _is_nearly_done(objective: NegativeLogPosterior, point: Evaluation, step: ProposedStep) -> bool:
+    is_short = is_within(objective, step.values, point.values, _SHORT_STEP)
+    return is_short and step.predicted_reduction < _TRIAL_TOLERANCE
