@@ -144,6 +144,17 @@ def test_inputs_beyond_their_bounds(kind):
     assert_sound(checked(task(kind), logged(y, 4 * u), robust=True))
 
 
+@pytest.mark.parametrize("robust", [False, True])
+def test_an_input_that_bounds_pin_is_named_as_a_disturbance_and_never_clipped(robust):
+    y, u = simulate(acting=lambda u: u + 5)
+    found = checked(task(bounds=(4.99, 5.01)), logged(y, u + 5), robust)
+    assert "Task(exogenous={'u': " in found.warnings.pop()
+    assert_sound(found)
+    y, u = simulate(law=lambda y, dither: 5.0)
+    found = checked(task(bounds=(4.99, 5.01)), logged(y, u), robust)
+    assert "Task(exogenous={'u': 5})" in found.warnings[0]
+
+
 def test_bounds_that_the_rig_does_not_have_clip_nothing():
     y, u = simulate(acting=lambda u: 4 * u)
     found = checked(task(), logged(y, 4 * u), robust=True)
