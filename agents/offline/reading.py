@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.offline.reader_options import reader_options
 from gym_taskexp.checks import InputError
-from gym_taskexp.logs import read_with_usual_columns
+from gym_taskexp.logs.usual_columns import read_for_model
 from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
 
@@ -78,7 +78,7 @@ def _read(
         if runs and options.get(name):
             raise InputError(f"{name} {effect} files and frames only: give those, or leave it out")
     if tables := [log for log in logs if not isinstance(log, Trajectory)]:
-        for run in read_with_usual_columns(tables, notes=notes, **options):
+        for run in read_for_model(tables, task.dynamics.sample_time, notes, options):
             is_frame = run.source.startswith("frame ")
             runs.append(replace(run, source=prefix + run.source) if is_frame else run)
     for run in runs:

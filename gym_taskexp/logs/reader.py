@@ -109,6 +109,8 @@ def read_trajectories(sources: Sequence[Source], request: ReadRequest) -> list[T
     report = request.report
     if request.sample_time is not None and not request.has("time"):
         raise InputError(f"resampling needs the column of times: set {option('time')}")
+    if request.time_unit != 1 and not request.has("time"):
+        raise InputError(f"time_unit converts the column of times: set {option('time')}")
 
     runs = []
     for log in open_logs(sources, request):

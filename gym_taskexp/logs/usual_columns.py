@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gym_taskexp.checks import InputError, brief
 from gym_taskexp.logs.arguments import checked_request, checked_sources
 from gym_taskexp.logs.formats.column_names import normalise
 from gym_taskexp.logs.reader import read_trajectories, warn_of_repairs
-from gym_taskexp.logs.records.report import ReadReport
 from gym_taskexp.logs.records.request import ReadRequest, Role, option
 from gym_taskexp.logs.sources import Source, header_names
+from gym_taskexp.logs.unnamed_dates import with_unnamed_dates
 from gym_taskexp.trajectory import Trajectory
 
 # Ignoring columns with these names would pool what must stay apart. A unit may follow a time.
@@ -47,53 +46,79 @@ def read_with_usual_columns(
         >>> read_with_usual_columns(log, "x", "u")[0].sample_time
         5.0
     """
+    sources, names, request = _usual_request(paths, states=states, inputs=inputs, **options)
+    trajectories, request = _read_trying(sources, request, _possibly_timed(names, request))
+    if notes is None:
+        warn_of_repairs(request)
+    else:
+        _add_notes(request, notes)
+    return trajectories
+
+
+def read_for_model(
+    paths: Any, model_step: float | None, notes: list[str], options: Mapping[str, Any]
+) -> list[Trajectory]:
+    """As `read_with_usual_columns`. The model's sample time lets unnamed dates be the clock too."""
+    sources, names, request = _usual_request(paths, **options)
+    attempts = _possibly_timed(names, request)
+    is_untimed = not (attempts or request.has("time"))
+    if is_untimed and (dated := with_unnamed_dates(sources, names, request, model_step)):
+        attempts = [dated]
+    trajectories, request = _read_trying(sources, request, attempts)
+    if is_untimed and request.keep_times and not request.has("time"):
+        for name in [name for name in names if "time" in normalise(name)][:1]:
+            repair = f"took the rows as one sample time apart: if not, set {option('time')}"
+            request.report.add_repair(repair, f"column {brief(name)} may hold their times")
+    _add_notes(request, notes)
+    return trajectories
+
+
+def _usual_request(paths: Any, **options: Any) -> tuple[list[Source], list[str], ReadRequest]:
+    """The sources, the names of the columns that nobody asked for, and the completed request."""
     for role in USUAL_NAMES:
         if options.get(role) == "":
             options[role] = None
     sources = checked_sources(paths)
-    request = checked_request(states, inputs, **options)
+    request = checked_request(**options)
 
     requested = {normalise(str(key)) for _, key in request.columns}
     unused = [name for name in header_names(sources, request) if normalise(name) not in requested]
     for role, pattern in USUAL_NAMES.items():
         name = _first_match(pattern, unused)
         if name is not None and not request.has(role):
-            request = _with_column(request, role, name)
-
-    trajectories, request = _read_trying_times(sources, request, unused)
-    if notes is None:
-        warn_of_repairs(request)
-    else:
-        notes += [line for line in request.report.lines() if line not in notes]
-    return trajectories
+            request = request.with_column(role, name)
+    return sources, unused, request
 
 
-def _read_trying_times(
-    sources: Sequence[Source], request: ReadRequest, unused: Sequence[str]
+def _possibly_timed(names: Sequence[str], request: ReadRequest) -> list[ReadRequest]:
+    """A request for each column that may hold the times, if `request` has none."""
+    if request.has("time"):
+        return []
+    matches = [_first_match(pattern, names) for pattern in POSSIBLE_TIME_NAMES]
+    return [request.with_column("time", name) for name in matches if name is not None]
+
+
+def _read_trying(
+    sources: Sequence[Source], request: ReadRequest, attempts: Sequence[ReadRequest]
 ) -> tuple[list[Trajectory], ReadRequest]:
-    """Read with the first possible time column that works, or else without one.
+    """Read with the first attempt at a time column that works, or else without one.
 
     Returns the trajectories and the request that gave them.
     """
-    for pattern in POSSIBLE_TIME_NAMES:
-        name = _first_match(pattern, unused)
-        if name is None or request.has("time"):
-            continue
-        timed = _with_column(request, "time", name)
+    for timed in attempts:
         try:
             return read_trajectories(sources, timed), timed
-        except InputError:
+        except InputError as error:
             if request.sample_time is not None:  # resampling cannot do without times
                 raise
-        repair = f"ignored a column that is no sound clock: name it in {option('time')} to see why"
-        request.report.add_repair(repair, brief(name))
+            repair = f"ignored a column that is no sound clock, unless {option('time')} names it"
+            request.report.add_repair(repair, error)
     return read_trajectories(sources, request), request
+
+
+def _add_notes(request: ReadRequest, notes: list[str]) -> None:
+    notes += [line for line in request.report.lines() if line not in notes]
 
 
 def _first_match(pattern: str, names: Sequence[str]) -> str | None:
     return next((name for name in names if re.fullmatch(pattern, normalise(name))), None)
-
-
-def _with_column(request: ReadRequest, role: Role, name: str) -> ReadRequest:
-    """The report is new, so that an attempt that fails leaves nothing in the old one."""
-    return replace(request, columns=[*request.columns, (role, name)], report=ReadReport())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -56,6 +56,10 @@ class ReadRequest:
 
     def has(self, role: Role) -> bool:
         return role in dict(self.columns)
+
+    def with_column(self, role: Role, key: ColumnKey) -> ReadRequest:
+        """The report is new, so that an attempt that fails leaves nothing in the old one."""
+        return replace(self, columns=[*self.columns, (role, key)], report=ReadReport())
 
 
 def option(name: str) -> str:

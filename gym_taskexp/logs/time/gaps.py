@@ -89,7 +89,7 @@ def _idle_steps(run: LoggedRun, is_long: Mask) -> Mask:
     logger makes a habit of them: there are several, and each begins with the inputs at zero.
     """
     has_changed = abs(np.diff(run.driving, axis=0)) > 0
-    is_settled = np.cumsum(has_changed.any(axis=1)[::-1])[::-1] == 0
+    is_settled = np.cumsum(has_changed[::-1].sum(axis=1))[::-1] == 0
 
     sizes = abs(run.driving[:, : run.input_dim])
     is_off = (sizes[:-1] <= AT_REST * np.fmax.reduce(sizes, axis=0)).all(axis=1)
