@@ -90,6 +90,7 @@ def test_a_users_task_runs_under_every_agent_on_workers(cli):
         ("vector_env", "gravity a step: -0.98"),
         ("stable_baselines", "after 6 real episodes"),
         ("neural_controller", r"task_driven: excess cost -?0\.\d+\ngaussian"),
+        ("heated_room", r"loss +0\.0(49|50).*\n.*gain +0\.(39|40)(?s:.*)08:00 +21\.0 +21\.0"),
         ("pendulum", "exact: gravity 15.0000"),
         ("ask_and_tell", r"Stopped after \d runs"),
         ("paper_algorithms", r"epochs of \[20, 40, 80\]"),
