@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from gym_taskexp import GreyBox, ParametricLaw, Task
+from gym_taskexp import LQR, GreyBox, Task
 from gym_taskexp.task import Model
 
 HORIZON = 12
@@ -37,10 +37,6 @@ def cost(x, u, d):
     return (x[0] - d.target) ** 2 + 0.1 * u[0] ** 2
 
 
-def law(y, gains):
-    return (gains[0] - gains[1] * y[0],)
-
-
 def _settings(is_other):
     return {
         "cost": cost,
@@ -49,7 +45,7 @@ def _settings(is_other):
         "exogenous": USUAL | OTHER if is_other else USUAL,
         "horizon": HORIZON,
         "power": 2.0,
-        "controller": ParametricLaw(law, [0, 0], [3, 2]),
+        "controller": LQR(),
     }
 
 

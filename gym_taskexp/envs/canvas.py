@@ -61,8 +61,8 @@ class Canvas:
         x, y = self._pixels([point])[0]
         self._pen.text((x + shift[0] * _ZOOM, y - shift[1] * _ZOOM), text, colour, anchor="ls")
 
-    def finish(self, across: str, up: str, status: str, energy: float) -> Pixels:
-        """The frame, with its axes named, and the share of energy left above them."""
+    def finish(self, across: str, up: str, status: str, energy: float, caption: str) -> Pixels:
+        """The frame, with its axes named, and the share of energy left and a caption above them."""
         pen = self._pen
         gap = 5 * _ZOOM
         edge = _ZOOM * SIZE
@@ -85,6 +85,7 @@ class Canvas:
             ((_LEFT - gap, (_TOP + _BOTTOM) / 2), up, "rm"),
             ((_LEFT - gap, _TOP), f"{self.high[1]:.3g}", "ra"),
             ((_LEFT, (top + bottom) / 2), status, "lm"),
+            ((_LEFT, _TOP - 3 * _ZOOM), caption, "ls"),
             ((left - 6 * _ZOOM, (top + bottom) / 2), "energy left", "rm"),
         ):
             pen.text(place, text, INK, anchor=anchor)

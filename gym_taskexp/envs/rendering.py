@@ -47,15 +47,12 @@ class Renderer:
             axes = ("step", "")
         else:
             canvas, axes = self._map(states)
-        notes = []
         if broken:
-            notes.append((f"out of bounds: {', '.join(broken)}", BOUND))
-        if signals.size:
-            values = zip(self.task.exogenous_names, signals[-1], strict=True)
-            notes.insert(0, (",  ".join(f"{name} {value:.4g}" for name, value in values), INK))
-        for line, (text, colour) in enumerate(notes):
-            canvas.label(canvas.low, text, colour, (6, 6 + 16 * line))
-        return canvas.finish(*axes, f"step {len(rows) - 1}/{self.task.horizon}", rows[-1, -1])
+            canvas.label(canvas.low, f"out of bounds: {', '.join(broken)}", BOUND, (6, 6))
+        values = zip(self.task.exogenous_names, signals[-1], strict=True)
+        caption = ",  ".join(f"{name} {value:.4g}" for name, value in values)
+        status = f"step {len(rows) - 1}/{self.task.horizon}"
+        return canvas.finish(*axes, status, rows[-1, -1], caption)
 
     def show(self, frame: Pixels) -> None:
         try:
