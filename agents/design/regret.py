@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.arguments import check_task
 from agents.estimation import prior_posterior
 from agents.planning import AscentPlanner, PlannerChoice, make_planner
 from agents.running.episode import Policy
@@ -61,6 +62,8 @@ class RegretMinimiser(ABC):
     """
 
     def __init__(self, env: Any, task: Task, *, seed: int | None = None) -> None:
+        check_task(task)
+        task.check_control_problem()
         self.env = env
         self.task = task
         self.seed = resolve_seed(seed)
