@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import warnings
 from collections.abc import Callable
@@ -20,6 +21,7 @@ BUILD_PARAMETERS = "build_parameters"
 _KEYS_FOR_LOADING = {BUILD_PARAMETERS, "class_settings", "sample_calls", CHECKSUMS}
 _KEYS_OF_TASK = {"format_version", "states", "inputs", "outputs", "exogenous", "periods"}
 _KEYS_OF_TASK |= {"horizon", "sample_time", "clip_low", "clip_high"}
+_MOST_ORDERS = 120  # in which a description's arrays are tried as the parameters
 # Format 1 has none of these. A reader of that format would run such a controller wrongly.
 _KEYS_OF_FORMAT_2 = {"memory", "model", "filter"}
 
@@ -81,8 +83,9 @@ def built_from(saved: Fields, build: Callable[[Array], Controller]) -> Controlle
     for key in [key for key in saved if key not in _KEYS_OF_TASK | {"memory"}]:
         with contextlib.suppress(InputError):
             arrays.append(np.atleast_1d(saved.numbers(key)))
-    in_a_row = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
-    for parameters in (*arrays, in_a_row):
+    orders = itertools.islice(itertools.permutations(arrays), _MOST_ORDERS)
+    in_a_row = (np.concatenate([[], *map(np.ravel, order)]) for order in orders)
+    for parameters in itertools.chain(arrays, in_a_row):
         with contextlib.suppress(Exception):  # a user's class may raise anything at a wrong guess
             controller = build(parameters)
             if _plain_description(controller).items() <= saved.values.items():
