@@ -2,10 +2,11 @@
 
 import dataclasses
 import pickle
+import re
 
 import numpy as np
 import pytest
-from conftest import CART_MATRIX, cart_task, rng
+from conftest import CART_MATRIX, ROOT, cart_task, rng
 from scipy.linalg import solve_discrete_are
 
 from gym_taskexp import InputError
@@ -135,3 +136,10 @@ def test_a_filter_that_must_assume_its_noise_says_so():
     told = task.synthesise(CART_MATRIX, noise_var=0.01, sensor_var=0.2)
     known = cart_task(sensor_var=0.2).synthesise(CART_MATRIX)
     np.testing.assert_array_equal(told.parameters, known.parameters)
+
+
+def test_the_documented_loop_holds_its_set_point(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/service.md").read_text(encoding="utf-8")
+    exec("".join(re.findall(r"(?s)```python\n(.*?)```", page)), scope := {})
+    assert scope["room"] == pytest.approx(22.0, abs=0.01)
