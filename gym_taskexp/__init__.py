@@ -10,6 +10,7 @@ import gymnasium
 
 from gym_taskexp.checks import InputError
 from gym_taskexp.control.lqr.synthesis import LQR
+from gym_taskexp.control.mpc.synthesis import MPC
 from gym_taskexp.control.parametric.parametric_law import ParametricLaw
 from gym_taskexp.controller_file import load_controller, save_controller
 from gym_taskexp.envs.adapter import GymAdapter
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "LQR",
+    "MPC",
     "GreyBox",
     "GymAdapter",
     "InformationReward",

@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.estimation.posterior import Posterior
 from gym_taskexp.checks import Array, unknown
-from gym_taskexp.control.base import Controller
+from gym_taskexp.control.base import Controller, warn_if_failed
 from gym_taskexp.control.parametric.softmin import law_class, softmin_controller
 from gym_taskexp.task import Task
 
@@ -27,6 +27,10 @@ def controller_for(posterior: Posterior, synthesis: str, rng: np.random.Generato
     model = posterior.model
     if synthesis == "softmin":
         return softmin_controller(law_class(task.controller), task, model, rng)
+    if task.controller.uses_covariance:  # which is all that draws would tell it
+        covariance = posterior.covariance()
+        proposed = task.controller.synthesise_with_covariance(task, model, covariance, rng, 1.0)
+        return warn_if_failed(proposed)
     if synthesis == "averaged":
         draws = [model._replace(parameters=draw) for draw in _centred_draws(posterior, rng)]
         return task.controller.averaged(task, [model, *draws], rng)

@@ -141,7 +141,7 @@ def _propose(posterior: Posterior, synthesis: str, seed: int) -> _Proposal:
     try:
         with warnings.catch_warnings(action="ignore", category=NoControllerWarning):
             rng = generator(seed, Stream.PROPOSAL, 0)
-            optimum = task.controller.synthesise(task, posterior.model, rng, 1.0)
+            optimum = controller_for(posterior, "optimal", rng)
             controller = optimum
             if synthesis != "optimal":
                 rng = generator(seed, Stream.PROPOSAL, 0)

@@ -35,6 +35,8 @@ class ControllerClass(ABC):
     An instance holds settings and no results, so one can serve many tasks.
     """
 
+    uses_covariance = False
+
     # What every class writes.
 
     @abstractmethod
@@ -107,6 +109,25 @@ class ControllerClass(ABC):
             saved: The file's fields. `saved.numbers(name, shape)` gives one as a checked array.
         """
         return built_from(saved, functools.partial(self.build, task))
+
+    def synthesise_with_covariance(
+        self,
+        task: ControlProblem,
+        model: Model,
+        covariance: Array | None,
+        rng: np.random.Generator,
+        effort: float,
+    ) -> Controller:
+        """The controller to propose for an estimate, in a class that sets `uses_covariance`.
+
+        Args:
+            task: The problem.
+            model: The estimated parameters and noise levels.
+            covariance: That of the flat parameters, with inf for any that the data leave open.
+            rng: The source of random draws.
+            effort: Scales the number of rollouts, in a class that samples.
+        """
+        return self.synthesise(task, model, rng, effort)
 
     def synthesise_for_all(
         self, task: ControlProblem, models: Sequence[Model], rng: np.random.Generator, effort: float

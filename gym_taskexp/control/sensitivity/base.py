@@ -10,7 +10,7 @@ import numpy as np
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
 from gym_taskexp.control.evaluation.monte_carlo import record
-from gym_taskexp.control.evaluation.scenarios import Scenarios
+from gym_taskexp.control.evaluation.scenarios import Scenarios, pilot_scenarios
 from gym_taskexp.models.base import Model
 
 # From θ and scenarios to the rollouts' costs under some controllers (controllers × scenarios).
@@ -42,8 +42,19 @@ class Perturbation(ABC):
         """
 
     @abstractmethod
-    def smooth_jacobian(self, function: Callable[[Array], Array], value: Array) -> Array:
-        """The Jacobian of a smooth `function` of θ, given its `value` at the model."""
+    def smooth_jacobian(
+        self, function: Callable[[Array], Array], value: Array, step: float | None = None
+    ) -> Array:
+        """The Jacobian of a smooth `function` of θ, given its `value` at the model.
+
+        `step` is the differences' relative size, for a function that is not exact to rounding.
+        """
+
+    def pilot(self, rng: np.random.Generator) -> Scenarios:
+        """A few scenarios, and fewer for a slow controller."""
+        count = max(self.controller.affordable_rollouts // 16, 1)
+        scenarios = pilot_scenarios(self.task, self.model, rng)
+        return Scenarios(*(part[..., :count] for part in scenarios))
 
     def dithered_points(self, scenarios: Scenarios, rng: np.random.Generator) -> Array:
         """The points, one a column, that the controller meets, with noise added to its inputs.

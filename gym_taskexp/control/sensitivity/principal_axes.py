@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_taskexp.checks import Array
 from gym_taskexp.control.evaluation.monte_carlo import rollout_costs
-from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios, pilot_scenarios
+from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios
 from gym_taskexp.control.robust_loss import OVERFLOW
 from gym_taskexp.control.sensitivity.base import BACK_OFF, Perturbation, RolloutCosts, cost_ceiling
 from gym_taskexp.control.step_sizes import parameter_ends, parameter_sizes
@@ -33,7 +33,7 @@ class AxisPerturbation(Perturbation):
     ) -> Array:
         """All differences share their scenarios, so parameters that only act together cancel."""
         task = self.task
-        pilot = pilot_scenarios(task, self.model, rng)
+        pilot = self.pilot(rng)
         axes = self._axes(rng)
         usual_costs = rollout_costs(task, self.model.parameters, self.controller, pilot)
         if not (np.isfinite(usual_costs).all() and np.isfinite(axes).all()):
@@ -58,14 +58,16 @@ class AxisPerturbation(Perturbation):
                 responses[k] = contrasts @ (above - below).mean(axis=1)
             return self._jacobian_from(moves, responses)
 
-    def smooth_jacobian(self, function: Callable[[Array], Array], value: Array) -> Array:
+    def smooth_jacobian(
+        self, function: Callable[[Array], Array], value: Array, step: float | None = None
+    ) -> Array:
         axes = self._axes(np.random.default_rng(0))
         if not np.isfinite(axes).all():
             return np.full((len(value), self.task.dynamics.size), np.nan)
         moves = np.empty_like(axes)
         responses = np.empty((len(axes), len(value)))
         for k, axis in enumerate(axes):
-            upper, lower = self._ends(_SMOOTH_STEP * axis)
+            upper, lower = self._ends((step or _SMOOTH_STEP) * axis)
             moves[k] = upper - lower
             responses[k] = function(upper) - function(lower)
         return self._jacobian_from(moves, responses)
@@ -102,7 +104,7 @@ class AxisPerturbation(Perturbation):
 
     def _axes(self, rng: np.random.Generator) -> Array:
         """The axes, one a row. Each moves some parameter by its whole size, and none by more."""
-        points = self.dithered_points(pilot_scenarios(self.task, self.model, rng), rng)
+        points = self.dithered_points(self.pilot(rng), rng)
         points = points[:, rng.permutation(points.shape[1])[:_MOST_POINTS]]
         sizes = self._sizes()
         single_moves = np.diag(sizes)[sizes > 0]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gym_taskexp.checks import Array
-from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios, pilot_scenarios
+from gym_taskexp.control.evaluation.scenarios import Scenarios, draw_scenarios
 from gym_taskexp.control.robust_loss import OVERFLOW
 from gym_taskexp.control.sensitivity.base import BACK_OFF, Perturbation, RolloutCosts, cost_ceiling
 from gym_taskexp.control.step_sizes import state_steps, whitening
@@ -31,7 +31,7 @@ class FeaturePerturbation(Perturbation):
         """Perturbs all entries at once, in random directions, so every rollout informs each."""
         task = self.task
         matrix = self.model.matrix
-        pilot = pilot_scenarios(task, self.model, rng)
+        pilot = self.pilot(rng)
         features = self._features(pilot, rng)
         usual_costs = costs(matrix, pilot)
         if not (np.abs(features).max() < OVERFLOW and np.isfinite(usual_costs).all()):
@@ -69,15 +69,18 @@ class FeaturePerturbation(Perturbation):
             whitened = total.T.reshape(-1, *task.shape) / repeats
             return (whitened / row_steps @ unwhiten).reshape(-1, matrix.size)
 
-    def smooth_jacobian(self, function: Callable[[Array], Array], value: Array) -> Array:
+    def smooth_jacobian(
+        self, function: Callable[[Array], Array], value: Array, step: float | None = None
+    ) -> Array:
         """By forward differences, one whitened entry at a time."""
         matrix = self.model.matrix
         rng = np.random.default_rng(0)
-        features = self._features(pilot_scenarios(self.task, self.model, rng), rng)
+        features = self._features(self.pilot(rng), rng)
         if not np.abs(features).max() < OVERFLOW:
             return np.full((len(value), matrix.size), np.nan)
         whiten, unwhiten = whitening(features)
-        row_steps = _SMOOTH_STEP * state_steps(self.model.noise_var, matrix @ features, 1.0)
+        row_steps = state_steps(self.model.noise_var, matrix @ features, 1.0)
+        row_steps *= step or _SMOOTH_STEP
         whitened = np.empty((len(value), *matrix.shape))
         for i, j in np.ndindex(matrix.shape):
             moved = matrix.copy()
