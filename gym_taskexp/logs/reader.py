@@ -67,7 +67,7 @@ def read_logs(
         keep_times: True keeps each row's own time, for a model with `rates`. False gives one even
             clock, as other models need. By default, only logs with no such clock keep their times.
         max_gap: The longest time that an input or a signal is carried over, without a row or a
-            value. By default that is 4.5 of the slowest steps that come three in a row.
+            value. By default that is 4.5 of the slowest steps that are usual in the log.
 
     Returns:
         One trajectory for each unbroken piece of each run.

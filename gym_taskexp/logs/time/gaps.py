@@ -11,12 +11,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from gym_taskexp.checks import Array
 from gym_taskexp.logs.records.column import Mask
+from gym_taskexp.logs.records.report import ReadReport
 from gym_taskexp.logs.records.request import ReadRequest, option
 from gym_taskexp.logs.records.run import LoggedRun
 from gym_taskexp.logs.time.sample_time import JITTER, RATE_TOLERANCE, RunSampling, is_regular
 
 MAX_LOST_ROWS = 3  # in a row; past that, to hold the input is to invent it
+MAX_PACES = MAX_LOST_ROWS + 1 + JITTER  # in the longest step that is no gap
 PACE_STEPS = 3  # so many long steps in a row are a logger's pace, and no accident
+PACE_SHARE = 0.2  # and so is this share of all steps
+MIN_RECURRING = 5  # long steps, to judge how much the signals change across them
+MAX_CHANGE = 0.35  # the mean square of that change, over that between two unrelated rows
 AT_REST = 0.01  # of an input's largest size
 
 
@@ -35,14 +40,15 @@ def gapless_steps(
 
     longest = longest_step(run.times)
     if new_step is None:
-        return (steps <= longest) | _idle_steps(run, steps > longest)
+        return (steps <= longest) | _bridged_steps(run, steps > longest, request.report)
     # Resampling makes up the readings inside a long step, so lost rows must be hidden in a new one.
     within_new_step = (1 + JITTER) * new_step
     if sampling.is_even and slowest_pace(run.times) <= (1 + JITTER) * sampling.step:
         longest = max((1 + JITTER) * sampling.step, (1 - RATE_TOLERANCE) * new_step)
     else:
         longest = max(longest, within_new_step)
-    return (steps <= longest) | (_idle_steps(run, steps > longest) & (steps <= within_new_step))
+    is_long = (steps > longest) & (steps <= within_new_step)
+    return (steps <= longest) | _bridged_steps(run, is_long, request.report)
 
 
 def gap_advice(
@@ -69,17 +75,47 @@ def gap_advice(
 
 
 def slowest_pace(times: Array) -> float:
-    """The longest step that is reached several times in a row, or 0 if time stands still."""
+    """The longest step that is reached often, or several times in a row. It is 0 with no step."""
     steps = np.diff(times)
     steps = steps[steps > 0]
     if not len(steps):
         return 0.0
-    return float(sliding_window_view(steps, min(PACE_STEPS, len(steps))).min(axis=1).max())
+    in_a_row = sliding_window_view(steps, min(PACE_STEPS, len(steps))).min(axis=1).max()
+    return float(max(in_a_row, np.quantile(steps, 1 - PACE_SHARE, method="lower")))
 
 
 def longest_step(times: Array) -> float:
     """The longest step that is no gap: a few lost rows at the slowest pace, and some jitter."""
-    return (MAX_LOST_ROWS + 1 + JITTER) * slowest_pace(times)
+    return MAX_PACES * slowest_pace(times)
+
+
+def _bridged_steps(run: LoggedRun, is_long: Mask, report: ReadReport) -> Mask:
+    """The long steps across which the inputs can be carried all the same."""
+    if not is_long.any():
+        return is_long
+    is_idle = _idle_steps(run, is_long)
+    is_quiet = _quiet_steps(run, is_long) & ~is_idle
+    if is_quiet.any():
+        repair = (
+            "carried the inputs across {} long step(s), as they mostly differ little there: "
+            f"if the logger was off, set {option('max_gap')}"
+        )
+        place = f"{run.source}, after {run.line(int(is_quiet.argmax()))}"
+        report.add_repair(repair, place, int(is_quiet.sum()))
+    return is_idle | is_quiet
+
+
+def _quiet_steps(run: LoggedRun, is_long: Mask) -> Mask:
+    """Long steps that recur, if every input and signal is slow even beside those."""
+    assert run.times is not None
+    changes = np.diff(run.driving, axis=0)[is_long]
+    changes = changes[~np.isnan(changes).any(axis=1)]
+    if len(changes) < MIN_RECURRING:
+        return np.zeros_like(is_long)
+    unrelated = 2 * np.nanvar(run.driving, axis=0)
+    are_slow = (np.mean(changes**2, axis=0) <= MAX_CHANGE * unrelated).all()
+    steps = np.diff(run.times)
+    return is_long & are_slow & (steps <= MAX_PACES * np.median(steps[is_long]))
 
 
 def _idle_steps(run: LoggedRun, is_long: Mask) -> Mask:

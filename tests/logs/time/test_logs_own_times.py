@@ -81,7 +81,9 @@ def test_an_even_clock_that_is_rounded_stays_even(save, rate, digits):
     assert run.sample_time == pytest.approx(1 / rate, rel=1e-3)
 
 
-@pytest.mark.parametrize("steps", [(5, 10), (0.5, 1.5), (2, 2.5), (1, 1.1, 0.9, 1.2)])
+@pytest.mark.parametrize(
+    "steps", [(5, 10), (0.5, 1.5), (2, 2.5), (0.1, 0.1, 2), (1, 0.9, 1.2)]
+)
 def test_steps_that_alternate_are_no_rounding(save, steps):
     times = np.cumsum(np.tile(steps, 30))
     np.testing.assert_allclose(read_own(save(t=times))[0].times, times)
@@ -115,6 +117,14 @@ def test_rests_of_one_step_are_no_breaks_if_they_are_a_habit(save):
     assert len(read_own(save(t=times, u=1.0 * (times % 3600 < 10)))) == 1
     with pytest.warns(match="split 1 run"):
         assert len(read_own(save(t=times, u=1.0 * (times % 3600 > 10)))) == 3
+
+
+def test_long_steps_that_recur_are_bridged_only_if_the_input_is_slower_still(save):
+    times = np.cumsum(np.tile([1] * 19 + [20], 12))
+    with pytest.warns(match="carried the inputs across 12 long step.*--max-gap"):
+        assert len(read_own(save(t=times, u=2 + np.sin(times / 80)))) == 1
+    with pytest.warns(match="split 1 run"):
+        assert len(read_own(save(t=times, u=2 + np.sin(times / 8)))) == 12
 
 
 def test_late_samples_are_kept_if_no_input_changes_any_more(save):
