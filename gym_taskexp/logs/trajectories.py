@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from gym_taskexp.logs.records.column import Mask
@@ -11,7 +13,7 @@ from gym_taskexp.logs.time.gaps import gap_advice, gapless_steps
 from gym_taskexp.logs.time.jumps import with_one_row_a_stamp
 from gym_taskexp.logs.time.resampling import resampled, with_lost_rows
 from gym_taskexp.logs.time.rounded_stamps import even_step
-from gym_taskexp.logs.time.sample_time import RunSampling
+from gym_taskexp.logs.time.sample_time import SAME_RATE, RunSampling
 from gym_taskexp.logs.time.slow_sensors import (
     slow_sensor_advice,
     with_driving_filled,
@@ -28,6 +30,10 @@ def cut_at_gaps(
     new_step = _resampling_step(sampling, request)
     if new_step is None and not request.keep_times:
         run = with_one_row_a_stamp(run, report)
+    if new_step is None and sampling is not None and request.sample_time is not None:
+        # It keeps its rows, so a clock that is a little off must not pass for the requested one.
+        is_same = math.isclose(sampling.step, request.sample_time, rel_tol=SAME_RATE)
+        sample_time = request.sample_time if is_same else sampling.step
     run = _with_holes_filled(run, sampling, new_step, request)
     is_usable = _usable_steps(run, sampling, new_step, request)
 

@@ -51,7 +51,7 @@ def _usual_step(sources: Sequence[Source], request: ReadRequest) -> float | None
     with suppress(InputError):
         for log in open_logs(sources, request):
             time = next(column for column in log.columns if column.role == "time")
-            if time.day_start is None:
+            if time.day_start is None and not time.has_utc_offset:
                 return None
             steps += [step for step in np.diff(time.values).tolist() if step > 0]
         return float(np.median(steps)) if steps else None

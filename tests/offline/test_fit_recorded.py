@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -105,9 +105,10 @@ def test_the_next_run_counts_all_that_an_uneven_log_showed():
     assert design.excess_after < design.excess_now
 
 
-@pytest.mark.parametrize(("minutes", "notes"), [(60, 1), (15, 2)])
-def test_dates_with_no_name_show_a_gap_and_leave_the_models_unit_alone(tmp_path, minutes, notes):
-    dates = [str(datetime(2024, 1, 1) + timedelta(minutes=minutes * k)) for k in range(200)]
+@pytest.mark.parametrize(("minutes", "zone", "notes"), [(60, None, 1), (60, UTC, 1), (15, None, 2)])
+def test_dates_with_no_name_show_a_gap_and_keep_the_models_unit(tmp_path, minutes, zone, notes):
+    first = datetime(2024, 1, 1, tzinfo=zone)
+    dates = [str(first + timedelta(minutes=minutes * k)) for k in range(200)]
     log = room_log(np.arange(200.0)).with_columns(time=pl.Series(dates))
     text = pl.concat([log[:80], log[110:]]).write_csv()
     (tmp_path / "log.csv").write_text(text.removeprefix("time"))

@@ -31,6 +31,7 @@ class Column:
         lines: Each row's line, in a text file or a sheet.
         header_lines: The lines on which the header comes again.
         labels: For episodes, the labels that `values` index.
+        has_utc_offset: Whether the times are dates that carry one, and so are no wall clock.
         day_start: For a wall clock, the seconds past midnight that `values` count from.
         period: For a wall clock without dates, the seconds after which it starts again.
     """
@@ -42,6 +43,7 @@ class Column:
     lines: Indices | None = None
     header_lines: Sequence[int] = ()
     labels: Sequence[str] = ()
+    has_utc_offset: bool = False
     day_start: float | None = None
     period: int | None = None
 

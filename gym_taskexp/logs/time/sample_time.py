@@ -15,6 +15,7 @@ from gym_taskexp.logs.records.run import LoggedRun
 # As shares of the sample time:
 JITTER = 0.5  # a step further off than this is nearer to a lost or an extra sample
 RATE_TOLERANCE = 0.01  # how far a run's mean step may be from the common one
+SAME_RATE = 0.001  # how far it may be from the requested one, and still be called that
 DRIFT = 0.1  # how far the mean step of a stretch may be from the run's
 
 STRETCH_STEPS = 25

@@ -158,5 +158,6 @@ def _read_dated(column: Column, cells: pl.Series, parts: pl.DataFrame) -> Column
         problem = "may have its day or its month first: write dates as 2024-01-31"
         raise column.cell_error(first, cells, problem)
     # Stamps with a UTC offset are never set back, so they are not treated as a wall clock.
-    day_start = None if parts["zone"][first] else whole[first] + fraction[first]
-    return replace(column, values=times, day_start=day_start)
+    if parts["zone"][first]:
+        return replace(column, values=times, has_utc_offset=True)
+    return replace(column, values=times, day_start=whole[first] + fraction[first])

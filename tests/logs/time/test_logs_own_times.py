@@ -53,6 +53,11 @@ def test_readings_that_resampling_makes_up_are_reported(save):
         assert len(read(save(t=CYCLER, u=PULSES), sample_time=2)[0]) == 445
 
 
+def test_a_run_that_is_too_near_the_new_step_to_resample_keeps_its_own(save):
+    (run,) = read(save(t=1.008 * np.arange(600)), sample_time=1)
+    assert (len(run), run.sample_time) == (599, pytest.approx(1.008))
+
+
 def test_resampling_hides_lost_rows_in_a_longer_step(save):
     (run,) = read(save(t=np.delete(np.arange(101), [13, 14, 55])), sample_time=10)
     assert len(run) == 10
@@ -81,9 +86,7 @@ def test_an_even_clock_that_is_rounded_stays_even(save, rate, digits):
     assert run.sample_time == pytest.approx(1 / rate, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "steps", [(5, 10), (0.5, 1.5), (2, 2.5), (0.1, 0.1, 2), (1, 0.9, 1.2)]
-)
+@pytest.mark.parametrize("steps", [(5, 10), (0.5, 1.5), (2, 2.5), (0.1, 0.1, 2), (1, 0.9, 1.2)])
 def test_steps_that_alternate_are_no_rounding(save, steps):
     times = np.cumsum(np.tile(steps, 30))
     np.testing.assert_allclose(read_own(save(t=times))[0].times, times)
