@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gym_taskexp.checks import InputError, brief
-from gym_taskexp.control import sample_calls
+from gym_taskexp.control import sample_calls, sample_problem
 from gym_taskexp.control.base import Controller, ControllerClass
 from gym_taskexp.control.export import (
     BUILD_PARAMETERS,
@@ -95,11 +95,11 @@ def load_controller(path: str | os.PathLike[str], task: Task) -> Controller:
     saved.require_version(FORMAT_VERSION)
     saved.verify_own_checksums()
     _check_task(saved, task)
+    if "sample_problem" in saved:
+        _refuse(saved, sample_problem.difference(task, saved.table("sample_problem")))
     controller = _restored(saved, task)
     if saved.values.get("sample_calls") is not None:
-        difference = sample_calls.difference(controller, saved.table("sample_calls"))
-        if difference:
-            raise _mismatch(saved, difference)
+        _refuse(saved, sample_calls.difference(controller, saved.table("sample_calls")))
     return controller
 
 
@@ -110,7 +110,9 @@ def controller_bytes(controller: Controller, sample_time: float | None = None) -
     if family is None or type(family).restore is ControllerClass.restore:
         content[BUILD_PARAMETERS] = controller.parameters.tolist()
     if family is not None:
-        content["class_settings"] = family.settings()
+        content["made_by"] = {"class": type(family).__name__, "settings": family.settings()}
+    if controller.plans_in_service:
+        content["sample_problem"] = sample_problem.sample_problem(controller.task)
     content["sample_calls"] = sample_calls.sample_calls(controller)
     return json.dumps(with_checksums(content), indent=1).encode()
 
@@ -137,8 +139,8 @@ def _check_task(saved: Fields, task: Task) -> None:
         "clip_low": (saved.value("clip_low"), plain_bounds(task.limits.low)),
         "clip_high": (saved.value("clip_high"), plain_bounds(task.limits.high)),
     }
-    if "class_settings" in saved:
-        in_file = saved.table("class_settings").values
+    if _class_in(saved) == type(task.controller).__name__:
+        in_file = saved.table("made_by").table("settings").values
         in_task = json.loads(json.dumps(task.controller.settings()))
         for name in sorted(in_file.keys() & in_task.keys()):
             pairs[f"the class's {name}"] = in_file[name], in_task[name]
@@ -149,8 +151,7 @@ def _check_task(saved: Fields, task: Task) -> None:
             pairs["sample_time"] = written, modelled
     for name, (given, wanted) in pairs.items():
         if given != wanted:
-            problem = f"{name} is {brief(given, 40)} in the file, and {brief(wanted, 40)} here"
-            raise _mismatch(saved, problem)
+            _refuse(saved, f"{name} is {brief(given)} in the file, and {brief(wanted)} here")
 
 
 def _restored(saved: Fields, task: Task) -> Controller:
@@ -160,15 +161,21 @@ def _restored(saved: Fields, task: Task) -> Controller:
         return task.controller.restore(task, saved)
     except InputError as error:
         problem = error.problem if isinstance(error, DamagedFileError) else str(error)
-        if CHECKSUMS in saved:  # which have shown that it is whole
-            raise _mismatch(saved, f"for its {family}, {problem}") from None
+    if _class_in(saved) not in (None, family):
+        _refuse(saved, f"the class is {_class_in(saved)} in the file, and {family} here")
+    if CHECKSUMS in saved:  # which have shown that it is whole
+        _refuse(saved, f"for its {family}, {problem}")
+    raise InputError(f"{saved.path} is damaged, or is not of this task's {family}: {problem}")
+
+
+def _class_in(saved: Fields) -> str | None:
+    """It only explains a failure, so a class may be renamed. Earlier releases did not write it."""
+    return saved.table("made_by").text("class") if "made_by" in saved else None
+
+
+def _refuse(saved: Fields, difference: str | None) -> None:
+    if difference:
         raise InputError(
-            f"{saved.path} is damaged, or is not of this task's {family}: {problem}"
-        ) from None
-
-
-def _mismatch(saved: Fields, problem: str) -> InputError:
-    return InputError(
-        f"{saved.path} does not fit the task ({problem}): "
-        "give the task that it was made for, or make a new controller"
-    )
+            f"{saved.path} does not fit the task ({difference}): "
+            "give the task that it was made for, or make a new controller"
+        )

@@ -49,6 +49,8 @@ class Controller(ABC):
         affordable_rollouts: How many episodes a score runs by default. A slow controller lowers it.
         format_version: The least format of its file. It is 3 if a reader of format 2 would run it
             wrongly.
+        plans_in_service: Whether it solves the task's own problem at each call. It then loads only
+            with the same model, cost and limits.
         last_call: What the latest call left: its `step`, `course`, `readings` and `memory`.
     """
 
@@ -58,6 +60,7 @@ class Controller(ABC):
     compiled_law: PointFunction | None = None
     affordable_rollouts: int = 16_384
     format_version: int = 1
+    plans_in_service: bool = False
     last_call: Call | None = None
 
     def __init__(

@@ -18,7 +18,7 @@ from gym_taskexp.stored_fields import CHECKSUMS, Fields
 FORMAT_VERSION = 3
 BUILD_PARAMETERS = "build_parameters"
 # What only the library reads, when it loads the file.
-_KEYS_FOR_LOADING = {BUILD_PARAMETERS, "class_settings", "sample_calls", CHECKSUMS}
+_KEYS_FOR_LOADING = {BUILD_PARAMETERS, "made_by", "sample_calls", "sample_problem", CHECKSUMS}
 _KEYS_OF_TASK = {"format_version", "states", "inputs", "outputs", "exogenous", "periods"}
 _KEYS_OF_TASK |= {"horizon", "sample_time", "clip_low", "clip_high"}
 _MOST_ORDERS = 120  # in which a description's arrays are tried as the parameters

@@ -10,7 +10,7 @@ from conftest import ROOT, rng
 from room import TRUTH, room_task, tracking_law
 
 from agents.lookup.references import resolve
-from gym_taskexp import InputError, ParametricLaw, load_controller, save_controller
+from gym_taskexp import LQR, MPC, InputError, ParametricLaw, load_controller, save_controller
 
 FOLDER = ROOT / "tests/fixtures/controllers"
 RIGS = {FOLDER: "exported_rig.py", FOLDER / "plain": "plain_rig.py"}
@@ -132,3 +132,22 @@ def test_a_law_of_signals_loads_on_another_course_but_not_as_another_law(tmp_pat
     other = ParametricLaw(lambda y, k, m: (k[0] * (17.0 - y[0]), m[0]), [0, 0], [5, 1], memory=1)
     with pytest.raises(InputError, match="has changed"), pytest.warns(match="not written as"):
         load_controller(tmp_path, dataclasses.replace(task, controller=other))
+
+
+def test_an_mpc_loads_with_its_own_model_cost_and_limits_alone(tmp_path):
+    task = room_task(MPC(horizon=4), bounds=(0, 9), state_bounds=(None, 19))
+    controller = task.synthesise(TRUTH)
+    save_controller(controller, tmp_path)
+    loaded = load_controller(tmp_path, task)
+    for h, y in enumerate([16.0, np.nan, 18.5, 19.0]):
+        assert loaded(y, h) == controller(y, h)
+    for changes, message in (
+        ({"state_bounds": (None, 25)}, r"limits is \['room ≤ 19'\] in the file"),
+        ({"max_change": 8.0}, "max_change is"),
+        ({"delay": 1}, "its model"),
+        ({"cost": lambda x, u: x[0] ** 2}, "its cost"),
+        ({"controller": MPC(horizon=5)}, "horizon is 4 in the file"),
+        ({"controller": LQR()}, "the class is MPC in the file, and LQR here"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load_controller(tmp_path, dataclasses.replace(task, **changes))

@@ -40,6 +40,7 @@ class PredictiveController(Controller):
 
     has_filter = True
     format_version = 3
+    plans_in_service = True
 
     def __init__(
         self,
