@@ -30,7 +30,7 @@ def _heading(comparison: Comparison, rows: list[Row]) -> str:
     if comparison.limit is not None:
         limit = f"limit c / episodes, {describe_limit(comparison.limit)}"
         if comparison.scorer is not None and comparison.scorer.task.is_guarded:
-            limit += " with no state_bounds or max_change"
+            limit += " with no limits but the inputs' bounds and budget"
         parts.append(limit)
     # All rows that have a baseline or a target have the same one.
     parts += {f"baseline {row['baseline']}" for row in rows if "baseline" in row}
@@ -104,6 +104,13 @@ def _general_notes(comparison: Comparison, rows: list[Row]) -> list[str]:
             '"Breaks a limit" is a share of episodes under the last controller, whose cost has no '
             'penalty for it. "Violations" are exploring episodes.'
         )
+    scorer = comparison.scorer
+    if (
+        scorer is not None
+        and scorer.task.has_constraints
+        and scorer.task.controller.uses_covariance
+    ):
+        notes.append("The prediction and the limit leave out what the controller's margins cost.")
     if any(1 < row.get(count, 0) < FEW_TRIALS for row in rows for count in ("trials", "pairs")):
         notes.append(f"Intervals from fewer than {FEW_TRIALS} trials are too narrow.")
     if any(row.get("pairs") and "target" not in row for row in rows):

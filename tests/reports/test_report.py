@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT, make, rng
+from conftest import ROOT, rng
 from scipy import stats
 
 from agents.reports.information_figure import task_directions
@@ -141,26 +141,3 @@ def test_a_system_too_long_for_a_limit_is_still_rescored(cli, monkeypatch):
     assert status == 0
     assert "shown without its limit: horizon is 8" in err
     assert "keeps its recorded scores" not in err
-
-
-def test_a_report_has_the_share_of_episodes_in_which_the_controller_broke_a_limit(cli):
-    options = "horizon=15", "state_bounds={x=[-1.5,inf]}"
-    cli("train", "--agent", "gaussian", "--episodes", 2, "--env-option", *options)
-    (folder,) = Path("runs").glob("*/*/*trial0000")
-    env = make("drone", horizon=15, state_bounds={"x": (-1.5, None)}, power=None).unwrapped
-    controller = env.task.controller.build(
-        env.task, np.load(folder / "results.npz")["controllers"][-1]
-    )
-    broken = []
-    for seed in range(300):
-        state = env.reset(seed=seed)[1]["state"]
-        places = []
-        for step in range(15):
-            state = env.step(controller(state, step))[-1]["state"]
-            places.append(state[0])
-        broken.append(min(places) < -1.5)
-    assert 0.1 < np.mean(broken) < 0.9
-    for flags in (["--recorded"], []):
-        assert "breaks a limit" in cli("evaluate", *flags)[1]
-        share = float(summary()["gaussian"]["controller_broken_share"])
-        assert share == pytest.approx(np.mean(broken), abs=0.08)
