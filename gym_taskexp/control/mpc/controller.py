@@ -9,19 +9,19 @@ import numpy as np
 
 from gym_taskexp.checks import Array, InputError
 from gym_taskexp.control.controller import Controller
-from gym_taskexp.control.mpc.plan import Plan, plan_of
+from gym_taskexp.control.mpc.plan import ControlPlan, plan_of
 from gym_taskexp.control.mpc.receding import RecedingHorizon
 from gym_taskexp.control.mpc.tuning import Tuning
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.signals import Course
-from gym_taskexp.trajopt.sqp.solver import Effort
+from gym_taskexp.trajopt.sqp.solver import SolverEffort
 from gym_taskexp.trajopt.sqp.transcription import numbers_a_stage
 
 _TOLERANCE = 0.05
 _ITERATIONS = 30
 _LONGEST_TAIL = 1_000
 # The episodes of a score may go through the solver's arrays this many times over: a few seconds.
-_NUMBERS_A_SCORE = 1e8
+_NUMBERS_A_SCORE = 6e7
 _FEWEST_ROLLOUTS = 16
 _MOST_ROLLOUTS = 1_024
 
@@ -81,11 +81,11 @@ class PredictiveController(Controller):
         else:
             steps = self.horizon or episode
             tail = min(episode, _LONGEST_TAIL)
-        effort = Effort(steps + 1, self.tolerance, _ITERATIONS, tail)
+        effort = SolverEffort(steps + 1, self.tolerance, _ITERATIONS, tail)
         return self.receding.step(outputs, memory, h, self._schedule(course, h), effort)
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> ControlPlan:
         """What the latest call estimated and planned. After `batch`, it is the first rig's."""
         call = self.last_call
         if call is None or self.failure:

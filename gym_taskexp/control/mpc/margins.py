@@ -30,7 +30,7 @@ from gym_taskexp.sizes import affordable
 
 _DRAWS = 2_048
 _FIRST_EPISODES = 6
-_MOST_EPISODES = 128
+_MOST_EPISODES = 64
 _SHARE_OF_RISK = 0.7  # which leaves room for the errors of this method
 _RESOLVED_CHANCE = 0.03  # the least that the draws can measure
 _LEAST_DEVIATION = 1e-4  # of a row's unit, for the solver's own error
@@ -61,7 +61,7 @@ def with_margins(
     slack = _controlled_rows(controller, points, controller.tuning.theta)[:, :, 0]
     controller = _calibrated(controller, errors, np.zeros_like(slack), slack, rng)
 
-    more_episodes = min(round(effort * controller.affordable_rollouts), _MOST_EPISODES)
+    more_episodes = min(round(effort * controller.affordable_rollouts / 2), _MOST_EPISODES)
     for count in (_FIRST_EPISODES, max(more_episodes, _FIRST_EPISODES)):
         earlier = controller.tuning.deviations[:-1]
         shortfall, slack = _measured(controller, variances, draws, errors, count)

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-3  # of a row's unit, which is the solver's own error
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ControlPlan:
     """A controller's estimate, and its plan of N steps from there. Arrays have one row a step.
 
     Attributes:
@@ -87,7 +87,7 @@ class Plan:
 
 def plan_of(
     receding: RecedingHorizon, tuning: Tuning, memory: Array, step: int, schedule: Array
-) -> Plan:
+) -> ControlPlan:
     """From one rig's `memory`. `schedule` is the table from `step` on."""
     filter_memory = receding.load(memory)
     workspace = receding.workspace
@@ -99,8 +99,9 @@ def plan_of(
     excesses = np.where(values > _NEGLIGIBLE * tuning.row_units, values, 0.0)
 
     first_row = workspace.problem.state_size + 1
-    multipliers = workspace.qp.multipliers[: len(values), first_row : first_row + len(rows)]
-    multipliers = multipliers * tuning.cost_unit / tuning.row_units
+    both = workspace.qp.multipliers[: len(values), first_row : first_row + 2 * len(rows)]
+    of_margins, of_backstops = np.hsplit(both, 2)
+    multipliers = (of_margins + of_backstops) * tuning.cost_unit / tuning.row_units
     columns = {name: np.array(rows.names) == name for name in rows.names}
     worst = {name: float(excesses[:, column].max()) for name, column in columns.items()}
 
@@ -109,7 +110,7 @@ def plan_of(
     inputs = workspace.inputs
     inputs[0] = filter_memory[receding.input]
     progress = workspace.memory.progress[0]
-    return Plan(
+    return ControlPlan(
         task=task,
         step=step,
         estimate=mean[: task.state_dim].copy(),

@@ -8,7 +8,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.control.mpc.estimator import StateEstimator
 from gym_taskexp.control.mpc.tuning import Tuning
 from gym_taskexp.problem import ControlProblem
-from gym_taskexp.trajopt.sqp.solver import Effort
+from gym_taskexp.trajopt.sqp.solver import SolverEffort
 from gym_taskexp.trajopt.sqp.warm_start import PROGRESS
 from gym_taskexp.trajopt.sqp.workspace import Workspace
 
@@ -47,7 +47,7 @@ class RecedingHorizon:
         to_situation[loads, 2 * n + problem.curved] = tilts
 
     def step(
-        self, outputs: Array, memory: Array, h: int, schedule: Array, effort: Effort
+        self, outputs: Array, memory: Array, h: int, schedule: Array, effort: SolverEffort
     ) -> tuple[Array, Array]:
         """As a controller's `act`, along the table `schedule`."""
         task = self.task

@@ -18,7 +18,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import inlined, routine
 from gym_taskexp.trajopt.sqp.qp import Factors, StagewiseQP, solve_weighted
 
-_GUESSES = 5
+_GUESSES = 8
 _MOST_ITERATIONS = 60
 # The weight that holds a row in place. A larger one would drown the cost in the Riccati recursion.
 _STIFFNESS = 1e8
@@ -57,7 +57,13 @@ BARRIER_ARRAYS = len(_Barrier._fields)
 
 @inlined
 def solve_qp(
-    qp: StagewiseQP, factors: Factors, penalties: Array, room: Array, stages: int, damping: float
+    qp: StagewiseQP,
+    factors: Factors,
+    penalties: Array,
+    room: Array,
+    stages: int,
+    damping: float,
+    backstops: int,
 ) -> None:
     """Fill the solution, starting from its multipliers. `room` holds the barrier's arrays."""
     first_row = qp.residuals.shape[1] - len(penalties)
@@ -68,7 +74,7 @@ def solve_qp(
     for _ in range(_GUESSES):
         _hold_active_rows(rows)
         solve_weighted(qp, factors, stages, damping, np.bool_(True))
-        is_solved = _revise_active_rows(rows)
+        is_solved = _revise_active_rows(rows, backstops)
         if is_solved:
             break
 
@@ -94,14 +100,14 @@ def _hold_active_rows(rows: _Rows) -> None:
     """As in the method of multipliers, λ⁺ = λ + w (c + G δ)."""
     for k in range(len(rows.values)):
         for r in range(len(rows.penalties)):
-            multiplier = rows.multipliers[k, r]
+            multiplier = min(rows.multipliers[k, r], rows.penalties[r])
             weight = _STIFFNESS if 0 < multiplier < rows.penalties[r] else 0.0
             rows.weights[k, r] = weight
             rows.forces[k, r] = multiplier + weight * rows.values[k, r]
 
 
 @routine
-def _revise_active_rows(rows: _Rows) -> bool:
+def _revise_active_rows(rows: _Rows, backstops: int) -> bool:
     """Guess again from the step. Return whether the last guess was right."""
     wrong = 0
     for k in range(len(rows.values)):
@@ -113,12 +119,19 @@ def _revise_active_rows(rows: _Rows) -> bool:
                 wrong += not (abs(value) < _ROW_TOLERANCE and 0 <= multiplier <= penalty)
             elif multiplier == 0 and not value < _ROW_TOLERANCE:
                 wrong += 1
-                multiplier = _JUST_ACTIVE
+                # A backstop can only bind once its margin has given way.
+                if not backstops <= r < 2 * backstops or _has_given_way(rows, k, r - backstops):
+                    multiplier = _JUST_ACTIVE
             elif multiplier > 0 and not value > -_ROW_TOLERANCE:
                 wrong += 1
                 multiplier = penalty / 2
             rows.multipliers[k, r] = min(max(multiplier, 0.0), penalty)
     return wrong == 0
+
+
+@routine
+def _has_given_way(rows: _Rows, k: int, r: int) -> bool:
+    return rows.multipliers[k, r] == rows.penalties[r]
 
 
 @routine

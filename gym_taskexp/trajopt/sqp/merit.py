@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gym_taskexp.checks import Array
 from gym_taskexp.compile import routine
 from gym_taskexp.trajopt.sqp.qp import StagewiseQP, dot
@@ -46,6 +48,19 @@ def to_residuals(
     for r in range(len(reads_input)):
         applies = not is_last if reads_input[r] else k > 0
         outputs[n + 1 + r] = outputs[n + 1 + r] + margins[step, r] if applies else _LEFT_OUT
+
+
+@routine
+def margin_penalty(gradients: Array) -> float:
+    """Above what the cost could gain if every variable moved by its unit.
+
+    It is a power of 2, so that it seldom changes from one step to the next.
+    """
+    gain = 1.0
+    for k in range(len(gradients)):
+        for i in range(gradients.shape[1]):
+            gain += abs(gradients[k, i])
+    return 2.0 ** np.ceil(np.log2(2 * gain))
 
 
 @routine

@@ -26,6 +26,7 @@ from gym_taskexp.trajopt.sqp.local_models import (
 from gym_taskexp.trajopt.sqp.merit import (
     Adjustments,
     largest,
+    margin_penalty,
     merit,
     model_error,
     predicted_reduction,
@@ -62,7 +63,7 @@ class SolverRoom(NamedTuple):
     trial_residuals: Array
 
 
-class Effort(NamedTuple):
+class SolverEffort(NamedTuple):
     """tolerance: the scaled step at which a plan has converged.
     tail: the most steps that the terminal cost stands for.
     """
@@ -83,7 +84,7 @@ def solve_each(
     qp: StagewiseQP,
     factors: Factors,
     room: SolverRoom,
-    effort: Effort,
+    effort: SolverEffort,
     situations: Array,
     memories: Array,
     next_memories: Array,
@@ -116,7 +117,7 @@ def _solve(
     qp: StagewiseQP,
     factors: Factors,
     room: SolverRoom,
-    effort: Effort,
+    effort: SolverEffort,
 ) -> None:
     """Improve the plan, and leave its residuals in the program. It always stays finite."""
     n = problem.state_size
@@ -142,7 +143,11 @@ def _solve(
             set_terminal_cost(qp, factors, plan, stages - 1, effort.tail, _LEAST_DAMPING)
             _keep_terminal_cost(models, qp.gradients[stages - 1], plan, n)
 
-        solve_qp(qp, factors, room.penalties, room.barrier, stages, progress.damping)
+        backstops = problem.backstops
+        penalty = margin_penalty(qp.gradients[:stages])
+        for r in range(backstops):
+            room.penalties[r] = min(penalty, room.penalties[backstops + r])
+        solve_qp(qp, factors, room.penalties, room.barrier, stages, progress.damping, backstops)
         size = largest(qp.steps[:stages])
         length = 0.0
         if size < LARGEST:

@@ -1,7 +1,7 @@
 """The functions of one stage, in the solver's units.
 
-From its variables z = [s, u], a stage has the *outputs* [next s | cost | c | the inputs' limits].
-The last two parts are its *rows*, which should stay at or below 0.
+From its variables z = [s, u], a stage has the *outputs* [next s | cost | rows]. The rows should
+stay at or below 0. They are c, then c again for any backstops, and then the inputs' limits.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from gym_taskexp.compile import Handle, call, inlined, inner_kernel
 from gym_taskexp.models.calls import advance
 from gym_taskexp.models.constraint_calls import ConstraintHandle, constraint_values
 from gym_taskexp.models.layout import set_schedule
+from gym_taskexp.numerics.small_matrices import copy_rows
 
 # For a part that is too large to inline at each use. Only kernels may call it, since an entry from
 # Python would double the time to compile it. Each literal argument would compile it once more.
@@ -58,6 +59,7 @@ class Transcription(NamedTuple):
     scratch: Array
     state_size: int
     work_rows: int
+    backstops: int
 
 
 @inlined
@@ -88,6 +90,7 @@ def stage_outputs(
             outputs[i, k] = points[problem.point_rows[i], k]
 
     first_limit = len(outputs) - len(problem.input_limits)
+    copy_rows(outputs[n + 1 :], outputs[first_limit - problem.backstops :], problem.backstops)
     for i in range(first_limit):
         for k in range(count):
             outputs[i, k] /= problem.output_scales[i]

@@ -13,10 +13,12 @@ from gym_taskexp.trajopt.sqp.stage import Transcription
 def numbers_a_stage(task: ControlProblem) -> int:
     """About how many numbers a workspace keeps for each step of look-ahead."""
     width = task.dynamics.layout.full_state_dim + 2 * task.input_dim
-    return (width + 3) * (2 * width + len(task.constraint_rows) + 4 * task.input_dim)
+    return (width + 3) * (2 * width + 2 * len(task.constraint_rows) + 4 * task.input_dim)
 
 
-def transcribe(task: ControlProblem, theta: Array, units: Units) -> Transcription:
+def transcribe(
+    task: ControlProblem, theta: Array, units: Units, has_backstops: bool
+) -> Transcription:
     layout = task.dynamics.layout
     input_rows = np.arange(layout.rows)[layout.input]
     limited = np.isfinite(task.changes)
@@ -31,7 +33,8 @@ def transcribe(task: ControlProblem, theta: Array, units: Units) -> Transcriptio
     scales = variables_of(units.states, units.inputs)
     middle_input = np.minimum(np.maximum(rest, low + units.inputs), high - units.inputs)
     input_limits = _input_limits(task, units, n)
-    output_scales = np.r_[scales[:n], units.cost, units.rows, np.ones(len(input_limits))]
+    backstops = units.rows if has_backstops else np.zeros(0)
+    output_scales = np.r_[scales[:n], units.cost, units.rows, backstops, np.ones(len(input_limits))]
     curved = np.r_[: task.state_dim, n:width]
     work_rows = task.constraint_rows.work_rows
     columns = max(1 + width, (len(curved) + 1) * (len(curved) + 2) // 2)
@@ -46,6 +49,7 @@ def transcribe(task: ControlProblem, theta: Array, units: Units) -> Transcriptio
         scratch=np.zeros((4, columns * max(layout.rows, work_rows, width, len(output_scales)))),
         state_size=n,
         work_rows=work_rows,
+        backstops=len(backstops),
     )
 
 

@@ -15,7 +15,7 @@ from gym_taskexp.trajopt.sqp.local_models import LocalModels
 from gym_taskexp.trajopt.sqp.merit import Adjustments
 from gym_taskexp.trajopt.sqp.qp import Factors, StagewiseQP
 from gym_taskexp.trajopt.sqp.scaling import Units
-from gym_taskexp.trajopt.sqp.solver import Effort, SolverRoom, solve_each
+from gym_taskexp.trajopt.sqp.solver import SolverEffort, SolverRoom, solve_each
 from gym_taskexp.trajopt.sqp.stage import StageFunctions
 from gym_taskexp.trajopt.sqp.transcription import transcribe
 from gym_taskexp.trajopt.sqp.warm_start import PROGRESS, Memory
@@ -23,6 +23,7 @@ from gym_taskexp.trajopt.sqp.warm_start import PROGRESS, Memory
 # In the solver's units. The first is far above any multiplier, and the second is never reached.
 _PENALTY = 1e5
 _PENALTY_OF_INPUTS = 1e20
+_BACKSTOP = 0.25  # of the margin
 
 
 class Workspace:
@@ -41,7 +42,7 @@ class Workspace:
     ) -> None:
         self.task = task
         self.units = units
-        problem = self.problem = transcribe(task, theta, units)
+        problem = self.problem = transcribe(task, theta, units, margins is not None)
         stages = steps + 1
         n = problem.state_size
         width = len(problem.scales)
@@ -50,12 +51,13 @@ class Workspace:
         conditions = task.dynamics.layout.schedule_dim + 1
         self.memory, self.models = _allocate_memory(stages, width, outputs, conditions)
 
-        is_soft = np.arange(rows) < len(task.constraint_rows)
+        copies = 1 if margins is None else 2
+        is_soft = np.arange(rows) < copies * len(task.constraint_rows)
         reads_input = ~is_soft
-        reads_input[is_soft] = task.constraint_rows.reads_input
+        reads_input[is_soft] = np.tile(task.constraint_rows.reads_input, copies)
         scaled_margins = np.zeros((1 if margins is None else len(margins), rows))
         if margins is not None:
-            scaled_margins[:, is_soft] = margins / units.rows
+            scaled_margins[:, is_soft] = np.kron([1.0, _BACKSTOP], margins / units.rows)
         self._adjustments = Adjustments(np.zeros(n), np.zeros(width), scaled_margins, reads_input)
         self.qp = StagewiseQP(
             jacobians=self.models.jacobians,
@@ -110,7 +112,7 @@ class Workspace:
         n = self.problem.state_size
         situation = np.zeros((1, 2 * n + len(self.problem.scales)))
         situation[0, :n] = self.memory.variables[0, :n]
-        effort = Effort(len(self.memory.variables), tolerance, iterations, tail=0)
+        effort = SolverEffort(len(self.memory.variables), tolerance, iterations, tail=0)
         numbers = self.memory.numbers[None]
         self.solve_each(self.task.dynamics.schedule, 0, effort, situation, numbers, numbers)
 
@@ -118,7 +120,7 @@ class Workspace:
         self,
         schedule: Array,
         step: int,
-        effort: Effort,
+        effort: SolverEffort,
         situations: Array,
         memories: Array,
         next_memories: Array,
