@@ -48,3 +48,8 @@ def _centred_draws(posterior: Posterior, rng: np.random.Generator) -> Array:
     shifted = draws - offsets.mean(axis=0)
     is_inside = ((dynamics.low <= shifted) & (shifted <= dynamics.high)).all(axis=0)
     return np.where(is_inside, shifted, draws).reshape(_DRAWS, *dynamics.shape)
+
+
+def has_margins(task: Task) -> bool:
+    """Whether the controller stays back from limits, at a cost that its Hessian leaves out."""
+    return task.has_constraints and task.controller.uses_covariance

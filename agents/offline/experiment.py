@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from agents.diagnostics.wording import plural
+from agents.estimation.synthesis import has_margins
 from agents.offline.summary import describe_chance, describe_data, describe_excess, with_warnings
 from agents.reports.tables import csv_rows, number
 from agents.safety.promise import a_limit
@@ -112,6 +113,8 @@ class Experiment:
             )
         if self.excess_now is not None and self.excess_after is not None:
             lines.append(f"Predicted excess cost: {_change(self.excess_now, self.excess_after)}")
+            if has_margins(task):
+                lines.append("That leaves out what the controller's margins cost, often far more.")
         if self.quantile_now is not None and self.quantile_after is not None:
             lines.append(f"Its 95% quantile: {_change(self.quantile_now, self.quantile_after)}")
         if self.target is not None and self.runs_needed is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from agents.estimation.synthesis import has_margins
 from agents.reports.cells import (
     controller_breaks,
     describe_limit,
@@ -104,12 +105,7 @@ def _general_notes(comparison: Comparison, rows: list[Row]) -> list[str]:
             '"Breaks a limit" is a share of episodes under the last controller, whose cost has no '
             'penalty for it. "Violations" are exploring episodes.'
         )
-    scorer = comparison.scorer
-    if (
-        scorer is not None
-        and scorer.task.has_constraints
-        and scorer.task.controller.uses_covariance
-    ):
+    if comparison.scorer is not None and has_margins(comparison.scorer.task):
         notes.append("The prediction and the limit leave out what the controller's margins cost.")
     if any(1 < row.get(count, 0) < FEW_TRIALS for row in rows for count in ("trials", "pairs")):
         notes.append(f"Intervals from fewer than {FEW_TRIALS} trials are too narrow.")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from windy import HORIZON, MATRIX, regression
 
-from agents import load_agent
+from agents import design_experiment, load_agent
 from gym_taskexp import MPC, TaskEnv
 
 CEILING = 1.0
@@ -37,7 +37,9 @@ def test_a_sweep_resumes_and_reports_how_often_the_controller_breaks_a_limit(cli
     assert "leave out what the controller's margins cost" in table
 
     (folder,) = Path("runs").glob("*/*/*trial0000")
-    controller = load_agent(folder / "agent.npz", capped_env().task).propose()
+    agent = load_agent(folder / "agent.npz", capped_env().task)
+    assert "leaves out what the controller's" in str(design_experiment(agent.task, agent.runs))
+    controller = agent.propose()
     saved = np.load(folder / "results.npz")["controllers"][-1]
     np.testing.assert_array_equal(controller.parameters, saved)
     env = capped_env(power=None)
