@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_taskexp.checks import Array, InputError
+from gym_taskexp.checks import Array, InputError, brief
 from gym_taskexp.compile import PointFunction, takes_step
 from gym_taskexp.models.angles import read_angles
 from gym_taskexp.models.base import Dynamics, ModelOptions, known_variances, step_layout
@@ -26,6 +26,7 @@ class FeatureDynamics(Dynamics):
     def __init__(
         self, rig: Rig, features: Any, names: Sequence[str], options: ModelOptions
     ) -> None:
+        _check_library_signals(features, rig.exogenous_names)
         if callable(features) and takes_step(features, 2, rig.exogenous_names):
             raise InputError(
                 "features takes three arguments: write it as features(x, u), "
@@ -95,6 +96,16 @@ class RegressionDynamics(FeatureDynamics):
     def blocks(self) -> tuple[int, int]:
         rows, width = self.shape
         return rows, width
+
+
+def _check_library_signals(features: Any, signals: tuple[str, ...]) -> None:
+    """A library takes its signals by their places."""
+    listed = getattr(getattr(features, "function", None), "exogenous", ())
+    if listed != signals[: len(listed)]:
+        raise InputError(
+            f"the feature library has the signals {brief(list(listed))}, and the task "
+            f"{brief(list(signals))}: begin the task's exogenous with the library's, in order"
+        )
 
 
 def _feature_names(features: Any, given: Sequence[str], width: int) -> tuple[str, ...]:

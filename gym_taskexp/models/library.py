@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +21,12 @@ def feature_library(
     states: int | Sequence[str],
     inputs: int | Sequence[str],
     *,
+    exogenous: Sequence[str] = (),
     degree: int = 2,
     waves: Sequence[str] = (),
     harmonics: int = 1,
     products: bool = True,
-) -> Callable[[Array, Array], Array]:
+) -> Callable[..., Array]:
     """A `features` function of candidate terms, which lists their names in its `names`.
 
     Most of the terms will be idle, so fit it with `estimator="adaptive"`.
@@ -32,8 +34,9 @@ def feature_library(
     Args:
         states: The states, as the task has them.
         inputs: The inputs, as the task has them.
+        exogenous: Signals to take as variables too. The task's `exogenous` must begin with them.
         degree: The library has a constant, and all monomials up to this degree.
-        waves: States or inputs, in radians, of which it also has the sine and the cosine.
+        waves: Variables, in radians, of which it also has the sine and the cosine.
         harmonics: It has those of up to this many times the angle.
         products: Whether it has each wave times every other variable, and times its waves.
 
@@ -43,11 +46,14 @@ def feature_library(
         ('1', 'speed', 'gas', 'speed^2', 'speed*gas', 'gas^2')
     """
     state_names = names_of("states", states, "x")
-    variables = (*state_names, *input_names_of(inputs))
+    input_names = input_names_of(inputs)
+    signal_names = _signal_names(exogenous)
+    variables = (*state_names, *input_names, *signal_names)
     degree = whole_number("degree", degree, 1, _MAX_ORDER)
     harmonics = whole_number("harmonics", harmonics, 1, _MAX_ORDER)
     _check(variables, waves, products)
     dx = len(state_names)
+    du = len(input_names)
     size = len(variables)
     count = _count_terms(size, degree, len(waves), harmonics, products)
     if dx * count > MAX_UNKNOWNS:
@@ -74,13 +80,15 @@ def feature_library(
     angles = np.array(multiples, dtype=np.int64).reshape(-1, 2)
     factors = np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
-    def features(x: Array, u: Array) -> Array:
-        if len(x) != dx or len(u) != size - dx:
+    def features(x: Array, u: Array, d: Any = (0.0,)) -> Array:
+        if len(x) != dx or len(u) != du:
             raise ValueError("give feature_library the task's own states and inputs")
         values = np.empty(count)
         values[0] = 1.0
-        for i in range(size):
+        for i in range(dx + du):
             values[1 + i] = x[i] if i < dx else u[i - dx]
+        for i in range(size - dx - du):
+            values[1 + dx + du + i] = d[i]
         for i in range(len(angles)):
             angle = angles[i, 1] * values[1 + angles[i, 0]]
             values[1 + size + 2 * i] = np.sin(angle)
@@ -89,8 +97,15 @@ def feature_library(
             values[count - len(factors) + i] = values[factors[i, 0]] * values[factors[i, 1]]
         return values
 
-    vars(features)["names"] = tuple(names)
+    vars(features).update(names=tuple(names), exogenous=signal_names)
     return Frozen(features)  # which can be pickled, as a closure cannot
+
+
+def _signal_names(exogenous: Any) -> tuple[str, ...]:
+    is_listed = isinstance(exogenous, list | tuple | dict)
+    if not (is_listed and all(isinstance(name, str) for name in exogenous)):
+        raise InputError(f"exogenous is {brief(exogenous)}: give a list of the signals' names")
+    return tuple(exogenous)
 
 
 def _count_terms(variables: int, degree: int, waves: int, harmonics: int, products: bool) -> int:
@@ -104,9 +119,9 @@ def _count_terms(variables: int, degree: int, waves: int, harmonics: int, produc
 
 def _check(variables: tuple[str, ...], waves: Sequence[str], products: bool) -> None:
     if len(set(variables)) < len(variables):
-        raise InputError(f"the states and inputs are {brief(variables)}: give distinct names")
+        raise InputError(f"the variables are {brief(variables)}: give distinct names")
     if not isinstance(waves, list | tuple) or len(set(map(str, waves))) < len(waves):
-        raise InputError(f"waves is {brief(waves)}: give a list of distinct states or inputs")
+        raise InputError(f"waves is {brief(waves)}: give a list of distinct variables")
     for name in waves:
         if name not in variables:
             raise unknown("variable in waves", name, variables)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from conftest import cart_task, rng
 
-from gym_taskexp import InputError, ParametricLaw, feature_library
+from gym_taskexp import InputError, ParametricLaw, Task, feature_library
 
 
 def rest(x, gains):
@@ -64,3 +64,16 @@ def test_bad_libraries_are_refused(options, message):
 def test_a_library_for_another_task_is_refused():
     with pytest.raises(InputError, match="own states and inputs"):
         library_task(feature_library(1, 2))
+
+
+def test_a_library_takes_the_first_of_a_tasks_signals():
+    library = feature_library(["a"], ["b"], exogenous=["wind"], waves=["wind"])
+    task = Task(features=library, states=["a"], inputs=["b"], exogenous={"wind": 1, "target": 2})
+    assert task.batch_features.is_compiled
+    assert task.dynamics.signals_read == ("wind",)
+    values = task.batch_features(np.array([[0.3], [-2.0], [5.0], [7.0]]))[:, 0]
+    expected = [by_name(name, {"a": 0.3, "b": -2.0, "wind": 5.0}) for name in task.feature_names]
+    np.testing.assert_allclose(values, expected)
+    assert "a*wind" in task.feature_names
+    with pytest.raises(InputError, match="begin the task's exogenous with the library's"):
+        Task(features=library, states=["a"], inputs=["b"], exogenous={"target": 2, "wind": 1})
