@@ -85,6 +85,10 @@ class Posterior(ABC):
         """As `updated`, but sooner, for `runs` that are an edit or a part of those of `known`."""
         return self.updated(*runs)
 
+    def for_free_runs(self) -> Self:
+        """This posterior or, if the model does not hold, one whose estimate runs free better."""
+        return self
+
     @property
     @abstractmethod
     def model(self) -> Model:

@@ -235,15 +235,31 @@ class Dynamics(ABC):
         vars(changed).pop("schedule", None)
         return changed
 
+    def without_process_noise(self) -> Dynamics:
+        """This model as output error takes it: whatever it misses is the sensors' noise."""
+        changed = copy.copy(self)
+        changed.known_noise = np.zeros(self.rig.state_dim)
+        changed.known_sensor_noise = None
+        vars(changed).pop("is_state_measured", None)
+        return changed
+
     @cached_property
     def signals_read(self) -> tuple[str, ...]:
         """The exogenous signals that the model reads, and so those that a log must have."""
-        guess = self.belief.mean.ravel()
-        read: set[str] = set()
-        for function in (self.compiled.function, self.compiled.sensor):
-            if function is not None:
-                read |= signals_read(function, self.rig.probes((guess, guess))(False))
+        read = {*self._signals_read_by(self.compiled.function), *self.signals_sensed}
         return tuple(name for name in self.rig.exogenous_names if name in read)
+
+    @cached_property
+    def signals_sensed(self) -> set[str]:
+        """Those of them that a sensor feels directly."""
+        sensor = self.compiled.sensor
+        return set() if sensor is None else self._signals_read_by(sensor)
+
+    def _signals_read_by(self, function: PointFunction) -> set[str]:
+        if not self.rig.exogenous_names:
+            return set()
+        guess = self.belief.mean.ravel()
+        return signals_read(function, self.rig.probes((guess, guess))(False))
 
     def signals_of(self, run: Trajectory) -> Array:
         """d at each of a run's readings. One that the model does not read need not be logged."""

@@ -26,7 +26,7 @@ class StepCoordinates:
         layout = likelihood.layout
         self._low = np.full(layout.width, -np.inf)
         self._low[layout.theta] = likelihood.dynamics.low
-        self._low[layout.noise_var] = (_NOISE_FLOOR * likelihood.scales.states) ** 2
+        self._low[layout.noise_var] = _NOISE_FLOOR**2 * likelihood.noise_scale
         self._low[layout.sensor_var] = likelihood.sensor_floor
         self._high = likelihood.high
         self._is_logarithmic = np.zeros(layout.width, dtype=bool)

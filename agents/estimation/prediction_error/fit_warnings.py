@@ -20,7 +20,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.numerics.linalg import solve_damped
 
 # Beyond this inflation of its variance by the others, a parameter that is not known to within its
-# own size is as good as inseparable from them.
+# own size is worth a warning, though its error is finite.
 _MOST_VARIANCE_INFLATION = 1e3
 _AS_GOOD = 2.0  # nats
 _IMPLAUSIBLE = 1.5  # times the best optimum's squared distance from the guesses
@@ -70,13 +70,16 @@ def _unidentifiable(search: SearchResult, errors: Array, covariates: Array) -> s
     has_no_effect = is_undetermined & (information == 0) & ~likelihood.dynamics.per_run
     inflation = np.where(is_undetermined, 0.0, errors) ** 2 * information
     is_vague = (inflation > _MOST_VARIANCE_INFLATION) & (errors > sizes)
-    tied = names[(is_undetermined | is_vague) & ~has_no_effect]
+    tied = names[is_undetermined & ~has_no_effect]
     idle = names[has_no_effect]
 
     parts = []
     if tied.size:
         others = "" if len(tied) > 1 else " and the rest of the model"
         parts.append(f"the data cannot tell apart {', '.join(tied)}{others}, which move together")
+    if is_vague.any():
+        vague = ", ".join(names[is_vague])
+        parts.append(f"the error of {vague} exceeds the estimate, as others can stand in for it")
     if idle.size:
         parts.append(f"the data say nothing of {', '.join(idle)}, beyond the runs' first states")
     fix = "fix one with std=0, give priors, or excite the rig more; the other estimates stand"
@@ -168,7 +171,7 @@ def _resting_on_bounds(search: SearchResult) -> str | None:
 
 def _input_timing(search: SearchResult) -> str | None:
     likelihood = search.likelihood
-    if not likelihood.dynamics.layout.holds_input:
+    if not likelihood.has_two_timings:
         return None
     if likelihood.reads_new_input:
         return "each reading was taken to feel the input on its own row, which fits best"

@@ -52,15 +52,15 @@ def fit_afresh(
 
     def search_and_check(likelihood: Likelihood) -> SearchResult:
         best = search(likelihood)
-        if dynamics.layout.holds_input:
+        if likelihood.has_two_timings:
             # A sensor feels the input, and loggers differ in whether they read or write first.
-            other_timing = search(Likelihood(dynamics, runs, guess, reads_new_input=True))
-            best = min(best, other_timing, key=lambda each: each.cost_a_reading)
+            other = Likelihood(dynamics, runs, guess, True, is_affine=likelihood.is_affine)
+            best = min(best, search(other), key=lambda each: each.cost_a_reading)
         return thinned_if_needed(best, guess)
 
     likelihood = Likelihood(dynamics, runs, guess)
     values = likelihood.values(Model(guess, noise_var=np.zeros(1)))
-    return _finished(_searched(likelihood, values, search_and_check))
+    return _finished(searched(likelihood, values, search_and_check))
 
 
 def refit(earlier: FilterFit, runs: Sequence[Trajectory], hops: bool) -> FilterFit:
@@ -70,7 +70,7 @@ def refit(earlier: FilterFit, runs: Sequence[Trajectory], hops: bool) -> FilterF
     values = likelihood.values(model)
     nuisance = likelihood.unknowns().nuisance
     values[: len(earlier.values), nuisance] = earlier.search.best.values[:, nuisance]
-    search = _searched(likelihood, values, lambda chosen: single_start(chosen, values, hops))
+    search = searched(likelihood, values, lambda chosen: single_start(chosen, values, hops))
     return _finished(search)
 
 
@@ -86,7 +86,7 @@ def trial_fit(
         dynamics, runs, known.model.parameters, fitted.reads_new_input, fitted.stride
     )
     values = values_from(search, likelihood)
-    trial = _searched(
+    trial = searched(
         likelihood, values, lambda chosen: trial_search(chosen, values, search, holds_noise)
     )
     was_misled = not holds_noise and trial.cost_a_reading < search.cost_a_reading - _GRAVE_FAULT
@@ -100,7 +100,7 @@ def fit_as_well_as(trial: FilterFit, guess: Array, starts: int) -> FilterFit:
     return _finished(first_as_good(trial.search.objective, guess, starts, trial.search.best))
 
 
-def _searched(
+def searched(
     likelihood: Likelihood, values: Array, search: Callable[[Likelihood], SearchResult]
 ) -> SearchResult:
     """Take the affine short cut if it looks right at `values`, and proves right at the end."""

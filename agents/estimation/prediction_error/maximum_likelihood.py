@@ -18,6 +18,7 @@ from agents.estimation.prediction_error.fitting import (
     refit,
     trial_fit,
 )
+from agents.estimation.prediction_error.output_error import OutputErrorFit, output_error_fit
 from agents.estimation.prediction_error.per_run import per_run_estimates
 from agents.estimation.prediction_error.predictions import (
     predict_continuation,
@@ -52,6 +53,8 @@ class MaximumLikelihood(Posterior):
         last_planned: The last posterior before this one that was fitted for planning.
         may_hop: Whether a refit may spend time on basin hopping.
     """
+
+    _output_error: OutputErrorFit | None = None
 
     def __init__(
         self,
@@ -97,6 +100,18 @@ class MaximumLikelihood(Posterior):
         elif trial is not None:
             posterior.fit = trial
             posterior.is_trial = True
+        is_fitted_alike = effort is Effort.FULL and known._output_error is not None
+        return posterior.for_free_runs() if is_fitted_alike else posterior
+
+    def for_free_runs(self) -> Self:
+        if not self.count or self._output_error is not None:
+            return self
+        guess, _ = self._guess_and_starts()
+        if (refitted := output_error_fit(self.fit, guess)) is None:
+            return self
+        posterior = type(self)(self.task, self.runs)
+        posterior.fit = refitted.filtered
+        posterior._output_error = refitted
         return posterior
 
     def arrays(self) -> dict[str, Array]:
@@ -138,7 +153,7 @@ class MaximumLikelihood(Posterior):
     def covariates(self) -> Array:
         if not self.count:
             return covariates_of(self.task, self.model, ())
-        return self.fit.likelihood.covariates(self.fit.values)
+        return self._judged.likelihood.covariates(self._judged.values)
 
     @cached_property
     def rough(self) -> Posterior:
@@ -183,7 +198,9 @@ class MaximumLikelihood(Posterior):
 
     @cached_property
     def per_run(self) -> dict[str, tuple[Array, Array]]:
-        return per_run_estimates(self.fit.search.objective, self.fit.values) if self.count else {}
+        if not self.count:
+            return {}
+        return per_run_estimates(self._judged.search.objective, self._judged.values)
 
     @property
     def errors(self) -> Array:
@@ -197,13 +214,21 @@ class MaximumLikelihood(Posterior):
 
     @property
     def remarks(self) -> list[str]:
-        return remarks(self.fit.search, self.errors.ravel()) if self.count else []
+        if not self.count:
+            return []
+        lines = remarks(self._judged.search, self.errors.ravel())
+        return lines if self._output_error is None else [self._output_error.remark, *lines]
 
     @cached_property
     def fit_warnings(self) -> list[str]:
         if not self.count:
             return []
-        return fit_warnings(self.fit.search, self.errors.ravel(), self.covariates)
+        return fit_warnings(self._judged.search, self.errors.ravel(), self.covariates)
+
+    @property
+    def _judged(self) -> FilterFit:
+        """The fit that the errors and the warnings are of."""
+        return self.fit if self._output_error is None else self._output_error.weighted
 
     def _guess_and_starts(self) -> tuple[Array, int]:
         return self.task.dynamics.belief.mean, STARTS

@@ -43,7 +43,7 @@ def warmed_up(optimiser: LevenbergMarquardt, parameters: Array, start_index: int
     likelihood = optimiser.objective.likelihood
     dynamics = likelihood.dynamics
     known_noise = dynamics.known_noise
-    large_noise = recipe.noise_share * likelihood.scales.states**2
+    large_noise = recipe.noise_share * likelihood.noise_scale
     sensor_var = dynamics.known_sensor_noise
     if sensor_var is None:
         sensor_var = _SENSOR_SHARE * likelihood.scales.outputs**2
