@@ -9,11 +9,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from agents.diagnostics.checks import identifiability, residuals, sensors
+from agents.diagnostics.checks.clock import wrong_clock
 from agents.diagnostics.checks.dead_time import dead_time
 from agents.diagnostics.checks.excitation import FilterExcitation, RegressionExcitation
 from agents.diagnostics.checks.feedthrough import feedback_of_feedthrough
 from agents.diagnostics.checks.inputs import inputs_before_the_log, inputs_beyond_bounds
 from agents.diagnostics.checks.outliers import outliers
+from agents.diagnostics.checks.timing import unheld_inputs
 from agents.diagnostics.checks.wild_values import wild_inputs, wild_readings
 from agents.diagnostics.checks.wrapping import wrapping
 from agents.diagnostics.finding import Check
@@ -22,10 +24,14 @@ from gym_taskexp.task import Task
 
 
 class Stage(NamedTuple):
-    """Checks that run in turn, `unless` one of some earlier checks has found its fault."""
+    """Checks that run in turn, `unless` one of some earlier checks has found its fault.
+
+    Before one that `judges_estimate`, the estimate is made final.
+    """
 
     checks: tuple[Check, ...]
     unless: tuple[Check, ...] = ()
+    judges_estimate: bool = False
 
 
 class Checklist(NamedTuple):
@@ -70,19 +76,22 @@ def checklist_for(task: Task) -> Checklist:
     dead_sensor = (sensors.dead_sensors,)
     # After these the estimate is arbitrary, so its errors are evidence of nothing.
     no_estimate = (*dead_sensor, kind.pure_feedback, feedback_of_feedthrough)
+    # After this one, the errors are those of the inputs' timing.
+    mistimed = (*no_estimate, unheld_inputs)
     # These have already said why parameters are left open.
     explained = (*no_estimate, kind.unexcited_inputs)
     stages = (
-        Stage(dead_sensor),
+        Stage((wrong_clock, *dead_sensor)),
         Stage((wrapping, wild_readings, kind.pure_feedback), unless=dead_sensor),
         Stage((feedback_of_feedthrough,), unless=no_estimate),
-        Stage((*_BAD_VALUES, inputs_beyond_bounds, dead_time), unless=no_estimate),
-        Stage((outliers, outliers), unless=no_estimate),  # large ones may hide smaller ones
+        Stage((*_BAD_VALUES, inputs_beyond_bounds, unheld_inputs), unless=no_estimate),
+        Stage((dead_time,), unless=mistimed),
+        Stage((outliers, outliers), unless=mistimed),  # large ones may hide smaller ones
         Stage((kind.unexcited_inputs,), unless=no_estimate),
         Stage(kind.missing_data),
-        Stage(kind.fit_problems, unless=explained),
-        Stage((residuals.wrong_noise_level, residuals.correlated_errors), unless=no_estimate),
-        Stage(kind.bias, unless=no_estimate),
+        Stage(kind.fit_problems, unless=explained, judges_estimate=True),
+        Stage((residuals.wrong_noise_level, residuals.correlated_errors), unless=mistimed),
+        Stage(kind.bias, unless=mistimed),
     )
     return Checklist(kind.settings, stages)
 

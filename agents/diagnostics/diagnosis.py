@@ -85,10 +85,13 @@ class _Inspection:
 
     def run(self, checklist: Checklist) -> _Inspection:
         with_findings: set[Check] = set()
-        planned = [(check, stage.unless) for stage in checklist.stages for check in stage.checks]
+        planned = [(check, stage) for stage in checklist.stages for check in stage.checks]
         with np.errstate(all="ignore"):
-            for check, unless in counted(planned, "checking the data"):
-                if with_findings.isdisjoint(unless) and (finding := check(self._corrected)):
+            for check, stage in counted(planned, "checking the data"):
+                if not with_findings.isdisjoint(stage.unless):
+                    continue
+                finding = self._judge(check) if stage.judges_estimate else check(self._corrected)
+                if finding:
                     with_findings.add(check)
                     self._record(check, finding)
         return self
@@ -105,6 +108,13 @@ class _Inspection:
         if self._robust and self._outliers:
             repairs = [f"left out {describe_outliers(self._outliers)}", *repairs]
         return Diagnosis(self._reported.posterior, self._reported.runs, self.warnings(), repairs)
+
+    def _judge(self, check: Check) -> Finding | None:
+        """What `check` says of the estimate that is reported, unless a known fault explains it."""
+        is_explained = self._reported is not self._corrected and not check(self._corrected)
+        if self._may_adjust:
+            self._reported = self._reported.under(self._reported.posterior.for_free_runs())
+        return None if is_explained else check(self._reported)
 
     def _record(self, check: Check, finding: Finding) -> None:
         if self._may_adjust and finding.adjustment:

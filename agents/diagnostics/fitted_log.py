@@ -41,6 +41,8 @@ class FittedLog:
         prior: What is known without these runs. If they are held out, it is a finished fit, which
             they only test.
         outputs, inputs: The readings (rows × dy), and the input given after each (rows × du).
+        signals: The exogenous signals that the model reads.
+        drive, drive_names: The inputs, and then those signals.
         is_applied: False at a run's last row, whose input only repeats the one before.
         run_edges: The first row of each run, and then the number of rows.
         run_index, steps: For each row, its run and its step in that run.
@@ -66,6 +68,11 @@ class FittedLog:
         self.outputs = np.vstack([run.states for run in self.runs])
         self.inputs = np.vstack([u for run in self.runs for u in (run.inputs, run.inputs[-1:])])
         self.is_applied = np.append(self.steps[1:] > 0, False)
+        signals = self.task.dynamics.signals_read
+        columns = [np.concatenate([run.exogenous[name] for run in self.runs]) for name in signals]
+        self.drive = np.column_stack([self.inputs, *columns])
+        self.signals = self.drive[:, self.task.input_dim :]
+        self.drive_names = (*self.task.input_names, *signals)
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -74,6 +81,16 @@ class FittedLog:
     def run_spans(self) -> list[tuple[int, int]]:
         """The start and the stop of each run's rows."""
         return list(itertools.pairwise(self.run_edges.tolist()))
+
+    @cached_property
+    def intervals(self) -> Array:
+        """The length of the step from each row, in sample times. It is 0 from a run's last."""
+        return np.concatenate([np.append(self.task.dynamics.intervals_of(r), 0) for r in self.runs])
+
+    def is_interpolated(self, column: int) -> bool:
+        """Whether the task interpolates this column of the drive."""
+        names = (*self.task.input_names, *self.task.exogenous_names)
+        return bool(self.task.is_interpolated[names.index(self.drive_names[column])])
 
     def run_part(self, start: int, stop: int) -> Trajectory:
         """The transitions from row `start` to row `stop`, which must be in one run."""
@@ -87,17 +104,25 @@ class FittedLog:
         log._origin = self if self._origin is None or "posterior" in vars(self) else self._origin
         return log
 
-    def with_signals(self, outputs: Array | None = None, inputs: Array | None = None) -> FittedLog:
-        outputs = self.outputs if outputs is None else outputs
-        inputs = self.inputs if inputs is None else inputs
-        runs = [
-            replace(run, states=outputs[start:stop], inputs=inputs[start : stop - 1])
-            for run, (start, stop) in zip(self.runs, self.run_spans, strict=True)
-        ]
+    def with_outputs(self, outputs: Array) -> FittedLog:
+        spans = zip(self.runs, self.run_spans, strict=True)
+        return self.with_runs([replace(run, states=outputs[slice(*span)]) for run, span in spans])
+
+    def with_drive(self, drive: Array) -> FittedLog:
+        """`drive` may also be just the inputs."""
+        inputs, signals = np.hsplit(drive, [self.task.input_dim])
+        names = self.drive_names[self.task.input_dim :]
+        runs = []
+        for run, (start, stop) in zip(self.runs, self.run_spans, strict=True):
+            applied = inputs[start : stop - 1]
+            # The input on the last row is not among these, and would not suit an edit before it.
+            last_input = run.last_input if (applied[-1] == run.inputs[-1]).all() else None
+            exogenous = {**run.exogenous, **dict(zip(names, signals[start:stop].T, strict=False))}
+            runs.append(replace(run, inputs=applied, last_input=last_input, exogenous=exogenous))
         return self.with_runs(runs)
 
     def without_readings(self, readings: Mask) -> FittedLog:
-        return self.with_signals(outputs=np.where(readings, np.nan, self.outputs))
+        return self.with_outputs(np.where(readings, np.nan, self.outputs))
 
     def window(self, start: int, stop: int) -> FittedLog:
         is_inside = self.is_applied & (np.arange(len(self)) >= start)
@@ -131,7 +156,10 @@ class FittedLog:
 
     @property
     def longest_delay(self) -> int:
-        return math.ceil(self.delays.max(initial=0.0))
+        """In rows, of the length that most have."""
+        if not self.delays.any():
+            return 0
+        return math.ceil(self.delays.max() / np.median(self.intervals[self.intervals > 0]))
 
     @cached_property
     def prediction(self) -> Prediction:

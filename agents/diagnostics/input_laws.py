@@ -137,8 +137,8 @@ def describe_law(log: FittedLog, j: int, law: InputLaw) -> str:
 
 
 def is_feedback(log: FittedLog, law: InputLaw) -> bool:
-    """Whether the law has anything in it but other inputs."""
-    return not set(law.causes) <= set(log.task.input_names)
+    """Whether the law has anything in it but other inputs and exogenous signals."""
+    return not set(law.causes) <= set(log.drive_names)
 
 
 def _rounding_step(values: Array, leftover_std: float) -> float:

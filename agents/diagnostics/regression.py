@@ -65,9 +65,9 @@ def sparse_weights(columns: Array, target: Array) -> Array:
 
 
 def past_input(log: FittedLog, rows: Rows, index: int, lags: Array) -> Array:
-    """One input (rows × lags). Lag 0 is just before each row, and before its run it was held."""
+    """A column of the drive (rows × lags). Lag 0 is just before each row. It was held at first."""
     run_starts = (rows - log.steps[rows])[:, None]
-    return log.inputs[np.maximum(rows[:, None] - 1 - lags, run_starts), index]
+    return log.drive[np.maximum(rows[:, None] - 1 - lags, run_starts), index]
 
 
 def acting_inputs(log: FittedLog, rows: Rows, lags: Array) -> Array:

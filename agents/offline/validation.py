@@ -10,6 +10,7 @@ import numpy as np
 from agents.estimation.posterior import Posterior, Prediction
 from gym_taskexp.checks import Array
 from gym_taskexp.models.angles import wrapped
+from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory, part
 
 _HELD_OUT_SHARE = 0.2
@@ -48,10 +49,10 @@ def split(runs: list[Trajectory]) -> tuple[list[Trajectory], list[Trajectory]]:
 
 
 def validated(posterior: Posterior, runs: list[Trajectory]) -> Validation:
-    """Score the readings that the model can predict, which a run's first is not."""
+    """Score the readings that the model can predict."""
     with np.errstate(all="ignore"):
         predictions = posterior.predictions(runs, True)
-        measured = np.vstack([run.states[1:] for run in runs])
+        measured = np.vstack([_predictable(posterior.task, run) for run in runs])
         one_step = np.vstack([prediction.one_step[1:] for prediction in predictions])
         free_run = np.vstack([prediction.free_run[1:] for prediction in predictions])
         is_scored = ~np.isnan(measured + one_step)
@@ -63,3 +64,11 @@ def validated(posterior: Posterior, runs: list[Trajectory]) -> Validation:
             return np.asarray(np.sqrt(squares / is_scored.sum(axis=0)))
 
         return Validation(rms_error(one_step), rms_error(free_run), runs, predictions)
+
+
+def _predictable(task: Task, run: Trajectory) -> Array:
+    """The readings after the first. The last is NaN if an input ramps to a value not logged."""
+    readings = run.states[1:].copy()
+    if run.last_input is None and task.dynamics.ramps_inputs_of(run):
+        readings[-1] = np.nan
+    return readings

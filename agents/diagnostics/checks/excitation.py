@@ -123,7 +123,8 @@ class RegressionExcitation(Excitation):
             return {}
         states = np.nan_to_num(log.outputs[log.is_applied], nan=1.0)
         inputs = np.broadcast_to(log.inputs[0], (len(states), task.input_dim))
-        points = task.dynamics.layout.function_arguments(states.T, inputs.T)
+        signals = np.vstack([task.dynamics.signals_of(run)[:-1] for run in log.runs])
+        points = task.dynamics.layout.function_arguments(states.T, inputs.T, signals)
         values = np.full((task.feature_dim, len(log)), np.nan)
         values[:, log.is_applied] = task.batch_features(np.ascontiguousarray(points))
         values[np.isinf(values)] = np.nan
@@ -139,7 +140,7 @@ class FilterExcitation(Excitation):
     """For a filter, which can fit the law in place of the rig, and report small errors."""
 
     def _law_features(self, log: FittedLog) -> dict[str, Array]:
-        return {}
+        return dict(zip(log.task.dynamics.signals_read, log.signals.T, strict=True))
 
     def _lost_parameters(self, logged: FittedLog, ideal: FittedLog, is_feedback: bool) -> Mask:
         is_lost = _undetermined(logged, ideal)
@@ -193,7 +194,7 @@ def _with_input(log: FittedLog, j: int, values: Array) -> FittedLog:
         return log
     inputs = log.inputs.copy()
     inputs[:, j] = values
-    return log.with_signals(inputs=inputs)
+    return log.with_drive(inputs)
 
 
 def _fits_worse(ideal: FittedLog, logged: FittedLog, is_exact: bool) -> bool:
@@ -226,11 +227,12 @@ def _undetermined(logged: FittedLog, ideal: FittedLog) -> Mask:
 
 def _confounded_by_feedback(log: FittedLog) -> Mask:
     """The parameters whose effects on a step cannot be told apart along the log."""
-    dynamics = log.task.dynamics
+    dynamics = log.task.dynamics.for_runs(log.runs)
     is_free = dynamics.belief.free.ravel()
     if not dynamics.reads_state or dynamics.layout.memory_dim:  # the full states are not known
         return is_free & bool(correlated_outputs(log))
     rows = np.flatnonzero(log.is_applied & ~np.isnan(log.outputs).any(axis=1))[:_PROBED_ROWS]
+    table = np.vstack([dynamics.schedule_of(run) for run in log.runs])
 
     def next_states(offsets: Array) -> Array:
         """For θ at each column of `offsets` from the guess, in units of its spread."""
@@ -238,7 +240,8 @@ def _confounded_by_feedback(log: FittedLog) -> Mask:
         count = thetas.shape[1]
         states = np.repeat(log.outputs[rows].T, count, axis=1)
         inputs = np.repeat(log.inputs[rows].T, count, axis=1)
-        following = dynamics.step(states, inputs, np.tile(thetas, len(rows)))
+        schedule = np.repeat(table[rows], count, axis=0)
+        following = dynamics.step(states, inputs, np.tile(thetas, len(rows)), schedule)
         return np.asarray(np.nan_to_num(following).reshape(-1, count))
 
     steps = np.full(dynamics.size, 1e-5)

@@ -97,6 +97,6 @@ def _predicts_from_same_row(log: FittedLog, j: int) -> bool:
     row = int(log.run_edges[1] - 1) // 2
     inputs = log.inputs.copy()
     inputs[row, j] += np.std(inputs[:, j])
-    changed = log.with_signals(inputs=inputs).under(log.posterior)
+    changed = log.with_drive(inputs).under(log.posterior)
     change = np.abs(changed.prediction.one_step[row] - log.prediction.one_step[row])
     return bool((change > log.least_error).any())

@@ -35,7 +35,7 @@ def inputs_beyond_bounds(log: FittedLog) -> Finding | None:
     ]
     first_row = np.flatnonzero(is_beyond.any(axis=1))[:1]
     fault = f"{' and '.join(each_input)} (first at {log.describe_rows(first_row)})"
-    clipped = log.with_signals(inputs=clipped_inputs)
+    clipped = log.with_drive(clipped_inputs)
     evidence = log_likelihood_ratio(log.errors, clipped.errors, log.noise_std / 10)
     is_far = np.abs(log.inputs - clipped_inputs) > allowed_range
     if evidence > -_EVIDENCE and (is_mostly_far := is_far.mean(axis=0) > _FAR_SHARE).any():

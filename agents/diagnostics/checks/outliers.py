@@ -22,12 +22,13 @@ _ROUNDS = 12
 _CLUSTER_GAP = 3  # rows
 _LARGEST_CLUSTER = 3
 _RESPONSE_ROWS = 4  # after its dead time, within which an input's step first shows
+_LONG_STEP = 5  # usual ones
 
 
 def outliers(log: FittedLog) -> Finding | None:
     """Takes out the first large error of each neighbourhood, and looks again under the same fit."""
     bad_readings = np.zeros(log.outputs.shape, dtype=bool)
-    bad_inputs = np.zeros(log.inputs.shape, dtype=bool)
+    bad_inputs = np.zeros(log.drive.shape, dtype=bool)
     scale = _error_scale(log)
     remaining = log
     for _ in range(_ROUNDS):
@@ -60,6 +61,7 @@ def without_step_responses(log: FittedLog, readings: Mask) -> Mask:
         quantiles(others, 0) - log.outputs, log.outputs - quantiles(others, 1)
     )
     is_plausible = readings & (beyond_range < log.spread / 2)
+    readings = readings & ~(is_plausible & _ends_long_step_with_change(log)[:, None])
     is_response = is_plausible & follows_step[:, None]
     count = is_response.sum()
     if count and bdtrc(count - 1, is_plausible.sum(), follows_step.mean()) < 1e-3:
@@ -69,16 +71,24 @@ def without_step_responses(log: FittedLog, readings: Mask) -> Mask:
 
 def follows_input_step(log: FittedLog) -> Mask:
     """The rows in which a change of some input may first show."""
-    has_stepped = np.diff(log.inputs, axis=0, prepend=log.inputs[:1]).any(axis=1) & (log.steps > 0)
+    changes = np.diff(log.drive, axis=0, prepend=log.drive[:1]) != 0
+    # A signal that always moves, as the weather does, would hide the inputs' steps.
+    counts = (np.arange(changes.shape[1]) < log.task.input_dim) | (changes.mean(axis=0) < 0.5)
+    has_stepped = changes[:, counts].any(axis=1) & (log.steps > 0)
     window = np.ones(log.longest_delay + _RESPONSE_ROWS)
     return np.asarray(np.convolve(has_stepped, window)[: len(log)] > 0)
 
 
 def split_at_inputs(log: FittedLog, unknown_inputs: Mask) -> FittedLog:
     """An unknown input splits its run. Under a dead time, it spoils the next piece's opening."""
+    is_unknown = np.asarray(unknown_inputs.any(axis=1))
+    # A signal also belongs to the reading on its row, and so to the step before that.
+    is_unknown[:-1] |= unknown_inputs[1:, log.task.input_dim :].any(axis=1)
     pieces = []
-    for start, stop in stretches(log.is_applied & ~unknown_inputs.any(axis=1)):
+    for start, stop in stretches(log.is_applied & ~is_unknown):
         piece = log.run_part(start, stop)
+        if unknown_inputs[stop].any():
+            piece = replace(piece, last_input=None)
         readings = piece.states.copy()
         if log.steps[start] > 0:
             readings[: log.task.dynamics.delays.longest] = np.nan
@@ -93,8 +103,15 @@ def outlying_readings(log: FittedLog, marks: Mask) -> list[Outlier]:
 
 
 def outlying_inputs(log: FittedLog, marks: Mask) -> list[Outlier]:
-    names = log.task.input_names
-    return [Outlier(log.place(row), names[j], log.inputs[row, j]) for row, j in np.argwhere(marks)]
+    names = log.drive_names
+    return [Outlier(log.place(row), names[j], log.drive[row, j]) for row, j in np.argwhere(marks)]
+
+
+def _ends_long_step_with_change(log: FittedLog) -> Mask:
+    """The rows that answer a change which may have come at any time in a long step."""
+    is_long = log.intervals > _LONG_STEP * np.median(log.intervals[log.is_applied])
+    has_changed = np.diff(log.drive, axis=0).any(axis=1)
+    return np.append(False, is_long[:-1] & has_changed)
 
 
 def _error_scale(log: FittedLog) -> Array:
@@ -128,9 +145,10 @@ def _first_large_errors(log: FittedLog, scale: Array) -> Mask:
 
 def _input_glitches(log: FittedLog, is_large: Mask, scale: Array) -> Mask:
     """One-row blips in a steady input, without which the large errors would be ordinary."""
-    before = np.roll(log.inputs, 1, axis=0)
-    after = np.roll(log.inputs, -1, axis=0)
-    is_blip = np.abs(log.inputs - before) > 10 * np.abs(after - before)
+    before = np.roll(log.drive, 1, axis=0)
+    after = np.roll(log.drive, -1, axis=0)
+    is_blip = np.abs(log.drive - before) > 10 * np.abs(after - before)
+    is_blip &= ~_ends_long_step_with_change(log)[:, None]
     rows = np.flatnonzero(is_large.any(axis=1))
     is_blip &= (_shortly_before(log, rows) & log.is_applied & (log.steps > 0))[:, None]
     if not is_blip.any():
@@ -142,7 +160,7 @@ def _input_glitches(log: FittedLog, is_large: Mask, scale: Array) -> Mask:
 
 
 def _with_inputs_held(log: FittedLog, marks: Mask) -> FittedLog:
-    return log.with_signals(inputs=np.where(marks, np.roll(log.inputs, 1, axis=0), log.inputs))
+    return log.with_drive(np.where(marks, np.roll(log.drive, 1, axis=0), log.drive))
 
 
 def _shortly_before(log: FittedLog, rows: Rows) -> Mask:

@@ -48,7 +48,8 @@ def wrong_noise_level(log: FittedLog) -> Finding | None:
         if count < 10 * unknowns:
             continue
         measured = np.mean(log.errors[has_error, j] ** 2)
-        stated = np.median(log.prediction.error_std[has_error, j]) ** 2
+        stds = log.prediction.error_std[has_error, j]
+        stated = np.mean((stds / log.error_inflation[has_error, j]) ** 2)
         slack = log.least_error[j] ** 2
         chance_of_less = chdtr(count - unknowns, count * measured / (stated + slack))
         is_close = stated / 2 - slack <= measured <= 2 * stated + slack

@@ -31,7 +31,7 @@ def dead_sensors(log: FittedLog) -> Finding | None:
     """An output that never moves, though the inputs do."""
     counts = np.sum(~np.isnan(log.outputs), axis=0)
     dead = np.flatnonzero((log.resolution == 0) & (counts >= _LEAST_DEAD_READINGS))
-    if not (dead.size and np.ptp(log.inputs, axis=0).any()):
+    if not (dead.size and np.ptp(log.drive, axis=0).any()):
         return None
     values = quantiles(log.outputs, 0.5)
     fault = " and ".join(f"{log.task.output_names[j]} is stuck at {values[j]:.6g}" for j in dead)
@@ -171,11 +171,11 @@ def _is_resting(log: FittedLog, j: int) -> Mask:
         read = start + np.flatnonzero(~np.isnan(log.outputs[start:stop, j]))
         moves = np.abs(np.diff(log.outputs[read, j]))
         if not moves.any():
-            is_resting[start:stop] = not np.ptp(log.inputs[start:stop], axis=0).any()
+            is_resting[start:stop] = not np.ptp(log.drive[start:stop], axis=0).any()
             continue
         first = int((moves > 0).argmax())
         later_move = moves[first + 1 : first + _NEARBY_ROWS].max(initial=resolution)
-        was_driven = np.ptp(log.inputs[start : max(read[first] - 1, start + 1)], axis=0).any()
+        was_driven = np.ptp(log.drive[start : max(read[first] - 1, start + 1)], axis=0).any()
         is_prompt = first < _NEARBY_ROWS or later_move < 3 * resolution
         comes_free = moves[first] > 3 * later_move  # as a stuck sensor does, with a jump
         is_resting[start : read[first] + 1] = not was_driven or (is_prompt and not comes_free)

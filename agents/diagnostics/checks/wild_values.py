@@ -57,16 +57,16 @@ def wild_readings(log: FittedLog) -> Finding | None:
 
 
 def wild_inputs(log: FittedLog) -> Finding | None:
-    """Brief values far outside an input's range, unless the outputs show that they were real."""
-    low, high = (quantiles(log.inputs, share) for share in (0.05, 0.95))
-    beyond_range = np.maximum(low - log.inputs, log.inputs - high)
-    medians = ndimage.median_filter(log.inputs, (_MEDIAN_WINDOW, 1), mode="mirror")
-    is_brief = np.abs(log.inputs - medians) > beyond_range / 2
+    """Brief values far outside the range of an input or signal, unless the outputs answer them."""
+    low, high = (quantiles(log.drive, share) for share in (0.05, 0.95))
+    beyond_range = np.maximum(low - log.drive, log.drive - high)
+    medians = ndimage.median_filter(log.drive, (_MEDIAN_WINDOW, 1), mode="mirror")
+    is_brief = np.abs(log.drive - medians) > beyond_range / 2
     suspects = (beyond_range > 1.5 * (high - low)) & is_brief & log.is_applied[:, None]
     if not suspects.any():
         return None
     # In a log that is mostly idle, a lively stretch is outside that range too.
-    moves = np.abs(np.diff(log.inputs, axis=0, prepend=log.inputs[:1]))
+    moves = np.abs(np.diff(log.drive, axis=0, prepend=log.drive[:1]))
     suspects &= beyond_range > 3 * ndimage.median_filter(moves, (NEIGHBOURHOOD, 1), mode="mirror")
     # A controller's first moves are large, and fade.
     starts = log.run_edges[:-1]
@@ -74,7 +74,7 @@ def wild_inputs(log: FittedLog) -> Finding | None:
     if not suspects.any():
         return None
 
-    smoothed = log.with_signals(inputs=np.where(suspects, medians, log.inputs))
+    smoothed = log.with_drive(np.where(suspects, medians, log.drive))
     try:
         evidence = log_likelihood_ratio(smoothed.errors, log.errors, smoothed.noise_std / 10)
     except _NO_FIT:

@@ -48,7 +48,7 @@ def wrapping(log: FittedLog) -> Finding | None:
         f"{fault} ({log.describe_rows(np.concatenate(rows))}), and the fit takes each wrap for a "
         f"real jump: give Task(angles={angles})"
     )
-    return Finding(warnings=[warning], corrected=log.with_signals(outputs=log.unwrapped(periods)))
+    return Finding(warnings=[warning], corrected=log.with_outputs(log.unwrapped(periods)))
 
 
 def _possible_periods(readings: Array) -> list[float]:
@@ -99,7 +99,7 @@ def _causes_of_moves(log: FittedLog, read: Rows) -> Array:
     outputs = log.outputs[read[:-1]]
     outputs = np.where(np.isnan(outputs), quantiles(outputs, 0.5), outputs)
     lags = np.floor(dynamics.delays.at(dynamics.belief.mean)).astype(int)
-    causes = [outputs, acting_inputs(log, read[:-1] + 1, lags)]
+    causes = [outputs, acting_inputs(log, read[:-1] + 1, lags), log.signals[read[:-1]]]
     if dynamics.layout.holds_input:  # a sensor that feels the input jumps with it, in either timing
         causes += [acting_inputs(log, read[:-1] + 1, lags + shift) for shift in (-1, 1)]
     return np.hstack(causes)
