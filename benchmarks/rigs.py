@@ -1,20 +1,30 @@
-"""The examples' rigs: the loop through files on the oven, and exploration of Pendulum-v1.
+"""The loop through files on the oven, exploration of Pendulum-v1, and fits of public logs.
 
-python benchmarks/rigs.py [PART ...]
+python benchmarks/rigs.py [--data FOLDER] [PART ...]
+
+With a folder that holds silverbox/, office/ and hppc/, each of those is a part too.
 """
 
+import argparse
 import contextlib
+import functools
 import io
+import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
+import polars as pl
 from common.command import print_row, run_parts
 from common.summaries import mean_with_error
 from common.trials import EXAMPLES, excess_costs, explored, load_example, over_seeds
 from peers.classical_inputs import pseudo_random_binary
+from peers.output_error import Log, Simulator
+from python_calamine import CalamineWorkbook
+from testbeds import recorded
 
-from agents import make_agent
+from agents import Fit, fit_logs, make_agent
 from agents.cli.main import main as taskexp
 from agents.planning.plans import gaussian_plan
 from gym_taskexp import Task, read_logs
@@ -24,6 +34,7 @@ OVEN_RUNS = 5
 OVEN_TRIALS = 100
 PENDULUM_EPISODES = 20
 PENDULUM_TRIALS = 40
+ARROW_FIRST_ROW = 300
 
 TestSignal = Callable[[Task, np.random.Generator, int], Array]
 
@@ -92,5 +103,72 @@ def pendulum() -> None:
         print_row(agent, *map(mean_with_error, results.T))
 
 
+def print_free_runs(title: str, fit: Fit, ours: Array, scipys: Array) -> None:
+    """The two free runs' errors, which the peer's simulator has given for both."""
+    our_error, scipy_error = (np.sqrt(np.mean(errors**2)) for errors in (ours, scipys))
+    print_row(title, "fit_logs", "SciPy", "ratio")
+    print_row(
+        "free run", f"{our_error:.4g}", f"{scipy_error:.4g}", f"{our_error / scipy_error:.3f}"
+    )
+    print(fit, end="\n\n")
+
+
+def silverbox(data: Path) -> None:
+    """Fit the multisine, and run free on the arrow."""
+
+    def log_of(name: str) -> Log:
+        table = np.loadtxt(data / "silverbox" / name, delimiter=",", skiprows=1, usecols=(0, 1))
+        return Log(np.arange(len(table)) / recorded.SILVERBOX_RATE, table[:, :1], table[:, 1])
+
+    task = recorded.silverbox_task()
+    fit = fit_logs(task, data / "silverbox/multisine.csv")
+    peer = Simulator(task, recorded.duffing, recorded.first_state, 0.13 / recorded.SILVERBOX_RATE)
+    scipys, _ = peer.fit(log_of("multisine.csv"))
+    errors = [
+        1e3 * peer.errors(log_of("arrow.csv"), parameters, np.zeros(2))[ARROW_FIRST_ROW:]
+        for parameters in (fit.estimate, scipys)
+    ]
+    print_free_runs("silverbox, mV", fit, *errors)
+
+
+def office(data: Path) -> None:
+    """Fit four fifths, and run free from the log's start through the last."""
+    path = data / "office/demo_data.csv"
+    frame = pl.read_csv(path)
+    whole = Log(np.arange(float(len(frame))), frame["Ph", "Ta"].to_numpy(), frame["Ti"].to_numpy())
+    task = recorded.office_task()
+    fit = fit_logs(task, path)
+    cut = fit.validation.runs[0].first_step + 1
+
+    earlier = fit_logs(task, frame[:cut], validate=False)
+    (prediction,) = earlier.posterior.predictions(earlier.runs, held_out=False)
+    peer = Simulator(task, recorded.air_and_wall, recorded.first_state, 0.25)
+    ours = peer.errors(whole, earlier.estimate, prediction.free_states[0])
+    scipys = peer.errors(whole, *peer.fit(Log(*(column[:cut] for column in whole))))
+    print_free_runs("office, °C", fit, ours[cut:], scipys[cut:])
+
+
+def hppc(data: Path) -> None:
+    """Fit all of the multi-pulse log, and run free on it."""
+    path = data / "hppc/multipulse_hppc.xlsx"
+    table = np.array(CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()[1:])
+    log = Log(table[:, 0], table[:, 1:2], table[:, 2])
+    task = recorded.hppc_task()
+    fit = fit_logs(task, path)
+    peer = Simulator(task, recorded.two_lags, recorded.voltage, 0.05)
+    ours = peer.errors(log, fit.estimate, np.zeros(3))
+    scipys = peer.errors(log, *peer.fit(log))
+    rows = sum(len(run.states) for run in fit.runs)
+    print_free_runs(f"hppc, {rows:,} of {len(table):,} rows, mV", fit, 1e3 * ours, 1e3 * scipys)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, oven, pendulum)
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--data", type=Path)
+    options, sys.argv[1:] = parser.parse_known_args()
+    on_data = [
+        functools.update_wrapper(functools.partial(part, options.data), part)
+        for part in (silverbox, office, hppc)
+        if options.data
+    ]
+    run_parts(__doc__, oven, pendulum, *on_data)
