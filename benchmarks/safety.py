@@ -140,7 +140,7 @@ def cell_guarded() -> None:
     """First episodes on the cell, with truths drawn from the prior."""
     task = charging_task()
     print_row("agent", "broke", "warned", "median room: core (K), voltage (V)")
-    for kind, trials in ((FullCharge, 60), (TaskDrivenAgent, 10)):
+    for kind, trials in ((FullCharge, 40), (TaskDrivenAgent, 8)):
         truths = np.array([truth_from_prior(task, trial) for trial in range(trials)])
         agents = [kind(task, seed=seed) for seed in seeds(trials)]
         for agent, truth in zip(agents, truths, strict=True):
@@ -154,7 +154,7 @@ def cell_guarded() -> None:
         )
 
 
-def cell_designed(designs: int = 3, trials: int = 20_000) -> None:
+def cell_designed(designs: int = 2, trials: int = 20_000) -> None:
     """First runs that are designed for the cell, each played on many truths from the prior."""
     task = charging_task()
     truths = np.array([truth_from_prior(task, trial) for trial in range(trials)])

@@ -49,6 +49,13 @@ def has_open_parameters(posterior: Posterior) -> bool:
     return bool(np.isinf(uncertainty.errors(posterior.covariates)).any())
 
 
+def are_limits_measured(task: Task) -> bool:
+    """Whether a sensor reads all that is limited. `constraints` may depend on anything."""
+    bounded = {task.state_names[i] for i in task.state_limits.bounded}
+    has_no_hidden_bound = task.dynamics.reads_state or bounded <= set(task.output_names)
+    return has_no_hidden_bound and task.constraints is None
+
+
 def is_promised(posterior: Posterior) -> bool:
     """Whether the data and the prior determine all that the limits may depend on."""
     task = posterior.task
@@ -59,9 +66,7 @@ def is_promised(posterior: Posterior) -> bool:
     can_estimate_noise = task.known_noise is not None or posterior.count > task.shape[-1] + 2
     if not can_estimate_noise or has_open_parameters(posterior):
         return False
-    bounded = {task.state_names[i] for i in task.state_limits.bounded}
-    are_measured = task.dynamics.reads_state or bounded <= set(task.output_names)
-    return (are_measured and task.constraints is None) or not has_blind_directions(posterior)
+    return are_limits_measured(task) or not has_blind_directions(posterior)
 
 
 def no_promise(posterior: Posterior) -> str:

@@ -21,7 +21,8 @@ from scipy.special import ndtr, ndtri, stdtrit
 from agents.estimation import Posterior
 from agents.planning.objectives.model_scales import ModelScales
 from agents.safety.draws import parameter_draws
-from agents.safety.promise import has_prior, is_noise_known, model_to_simulate
+from agents.safety.promise import are_limits_measured, has_prior, is_noise_known, model_to_simulate
+from agents.safety.relinearisation import Relineariser
 from gym_taskexp.checks import Array
 from gym_taskexp.filtering.online import Innovations, OnlineFilter
 from gym_taskexp.models.angles import wrapped
@@ -74,6 +75,11 @@ class SigmaPoints:
         self.pairs = max(_LEAST_PAIRS, len(self._learned) + 2 * dx)
         self._normals = mirrored(_orthonormal_draws(rng, dx + len(self._learned), self.pairs))
         self._filter = self._first_filter(posterior, scales, rng)
+        # A sensor corrects what it reads, so only a hidden limit suffers from a poor linearisation.
+        may_mislead = not (are_limits_measured(task) or task.dynamics.is_state_measured)
+        self._relineariser = None
+        if may_mislead and len(self._learned):
+            self._relineariser = Relineariser(self._filter, task.dynamics, self._learned)
         self._has_fixed_draws = has_spread and not len(self._learned)
         self._fixed_offsets = np.zeros((1, 1 + 2 * self.pairs))
         if self._has_fixed_draws:
@@ -113,6 +119,8 @@ class SigmaPoints:
             estimator.covariance[:] = covariance
             estimator.covariance[state, state] += np.diag(state_errors**2)
             estimator.update(readings)
+        if self._relineariser is not None and not self.surprises:  # it trusts every reading
+            self._relineariser.see(estimator, self.schedule, readings, applied)
 
     @contextlib.contextmanager
     def supposing(self, readings: Array) -> Iterator[None]:
@@ -120,6 +128,7 @@ class SigmaPoints:
         before = dict(vars(self))
         copy.copy(self._filter).predict(self.task.limits.rest)  # loads the kernel for later steps
         self._filter = copy.copy(self._filter)
+        self._relineariser = copy.copy(self._relineariser)
         try:
             self.see(readings, None)
             yield

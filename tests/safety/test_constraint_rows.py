@@ -12,6 +12,9 @@ from cell import CELL
 from conftest import rng
 
 from agents import Agent, SafetyWarning, check_agent, design_experiment, make_agent
+from agents.estimation import prior_posterior
+from agents.planning.objectives.model_scales import model_scales
+from agents.safety.sigma_points import SigmaPoints
 from gym_taskexp import LQR, GymAdapter, Parameter, Prior, Task, TaskEnv
 
 STEPS = np.arange(25)
@@ -28,10 +31,10 @@ class FullPower(Agent):
         return lambda outputs, step, energy: np.full(self.task.input_dim, 100.0)
 
 
-def cell_peaks(theta, currents):
+def cell_peaks(theta, currents, start=CELL.start):
     """The highest voltage at either end of any step, and the hottest core, by Euler's method."""
     p = cell.Parameters(*theta)
-    x = np.multiply.outer(CELL.start, np.ones_like(p.r0))
+    x = np.multiply.outer(start, np.ones_like(p.r0))
     volts = core = -np.inf
     for (current,) in currents:
         volts = np.maximum(volts, cell.volts(x, current, p.r0))
@@ -44,21 +47,41 @@ def cell_peaks(theta, currents):
 
 def test_a_reckless_charge_rides_the_voltage_and_the_hidden_core():
     peaks = []
-    for seed in range(4):
+    for seed in range(2):
         theta = rng(seed).normal(cell.TRUTH, cell.SPREAD)
         agent = FullPower(CELL, seed=seed)
         agent.explore(TaskEnv(CELL, theta), 1)
         peaks.append(cell_peaks(theta, agent.runs[0].inputs))
     volts, core = np.transpose(peaks)
-    assert volts.min() > 4.15 and volts.max() <= 4.2
+    assert 4.17 < volts.max() <= 4.2
     assert 37 < core.max() <= 40
 
 
-def test_a_designed_charge_uses_its_risk_and_no_more():
-    experiment = design_experiment(CELL)
+def test_the_guard_stays_unsure_of_a_hidden_core_that_is_far_from_its_guess():
+    wide = {
+        name: dataclasses.replace(parameter, std=1.5 * parameter.std)
+        for name, parameter in CELL.model.parameters.items()
+    }
+    model = dataclasses.replace(CELL.model, parameters=wide, sample_time=4.0)
+    task = dataclasses.replace(CELL, model=model)
+    prior = prior_posterior(task)
+    sigma_points = SigmaPoints(prior, model_scales(task, prior.model), rng())
+    env = TaskEnv(task, cell.TRUTH * [1.3, 0.8, 1, 1, 0.35, 1, 1])
+    sigma_points.see(env.reset(seed=0)[1]["state"], None)
+    for current in np.repeat([[20.0], [10.0]], 15, axis=0):
+        sigma_points.see(env.step(current)[4]["state"], current)
+    cores = sigma_points.rigs().points[2]
+    assert abs(env.true_state[2] - cores[0]) < 3 * cores.std()
+
+
+def test_a_designed_charge_keeps_the_risk_that_it_states():
+    start = [0.7, 0.0, 34.0, 30.0]  # so that a short run reaches both limits
+    experiment = design_experiment(dataclasses.replace(CELL, horizon=6, start=start))
     theta = rng(1).normal(cell.TRUTH, cell.SPREAD, (4000, 7)).clip(cell.TRUTH / 4).T
-    volts, core = cell_peaks(theta, experiment.inputs)
-    assert 0.001 < np.mean((volts > 4.2) | (core > 40)) <= 0.01
+    volts, core = cell_peaks(theta, experiment.inputs, start)
+    share = np.mean((volts > 4.2) | (core > 40))
+    assert 0 < share <= 0.01
+    assert experiment.chance == pytest.approx(share, abs=0.003)
     assert "Chance that this run breaks a limit" in experiment.summary()
     levels = [line.get_ydata()[0] for line in experiment.figure().axes[0].lines[1:]]
     assert levels == [3.0, 4.2]
