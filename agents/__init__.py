@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from agents.planning_agent import DesignAgent
     from agents.registry import load_agent, make_agent
     from agents.safety.assessment import Assessment
-    from agents.safety.safety_filter import Safety, SafetyWarning
+    from agents.safety.status import Safety, SafetyWarning
     from agents.sweeps.benchmark import run_benchmark
     from agents.task_driven import TaskDrivenAgent
     from agents.testing.conformance import check_agent
@@ -64,8 +64,8 @@ _MODULE_OF = {
     "GaussianAgent": "agents.gaussian",
     "Objective": "agents.design.objectives",
     "Planner": "agents.planning",
-    "Safety": "agents.safety.safety_filter",
-    "SafetyWarning": "agents.safety.safety_filter",
+    "Safety": "agents.safety.status",
+    "SafetyWarning": "agents.safety.status",
     "ShootingPlanner": "agents.planning",
     "TaskDrivenAgent": "agents.task_driven",
     "UniformAgent": "agents.uniform",

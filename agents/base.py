@@ -19,12 +19,15 @@ from agents.running.episode import Episode, Policy, readings, rehearse
 from agents.running.playing import play
 from agents.running.seeding import Stream, child_seed, generator, resolve_seed
 from agents.running.signal_argument import given_signals
-from agents.safety.assessment import Assessment, QuadraticExcess
-from agents.safety.safety_filter import Safety, SafetyFilter, guarded
+from agents.safety.assessment import Assessment, assess
+from agents.safety.excess import QuadraticExcess
+from agents.safety.safety_filter import SafetyFilter, guarded
+from agents.safety.status import Safety
 from agents.storage import saving
 from gym_taskexp.checks import Array, InputError, brief, finite_array, real_number, whole_number
 from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.control.blocks import checked_blocks
+from gym_taskexp.control.lqr.synthesis import NotOptimalWarning
 from gym_taskexp.pickling import HoldsFunctions
 from gym_taskexp.signals import Course, Signals
 from gym_taskexp.task import Task
@@ -152,7 +155,7 @@ class Agent(HoldsFunctions, ABC):
                     assessment = self._assessment(quadratic)
                     quantile = assessment.quantile
                     if quantile <= target:
-                        return assessment
+                        return _with_warnings(assessment)
             # The excess cost falls about as 1 / data.
             growth = min(_SHARE_OF_FORECAST * (quantile / target - 1), _MOST_GROWTH)
             episodes = max(int(growth * self.posterior.count / self.task.horizon), 1)
@@ -180,8 +183,11 @@ class Agent(HoldsFunctions, ABC):
         return posterior.uncertainty.predicted_excess(blocks, posterior.covariates)
 
     def assess(self) -> Assessment:
-        """Return how `propose()` may do: its excess cost's mean and 95% quantile, and its risks."""
-        return self._assessment(self._quadratic())
+        """Return how `propose()` may do: its cost beside the floor, its excess, and its risks.
+
+        Each of the assessment's `warnings` is given as a Python warning too.
+        """
+        return _with_warnings(self._assessment(self._quadratic()))
 
     def prepare(self, state: ArrayLike | None = None, exogenous: Signals | None = None) -> None:
         """Do the next episode's slow work now: the fit, the Hessian, compiling and the first plan.
@@ -315,7 +321,7 @@ class Agent(HoldsFunctions, ABC):
 
     def _assessment(self, quadratic: QuadraticExcess) -> Assessment:
         controller = self.propose() if self._synthesis == "averaged" else quadratic.best
-        return quadratic.assess(controller, self._generator(Stream.ASSESSMENT))
+        return assess(quadratic, controller, self._generator(Stream.ASSESSMENT))
 
     def _outputs_at_start(self, course: Course) -> Array:
         dynamics = self.task.dynamics
@@ -374,3 +380,9 @@ class Agent(HoldsFunctions, ABC):
 
 def _names_in(signals: Signals | None) -> frozenset[str]:
     return frozenset(() if signals is None else signals.keys())
+
+
+def _with_warnings(assessment: Assessment) -> Assessment:
+    for line in assessment.warnings:
+        warnings.warn(line, NotOptimalWarning, stacklevel=3)
+    return assessment

@@ -37,17 +37,21 @@ def controller_for(posterior: Posterior, synthesis: str, rng: np.random.Generato
     return task.controller.optimise(task, model, rng)
 
 
-def _centred_draws(posterior: Posterior, rng: np.random.Generator) -> Array:
-    """Draws of θ, shifted so that their mean is the estimate wherever the bounds allow.
+def centred(draws: Array, posterior: Posterior) -> Array:
+    """Flat draws, one a column, shifted so that their mean is the estimate where the bounds allow.
 
-    Otherwise the sampling error of their mean would add to the controller's cost.
+    Otherwise the sampling error of their mean would pass into what is averaged over them.
     """
     dynamics = posterior.task.dynamics
-    draws = np.array([posterior.sample(rng).ravel() for _ in range(_DRAWS)])
-    offsets = draws - posterior.mean.ravel()
-    shifted = draws - offsets.mean(axis=0)
+    offsets = draws.T - posterior.mean.ravel()
+    shifted = draws.T - offsets.mean(axis=0)
     is_inside = ((dynamics.low <= shifted) & (shifted <= dynamics.high)).all(axis=0)
-    return np.where(is_inside, shifted, draws).reshape(_DRAWS, *dynamics.shape)
+    return np.where(is_inside, shifted, draws.T).T
+
+
+def _centred_draws(posterior: Posterior, rng: np.random.Generator) -> Array:
+    draws = np.array([posterior.sample(rng).ravel() for _ in range(_DRAWS)])
+    return centred(draws.T, posterior).T.reshape(_DRAWS, *posterior.task.shape)
 
 
 def has_margins(task: Task) -> bool:

@@ -17,7 +17,8 @@ from agents.offline.reading import read_task_logs
 from agents.offline.validation import Validation, split, validated
 from agents.running.progress import stage
 from agents.running.seeding import Stream, generator, resolve_seed
-from agents.safety.assessment import Assessment, QuadraticExcess
+from agents.safety.assessment import Assessment, assess
+from agents.safety.excess import QuadraticExcess
 from gym_taskexp.checks import InputError, brief
 from gym_taskexp.control.base import Controller, NoControllerWarning
 from gym_taskexp.task import Task
@@ -149,9 +150,9 @@ def _propose(posterior: Posterior, synthesis: str, seed: int) -> _Proposal:
             reason = controller.failure
             if reason is None:
                 quadratic = QuadraticExcess(posterior, optimum, generator(seed, Stream.HESSIAN, 0))
-                assessment = quadratic.assess(controller, generator(seed, Stream.ASSESSMENT, 0))
+                assessment = assess(quadratic, controller, generator(seed, Stream.ASSESSMENT, 0))
                 lines = [_OPEN_LOOP] if controller.is_open_loop else []
-                return _Proposal(controller, assessment, lines)
+                return _Proposal(controller, assessment, [*lines, *assessment.warnings])
     except (InputError, ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
         reason = " ".join(str(error).splitlines())
     warning = f"the estimate has no working controller, so none was saved ({reason})"

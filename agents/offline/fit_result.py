@@ -19,6 +19,7 @@ from agents.storage.legacy_outputs import is_fit
 from agents.storage.outputs import Output
 from gym_taskexp.checks import Array, InputError, listed
 from gym_taskexp.control.base import Controller
+from gym_taskexp.control.mpc.synthesis import MPC
 from gym_taskexp.controller_file import controller_bytes
 from gym_taskexp.trajectory import Trajectory
 
@@ -141,10 +142,11 @@ class Fit:
             paragraphs.append(estimate_table.describe_support(self.posterior))
         if self.validation is not None:
             paragraphs.append(summary.describe_validation(self.validation, task.output_names))
-        outcome = summary.describe_assessment(self.assessment)
+        outcome = summary.describe_assessment(self.assessment, task)
         if task.left_out:
             outcome = f"No controller was made, as the task has no {listed(task.left_out, 'or')}"
-        if self.controller is not None and task.has_max_change:
+        is_mpc = isinstance(task.controller, MPC)
+        if self.controller is not None and task.has_max_change and not is_mpc:
             outcome += "\nmax_change binds experiments only: the controller does not keep to it."
         return "\n\n".join([*paragraphs, outcome])
 

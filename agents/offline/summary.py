@@ -8,10 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.diagnostics.wording import plural
+from agents.estimation.synthesis import has_margins
 from agents.offline.validation import Validation
 from agents.reports.tables import aligned, number
 from agents.safety.assessment import Assessment
+from agents.safety.promise import a_limit
+from gym_taskexp.task import Task
 from gym_taskexp.trajectory import Trajectory
+
+_EPISODES_FOR_A_CHANCE = 1_000  # Fewer are given as a count.
 
 
 def with_warnings(text: str, warnings: Sequence[str]) -> str:
@@ -46,11 +51,13 @@ def describe_chance(chance: float) -> str:
     return f"{chance:.1%}" if chance >= 0.001 else "under 0.1%"
 
 
-def describe_assessment(assessment: Assessment | None) -> str:
+def describe_assessment(assessment: Assessment | None, task: Task) -> str:
     if assessment is None:
         return f"Predicted excess cost: {describe_excess(math.inf)}"
     lines = [f"Predicted excess cost: {describe_excess(assessment.mean)}"]
     if assessment.mean < math.inf:
+        if has_margins(task):
+            lines[0] += ", apart from what its margins cost"
         is_bounded = assessment.quantile < math.inf
         bound = f"under {number(assessment.quantile)}" if is_bounded else "unbounded"
         if assessment.method == "draws":
@@ -61,9 +68,45 @@ def describe_assessment(assessment: Assessment | None) -> str:
         f"Chance that the controller is unstable: {assessment.unstable:.0%} "
         f"({unstable_draws} of {assessment.draws} posterior draws)"
     )
-    if assessment.outside is not None:
-        lines.append(f"Chance that it breaks a state bound: {describe_chance(assessment.outside)}")
-    return "\n".join(lines)
+    return "\n".join([*lines, *_limit_lines(assessment, task), *_cost_lines(assessment)])
+
+
+def _limit_lines(assessment: Assessment, task: Task) -> list[str]:
+    if assessment.outside is None:
+        return []
+    episodes = assessment.episodes
+
+    def described(chance: float) -> str:
+        if episodes >= _EPISODES_FOR_A_CHANCE:
+            return describe_chance(chance)
+        return f"{round(chance * episodes)} of {episodes} episodes"
+
+    broken = [(name, chance) for name, chance in assessment.outside_by_limit.items() if chance]
+    return [
+        f"Chance that it breaks {a_limit(task)}: {described(assessment.outside)}",
+        *(f"  {name}: {described(chance)}" for name, chance in broken),
+    ]
+
+
+def _cost_lines(assessment: Assessment) -> list[str]:
+    cost = "unbounded (some episodes diverge)"
+    if assessment.cost < math.inf:
+        cost = f"{number(assessment.cost, 4)} ± {number(assessment.cost_error, 2)}"
+    lines = [f"Expected cost on the full model: {cost}"]
+    if assessment.floor is None:
+        return [*lines, "Floor for any controller: none was found"]
+    lines.append(f"Floor for any controller, without noise: {number(assessment.floor, 4)}")
+    difference = assessment.cost - assessment.floor
+    if difference < -2 * assessment.cost_error and assessment.outside:
+        lines.append("It is below the floor only by breaking limits")
+    elif assessment.removable < difference:
+        lines.append(
+            f"More data can remove {number(assessment.removable)} of the difference of "
+            f"{number(difference)}; the rest is noise or the controller's class"
+        )
+    else:
+        lines.append("More data may remove all of the difference")
+    return lines
 
 
 def describe_validation(validation: Validation, output_names: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from agents.estimation import Posterior
 from agents.offline.designer import DesignedRun, Designer
 from agents.offline.experiment import MOST_RUNS
 from agents.running.seeding import Stream, generator
-from agents.safety.assessment import QuadraticExcess
+from agents.safety.excess import QuadraticExcess
 from agents.safety.open_loop import between, last_share
 from gym_taskexp.checks import Array
 
@@ -34,7 +34,7 @@ class ExcessTarget:
         self._correction = 1.0
         if posterior.count and by_hessian < np.inf and self.hessian.any():
             rng = generator(seed, Stream.ASSESSMENT, 0)
-            self.quantile_now = self._quadratic.assess(optimum, rng).quantile
+            self.quantile_now = self._quadratic.on_draws(optimum, rng).quantile
             if by_hessian > 0 and self.quantile_now < np.inf:
                 self._correction = self.quantile_now / by_hessian
 

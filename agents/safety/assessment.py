@@ -1,39 +1,22 @@
-"""Is the controller good enough? Its excess cost's mean and quantile, and how it may fail."""
+"""Is the controller good enough? What it will cost, what could be had, and how it may fail."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.optimize import brentq
-from scipy.special import ndtri
 
 from agents.estimation import Posterior
-from agents.safety.draws import parameter_draws
+from agents.estimation.synthesis import centred
+from agents.safety.class_warnings import ClassCheck
+from agents.safety.excess import QuadraticExcess, models_at
 from gym_taskexp.checks import Array
 from gym_taskexp.control.base import Controller
-from gym_taskexp.control.blocks import checked_blocks
-from gym_taskexp.control.evaluation.monte_carlo import simulate
-from gym_taskexp.control.evaluation.robustness import robustness
-from gym_taskexp.control.evaluation.scenarios import draw_mixture
-from gym_taskexp.models.base import Model
-from gym_taskexp.numerics.linalg import covariance_root, transposed
-from gym_taskexp.sizes import affordable
-from gym_taskexp.uncertainty import SMALL_RIDGE, row_blocks
+from gym_taskexp.control.evaluation.monte_carlo import rollout_outcomes
+from gym_taskexp.control.evaluation.scenarios import Outcomes, draw_mixture
 
-LEVEL = 0.95
-# Draws whose own best controllers are found: to test the quadratic, and to stand in for it.
-_TEST_DRAWS = 32
-_ALL_DRAWS = 79
-_CHEAP_DRAWS = 2000
-_ROLLOUTS = 4
-_EFFORT = 0.25
-# The quadratic is too hopeful if the draws cost this many times as much in all, or one by itself.
-_FACTOR_IN_ALL = 1.3
-_FACTOR_ALONE = 2.0
-_MOST_PARAMETERS = 1500  # beyond which the Hessian is taken row by row
+_EPISODES_FOR_COST = 256  # A chance takes more: one for each draw.
 
 
 @dataclass(frozen=True)
@@ -45,8 +28,17 @@ class Assessment:
         quantile: The excess cost that it stays under with a chance of 95%.
         method: "quadratic" if that is from the Hessian, or "draws" if that proved too hopeful.
         unstable: The share of `draws` on which it is unstable.
-        outside: The chance that an episode under it breaks a state bound, or None without any.
+        outside: The chance that an episode under it breaks any limit, or None without any.
         draws: On how many draws from the posterior it was tried.
+        cost: Its expected cost, from whole episodes on the full model. It is inf if one diverged.
+        cost_error: The standard error of `cost`.
+        floor: The least cost of any inputs within the limits, on the estimate, from the mean start
+            and without noise. None if none was found.
+        removable: How much of `cost` more data can remove, with what any margins cost.
+        outside_by_limit: The chance that an episode breaks each limit, by name.
+        episodes: How many simulated episodes `cost` and the chances are from.
+        warnings: One line for each trouble that more data will not mend, such as a class of
+            controllers that does not suit the task.
 
     Example:
         >>> import gymnasium as gym
@@ -55,8 +47,8 @@ class Assessment:
         >>> agent = make_agent("task_driven", env.unwrapped.task, seed=0)
         >>> agent.explore(env, episodes=10)
         >>> assessment = agent.assess()
-        >>> assessment.mean < assessment.quantile
-        True
+        >>> assessment.mean < assessment.quantile, assessment.floor < assessment.cost
+        (True, True)
     """
 
     mean: float
@@ -65,128 +57,52 @@ class Assessment:
     unstable: float
     outside: float | None
     draws: int
+    cost: float = math.nan
+    cost_error: float = math.nan
+    floor: float | None = None
+    removable: float = math.nan
+    outside_by_limit: dict[str, float] = field(default_factory=dict, hash=False)
+    episodes: int = 0
+    warnings: tuple[str, ...] = ()
 
 
-class QuadraticExcess:
-    """The excess cost as ½ δᵀ 𝓗 δ in the estimate's error δ, where `best` is its optimum.
-
-    `blocks` are the Hessian's, one for each row of `Dynamics.blocks`.
-    """
-
-    def __init__(self, posterior: Posterior, best: Controller, rng: np.random.Generator) -> None:
-        task = posterior.task
-        self.posterior = posterior
-        self.best = best
-        rows = task.dynamics.blocks[0] if task.dynamics.size <= _MOST_PARAMETERS else 1
-        self._joins_rows = rows > 1
-        blocks = task.controller.hessian_blocks(best, posterior.model, rng, 1.0, rows)
-        self._hessian = checked_blocks(task, rows, blocks)
-        self.blocks = row_blocks(self._hessian[0], rows) if self._joins_rows else self._hessian
-
-    def mean(self, added: Array | float = 0.0) -> float:
-        """½ tr(𝓗 C), once the covariates have grown by `added`."""
-        if not np.isfinite(self.blocks).all():
-            return math.inf
-        covariates = self.posterior.covariates + added
-        return self.posterior.uncertainty.predicted_excess(self.blocks, covariates)
-
-    def quantile(self, added: Array | float = 0.0) -> float:
-        """With C = L Lᵀ, the excess is Σ λᵢ χ²₁, where λ are the eigenvalues of ½ Lᵀ 𝓗 L."""
-        if self.mean(added) == math.inf:
-            return math.inf
-        covariates = self.posterior.covariates + added
-        roots = covariance_root(self.posterior.uncertainty.covariance(covariates, SMALL_RIDGE))
-        if self._joins_rows:
-            roots = block_diag(*roots)[None]
-        weights = np.linalg.eigvalsh(transposed(roots) @ self._hessian @ roots) / 2
-        return chi_squared_quantile(weights.ravel(), LEVEL)
-
-    def at(self, draws: Array) -> Array:
-        """The excess if each column of θ is the truth."""
-        errors = (draws - self.posterior.mean.reshape(-1, 1)).reshape(*self._hessian.shape[:2], -1)
-        return np.asarray(np.sum(errors * (self._hessian @ errors), axis=(0, 1)) / 2)
-
-    def assess(self, controller: Controller, rng: np.random.Generator) -> Assessment:
-        """Test the quadratic on draws of the posterior, and let them stand in if it fails."""
-        posterior = self.posterior
-        task = posterior.task
-        count = _ALL_DRAWS
-        if posterior.shrinks or task.has_state_bounds:
-            count = affordable(_CHEAP_DRAWS, 20 * task.dynamics.size, least=_ALL_DRAWS)
-        draws = parameter_draws(posterior, rng, count)
-        excess, is_unstable = _tried_on(draws[:, :_TEST_DRAWS], posterior, controller, rng)
-
-        quantile = self.quantile()
-        method = "quadratic"
-        if quantile < math.inf:
-            expected = self.at(draws)
-            if posterior.shrinks:  # its errors are not Gaussian
-                quantile = float(np.quantile(expected, LEVEL))
-            if _is_too_hopeful(expected[:_TEST_DRAWS], excess, quantile):
-                more_draws = draws[:, _TEST_DRAWS:_ALL_DRAWS]
-                more_excess, more_unstable = _tried_on(more_draws, posterior, controller, rng)
-                excess = np.append(excess, more_excess)
-                is_unstable = np.append(is_unstable, more_unstable)
-                # One more draw, the truth, is under this one of them with just that chance.
-                by_draws = float(np.sort(excess)[math.ceil(LEVEL * (len(excess) + 1)) - 1])
-                if by_draws > quantile:
-                    quantile = by_draws
-                    method = "draws"
-
-        unstable = float(is_unstable.mean())
-        outside = _chance_outside(draws, posterior, controller, rng)
-        return Assessment(self.mean(), quantile, method, unstable, outside, len(excess))
-
-
-def chi_squared_quantile(weights: Array, level: float) -> float:
-    """Of Σ weights · χ²₁, by the saddlepoint approximation, for a `level` of 0.8 or more.
-
-    With K the cumulant generating function, the sum is below K'(t) with a chance of about
-    Φ(w + log(v / w) / w), where w² = 2 (t K' − K) and v = t √K''.
-    """
-    largest = weights.max(initial=0.0)
-    if not largest > 0:
-        return 0.0
-    shares = weights[weights > 0] / largest
-
-    def value_at(t: float) -> float:
-        return float(np.sum(shares / (1 - 2 * t * shares)))
-
-    def surplus(t: float) -> float:
-        w = math.sqrt(2 * t * value_at(t) + np.sum(np.log1p(-2 * t * shares)))
-        v = t * math.sqrt(2 * np.sum((shares / (1 - 2 * t * shares)) ** 2))
-        return float(w + math.log(v / w) / w - ndtri(level))
-
-    return float(largest * value_at(brentq(surplus, 1e-4, 0.5 - 1e-9)))
-
-
-def _is_too_hopeful(expected: Array, actual: Array, quantile: float) -> bool:
-    is_stray = (actual > quantile) & (actual > _FACTOR_ALONE * expected)
-    return bool(is_stray.any() or actual.sum() > _FACTOR_IN_ALL * expected.sum())
-
-
-def _models_at(draws: Array, posterior: Posterior) -> list[Model]:
-    shape = posterior.task.shape
-    return [posterior.model._replace(parameters=theta.reshape(shape).copy()) for theta in draws.T]
-
-
-def _tried_on(
-    draws: Array, posterior: Posterior, controller: Controller, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The controller's excess on each draw, and whether it is unstable there."""
-    models = _models_at(draws, posterior)
-    result = robustness(posterior.task.controller, controller, models, rng, _ROLLOUTS, _EFFORT)
-    return result.excess, result.is_unstable
-
-
-def _chance_outside(
-    draws: Array, posterior: Posterior, controller: Controller, rng: np.random.Generator
-) -> float | None:
+def assess(
+    quadratic: QuadraticExcess, controller: Controller, rng: np.random.Generator
+) -> Assessment:
+    """Of `controller`, which is the quadratic's `best` or another for the same posterior."""
+    posterior = quadratic.posterior
     task = posterior.task
-    if not task.has_state_bounds:
-        return None
-    theta, scenarios = draw_mixture(task, _models_at(draws, posterior), rng, draws.shape[1])
-    is_outside = np.any(task.state_limits.broken_by(scenarios.starts.T), axis=1)
-    for _, group, step in simulate(task, theta, controller, scenarios):
-        is_outside[group] |= task.state_limits.broken_by(step.next_states.T).any(axis=1)
-    return float(is_outside.mean())
+    excess = quadratic.on_draws(controller, rng)
+    costs, is_broken = _outcomes(posterior, excess.theta, controller, rng)
+    outside = float(is_broken.any(axis=0).mean()) if task.has_constraints else None
+    check = ClassCheck(task, posterior.model, quadratic.best, rng)
+    with np.errstate(all="ignore"):
+        cost = float(costs.mean())
+        cost_error = float(costs.std(ddof=1) / math.sqrt(len(costs)))
+    return Assessment(
+        mean=quadratic.mean(),
+        quantile=excess.quantile,
+        method=excess.method,
+        unstable=excess.unstable,
+        outside=outside,
+        draws=excess.draws,
+        cost=cost,
+        cost_error=cost_error if cost_error < math.inf else math.inf,
+        floor=check.floor.cost,
+        removable=excess.mean,
+        outside_by_limit=task.constraint_rows.shares_by_name(is_broken),
+        episodes=len(costs),
+        warnings=check.warnings(outside),
+    )
+
+
+def _outcomes(
+    posterior: Posterior, draws: Array, controller: Controller, rng: np.random.Generator
+) -> Outcomes:
+    """Episodes with noise, on each of the `draws` in turn."""
+    task = posterior.task
+    count = max(draws.shape[1] * task.has_constraints, _EPISODES_FOR_COST)
+    count = min(count, controller.affordable_rollouts)
+    models = models_at(centred(draws[:, :count], posterior), posterior)
+    theta, scenarios = draw_mixture(task, models, rng, count // len(models) * len(models))
+    return rollout_outcomes(task, theta, controller, scenarios)

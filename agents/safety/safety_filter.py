@@ -10,7 +10,6 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from agents.safety.backups import ALL, Backups
 from agents.safety.open_loop import within_input_constraints
 from agents.safety.promise import has_model, is_promised, no_promise, start_small
 from agents.safety.sigma_points import SigmaPoints, inflation_for
+from agents.safety.status import Safety, SafetyWarning
 from gym_taskexp.budget import admit_after
 from gym_taskexp.checks import Array, finite_array
 from gym_taskexp.signals import Course
@@ -34,44 +34,6 @@ _TOLERATED = 0.02
 # An input is to blame for a violation if it has this share of the largest effect on it.
 _BLAME = 0.25
 _MOST_SURPRISES = 5  # in an episode, before the model is called wrong
-
-
-class SafetyWarning(RuntimeWarning):
-    """Exploring cannot keep, or cannot promise to keep, the task's bounds and constraints.
-
-    Example:
-        To stop a program at the first one:
-
-        >>> import warnings
-        >>> from agents import SafetyWarning
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", SafetyWarning)
-    """
-
-
-@dataclass
-class Safety:
-    """What the guard did in one episode. `agent.safety` has it.
-
-    Args:
-        is_promised: False if the model was too open for `risk` to mean anything, or the readings
-            contradicted it.
-        changed: The steps at which it changed the policy's input, to keep the limits.
-        unsafe: The steps at which the rig was outside or no input was safe, so it steered back.
-
-    Example:
-        >>> import gymnasium as gym
-        >>> from agents import make_agent
-        >>> env = gym.make("gym_taskexp:TaskExp-Tanks-v0")
-        >>> agent = make_agent("gaussian", env.unwrapped.task, seed=0)
-        >>> agent.explore(env, episodes=1)
-        >>> agent.safety.is_promised, agent.safety.unsafe
-        (True, [])
-    """
-
-    is_promised: bool
-    changed: list[int] = field(default_factory=list)
-    unsafe: list[int] = field(default_factory=list)
 
 
 def guarded(

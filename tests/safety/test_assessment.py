@@ -10,7 +10,7 @@ from limited_rig import TRUTH
 from scipy.stats import chi2
 
 from agents import fit_logs, make_agent
-from agents.safety.assessment import chi_squared_quantile
+from agents.safety.excess import chi_squared_quantile
 from gym_taskexp import ParametricLaw, Prior, TaskEnv
 
 

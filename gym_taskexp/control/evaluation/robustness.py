@@ -17,7 +17,6 @@ from gym_taskexp.models.base import Model
 
 _MAX_ROLLOUTS = 100_000
 _PAIRED_ROLLOUTS = 256
-_FEWEST_ROLLOUTS = 2
 # A loop is unstable if its excess is this many times the draw's optimum ...
 _UNSTABLE_EXCESS = 10.0
 # ... and the last quarter of its episode costs this many times the third.
@@ -67,7 +66,7 @@ def robustness(
     optima = family.optima(controller, models, rng, checked_effort(effort))
     paired_rollouts = max(8, round(_PAIRED_ROLLOUTS * effort))
     if controller.affordable_rollouts < Controller.affordable_rollouts:
-        each = max(_FEWEST_ROLLOUTS, controller.affordable_rollouts // len(models))
+        each = max(1, controller.affordable_rollouts // len(models))
         rollouts = min(rollouts, each)
         paired_rollouts = min(paired_rollouts, each)
     with np.errstate(all="ignore"):

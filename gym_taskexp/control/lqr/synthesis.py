@@ -42,7 +42,7 @@ _CHECKED_ROLLOUTS = 1024  # at an effort of 1
 
 
 class NotOptimalWarning(RuntimeWarning):
-    """The controller goes where the task is not the linear-quadratic one that LQR solved."""
+    """The controller's class does not suit the task, as where LQR's premises fail along its way."""
 
 
 @dataclass(frozen=True, eq=False)
