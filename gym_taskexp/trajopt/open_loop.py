@@ -18,6 +18,8 @@ from gym_taskexp.trajopt.sqp.workspace import Workspace
 _NEGLIGIBLE = 1e-4
 _FAR = 1e3
 _PUSH = 0.5  # of each input's scale
+_ALIKE = 0.01
+_LEVELS = (2, 3, 4, 6, 8, 12, 16, 24)
 
 
 class OptimalPlan(NamedTuple):
@@ -51,11 +53,16 @@ def best_open_loop(
     steps = steps or task.horizon
     units = first_units(task, theta, start)
     workspace = Workspace(task, theta, units, steps)
-    found = []
-    for states, inputs in _first_plans(task, theta, start, units, steps, guess):
-        workspace.start_from(states, inputs)
-        workspace.solve(tolerance=1e-2, iterations=40)
-        found.append((_rank(workspace), workspace.states, workspace.inputs))
+    pushes = _pushes(task, units, steps)
+    first_plans = [(start[None], task.limits.rest[None])]  # staying put suits an unstable model
+    first_plans += _rollouts(
+        task, theta, start, units, pushes if guess is None else [guess, *pushes]
+    )
+    found = [_rough_optimum(workspace, *plan) for plan in first_plans]
+    ranks = [rank for rank, _, _ in found]
+    if max(ranks) > min(ranks) + _ALIKE * (1 + abs(min(ranks))):  # so there are several optima
+        more_plans = _rollouts(task, theta, start, units, _random_steps(task, units, steps))
+        found += [_rough_optimum(workspace, *plan) for plan in more_plans]
     _, states, inputs = min(found, key=lambda each: each[0])
 
     units = units_of_plan(task, theta, units, states, inputs)
@@ -67,26 +74,43 @@ def best_open_loop(
     return OptimalPlan(cost, excess < _NEGLIGIBLE, workspace.states, workspace.inputs, units)
 
 
-def _first_plans(
-    task: ControlProblem, theta: Array, start: Array, units: Units, steps: int, guess: Array | None
-) -> Iterator[tuple[Array, Array]]:
-    """Staying put, which suits an unstable model, and rollouts, which leave a saddle."""
-    dynamics = task.dynamics
-    rest = task.limits.rest
-    yield start[None], rest[None]
+def _pushes(task: ControlProblem, units: Units, steps: int) -> list[Array]:
+    """Inputs that are held to either side of the nominal one, and so leave a saddle."""
     ramp = np.minimum(np.arange(1, steps + 1)[:, None] * task.changes, _PUSH * units.inputs)
-    pushes = [task.limits.clip(rest + sign * ramp) for sign in (1, -1)]
-    for inputs in pushes if guess is None else [guess, *pushes]:
-        starts = dynamics.full_states(start[:, None])
-        states = replay(dynamics, theta, starts, inputs[:, :, None]).states[:, :, 0]
+    return [task.limits.clip(task.limits.rest + sign * ramp) for sign in (1, -1)]
+
+
+def _random_steps(task: ControlProblem, units: Units, steps: int) -> list[Array]:
+    """Inputs that are held for ever shorter times, one of which may hit a resonance."""
+    rng = np.random.default_rng(0)
+    sequences = []
+    for levels in _LEVELS:
+        signs = rng.choice([-1.0, 1.0], (levels, task.input_dim))
+        moves = signs[np.arange(steps) * levels // steps] * units.inputs
+        sequences.append(task.limits.clip(task.limits.rest + moves))
+    return sequences
+
+
+def _rollouts(
+    task: ControlProblem, theta: Array, start: Array, units: Units, sequences: list[Array]
+) -> Iterator[tuple[Array, Array]]:
+    """The states and the inputs under each sequence, unless the model runs away."""
+    starts = task.dynamics.full_states(start[:, None])
+    for inputs in sequences:
+        states = replay(task.dynamics, theta, starts, inputs[:, :, None]).states[:, :, 0]
         if (np.abs(states - start) < _FAR * units.states).all():
             yield states, inputs
 
 
-def _rank(workspace: Workspace) -> float:
-    """The cost in the solver's units, with a high price on what is not negligible."""
+def _rough_optimum(
+    workspace: Workspace, states: Array, inputs: Array
+) -> tuple[float, Array, Array]:
+    """Its rank, states and inputs. The rank is the scaled cost, with a price on any real error."""
+    workspace.start_from(states, inputs)
+    workspace.solve(tolerance=1e-2, iterations=40)
     defect, excess, cost = _errors_and_cost(workspace)
-    return cost / workspace.units.cost + 1e5 * max(defect + excess - 10 * _NEGLIGIBLE, 0.0)
+    rank = cost / workspace.units.cost + 1e5 * max(defect + excess - 10 * _NEGLIGIBLE, 0.0)
+    return rank, workspace.states, workspace.inputs
 
 
 def _errors_and_cost(workspace: Workspace) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ error of that prediction exceeds the margin. The error has two parts:
     vₖ   what the controller sees coming, and lacks the time or the input to prevent, and what is
          not linear. It is measured on whole episodes under some of the same draws.
 
-σₖ² is the sum of their variances. The rows' errors are far from independent, so z is read from the
+σₖ² is the variance of their sum. The rows' errors are far from independent, so z is read from the
 largest standardised error of each draw, among the rows that come near their limits.
 """
 
@@ -124,7 +124,7 @@ def _draw(controller: PredictiveController, covariance: Array, rng: np.random.Ge
 def _measured(
     controller: PredictiveController, variances: Array, draws: Draws, errors: Array, count: int
 ) -> tuple[Array, Array]:
-    """From whole episodes, for each step and row: v's deviation, and its least slack, as c ≤ 0."""
+    """From whole episodes, at each step and row: what v adds to σ, and the highest c + z σ − e."""
     dynamics = controller.task.dynamics
     chosen = slice(1 + count)
     scenarios = Scenarios(*(part[..., chosen] for part in draws.scenarios))
@@ -138,8 +138,15 @@ def _measured(
     unavoidable = np.maximum(foreseen[:, :, :1], 0.0)
     shortfalls = (foreseen[:, :, 1:] - unavoidable).clip(0, controller.tuning.row_units[:, None])
     # A Gaussian's upper half has E v⁴ = 1.5 σ⁴. This moment gives a rare large v its due.
-    moments = uniform_filter1d(np.mean(shortfalls**4, axis=2), _NEIGHBOURS, axis=0)
-    return (moments.clip(0) / 1.5) ** 0.25, foreseen.max(axis=2)
+    variance = np.sqrt(_pooled(shortfalls**4) / 1.5)
+    # An error in θ is in both e and v. The upper half of v has half of their covariance.
+    covariance = 2 * _pooled(shortfalls * errors[:, :, chosen][:, :, 1:])
+    return np.sqrt(variance + 2 * covariance), foreseen.max(axis=2)
+
+
+def _pooled(values: Array) -> Array:
+    """The mean over the draws and the neighbouring steps, or 0 if that is negative."""
+    return np.asarray(uniform_filter1d(values.mean(axis=2), _NEIGHBOURS, axis=0).clip(0))
 
 
 def _controlled_rows(controller: PredictiveController, points: Array, theta: Array) -> Array:
@@ -157,7 +164,7 @@ def _calibrated(
     slack: Array,
     rng: np.random.Generator,
 ) -> PredictiveController:
-    """With σ and z from e's draws, v's deviation, and how near each row comes to its margin."""
+    """With σ and z from e's draws, what v adds, and how near each row comes to its margin."""
     task = controller.task
     independent = np.hypot(shortfall, _LEAST_DEVIATION * controller.tuning.row_units)
     deviations = np.hypot(np.sqrt(np.mean(errors**2, axis=2)), independent)

@@ -19,6 +19,7 @@ from gym_taskexp.compile import inlined, routine
 from gym_taskexp.trajopt.sqp.qp import Factors, StagewiseQP, solve_weighted
 
 _GUESSES = 8
+_SETBACK = 3  # further wrong rows, which show that the guesses lead nowhere
 _MOST_ITERATIONS = 60
 # The weight that holds a row in place. A larger one would drown the cost in the Riccati recursion.
 _STIFFNESS = 1e8
@@ -70,26 +71,29 @@ def solve_qp(
     values = qp.residuals[:stages, first_row:]
     multipliers = qp.multipliers[:, first_row:]
     rows = _Rows(values, multipliers, qp.row_weights, qp.row_forces, qp.row_steps, penalties)
-    is_solved = False
+    wrong = values.size
     for _ in range(_GUESSES):
+        were_wrong = wrong
         _hold_active_rows(rows)
         solve_weighted(qp, factors, stages, damping, np.bool_(True))
-        is_solved = _revise_active_rows(rows, backstops)
-        if is_solved:
+        wrong = _revise_active_rows(rows, backstops)
+        if wrong == 0 or wrong > were_wrong + _SETBACK:
             break
 
-    if not is_solved:
+    if wrong:
         barrier = _Barrier(room[0, :stages], room[1], room[2], room[3], room[4])
         _start_inside(rows, barrier)
+        gap = 1.0
         for _ in range(_MOST_ITERATIONS):
-            gap = _mean_gap(barrier, 0.0)
             length = 0.0
             for is_predictor in (True, False):
                 _aim(barrier, gap, length, is_predictor)
                 _weigh_rows(rows, barrier)
                 solve_weighted(qp, factors, stages, damping, is_predictor)
                 length = _newton_step(rows, barrier)
-            _move(barrier, _SHARE_TO_BOUNDARY * length)
+            length *= _SHARE_TO_BOUNDARY
+            gap = _mean_gap(barrier, length)
+            _move(barrier, length)
             if not (gap > _GAP_TOLERANCE or length < 0.9):  # which NaN also ends
                 break
         _read_multipliers(rows, barrier)
@@ -107,8 +111,8 @@ def _hold_active_rows(rows: _Rows) -> None:
 
 
 @routine
-def _revise_active_rows(rows: _Rows, backstops: int) -> bool:
-    """Guess again from the step. Return whether the last guess was right."""
+def _revise_active_rows(rows: _Rows, backstops: int) -> int:
+    """Guess again from the step. Return how many rows the last guess had wrong."""
     wrong = 0
     for k in range(len(rows.values)):
         for r in range(len(rows.penalties)):
@@ -126,7 +130,7 @@ def _revise_active_rows(rows: _Rows, backstops: int) -> bool:
                 wrong += 1
                 multiplier = penalty / 2
             rows.multipliers[k, r] = min(max(multiplier, 0.0), penalty)
-    return wrong == 0
+    return wrong
 
 
 @routine

@@ -50,6 +50,7 @@ _SUFFICIENT_REDUCTION = 0.01  # as a share of the predicted one
 # As shares of the tolerance: how far a local model holds, and how wrong it may prove to be.
 _RADIUS = 0.1
 _ERROR = 0.01
+_FAR = 20.0  # from a first state this far off, the last plan is no guide
 
 
 class SolverRoom(NamedTuple):
@@ -100,7 +101,10 @@ def solve_each(
         if progress.iterations > 0:
             move_on(memory, models, effort.stages, n)
         progress.stages = effort.stages
+        is_expected = is_near(situations[rig, :n], memory.variables[0], _FAR)
         copy(situations[rig, :n], memory.variables[0])
+        if not is_expected:
+            stay_put(memory, models, room.rest)
         copy(situations[rig, n : 2 * n], adjustments.drift)
         copy(situations[rig, 2 * n :], adjustments.tilt)
         _solve(functions, problem, adjustments, memory, models, qp, factors, room, effort)
@@ -133,7 +137,6 @@ def _solve(
         is_end_new = _pose_qp(functions, problem, adjustments, models, qp, plan, radius)
         if not largest(qp.residuals[:stages]) < LARGEST:
             stay_put(memory, models, room.rest)
-            progress.damping = _LEAST_DAMPING
             if has_restarted:
                 progress.outcome = FAILED
                 break

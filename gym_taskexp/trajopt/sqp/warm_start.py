@@ -63,6 +63,7 @@ def stay_put(memory: Memory, models: LocalModels, rest: Array) -> None:
         copy(rest, memory.variables[k, n:])
         models.conditions[k, -1] = math.nan
     forget_multipliers(memory.multipliers, n)
+    memory.progress[0].damping = 0.0
 
 
 @routine
