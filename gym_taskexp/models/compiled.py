@@ -25,7 +25,7 @@ from gym_taskexp.compile.handles import (
 )
 from gym_taskexp.models.calls import advance, sense
 from gym_taskexp.models.dead_time import Delays
-from gym_taskexp.models.integrator import WORK_ROWS_PER_STATE, integrated_step
+from gym_taskexp.models.integrator import WORK_ROWS_PER_STATE, integrated_step, midpoint_step
 from gym_taskexp.models.layout import HANDLE_FIELDS, StepLayout
 from gym_taskexp.models.steps import direct_step, product_step, read_sensor, read_state
 from gym_taskexp.sizes import MAX_VARIABLES
@@ -57,6 +57,7 @@ class CompiledModel:
     form: what the function returns: "features", the next state ("step"), or "rates".
     reads_new_input: a sensor that feels the input feels the one that is about to act, as in a log
         of simultaneous readings. Otherwise it feels the one that acted last.
+    is_coarse: rates are crossed in one midpoint step, whatever its error.
     """
 
     form: str
@@ -67,6 +68,7 @@ class CompiledModel:
     delays: Delays
     sample_time: float = 1.0
     reads_new_input: bool = False
+    is_coarse: bool = False
 
     def __post_init__(self) -> None:
         if (self.layout.has_interval or self.layout.has_ramps) and self.form != "rates":
@@ -86,7 +88,7 @@ class CompiledModel:
     def handle(self) -> Handle:
         """What a kernel takes in place of the model."""
         handle = np.zeros(1, _MODEL)
-        handle["advance"] = self._method(_STEPS[self.form])
+        handle["advance"] = self._method(midpoint_step if self.is_coarse else _STEPS[self.form])
         handle["sense"] = self._method(read_state if self.sensor is None else read_sensor)
         handle["function"] = self.function.handle
         handle["sensor"] = NO_FUNCTION if self.sensor is None else self.sensor.handle

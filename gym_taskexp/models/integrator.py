@@ -7,6 +7,8 @@ A substep of length h is the classical fourth-order one:
 
 Its error is about h (k₄ − k₅) / 6, where k₅, the rate at its end, is the next one's k₁ and so costs
 nothing. All columns take the same substeps, so that differences between them are smooth.
+
+Stiff equations, and a jump in the rates, defeat even short substeps. `stiff` then takes the sample.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import call, inlined, routine
 from gym_taskexp.models.layout import driving_rows, interval_row, ramp_rows
 from gym_taskexp.models.steps import begin_step, room_for_arguments
+from gym_taskexp.models.stiff.sample import stiff_step
 from gym_taskexp.numerics.small_matrices import copy_rows
 
 # The rows of `work` that the integrator needs, for each state.
@@ -30,12 +33,10 @@ _TOLERANCE = 1e-4
 _ROUNDING = 1e-11
 # That estimate misses a jump inside a substep, which the rates' second difference shows.
 _CURVATURE_WEIGHT = 0.02
-_STABILITY = 2.78  # the longest stable substep, in time constants
-_TICKS = 4096  # the shortest substeps in a sample
-# No substep resolves a jump in the rates, such as dry friction's. At this length it is stepped
-# over, if the error is within this share of the move, which an unstable substep's is not.
-_JUMP_TICKS = _TICKS // 64
-_JUMP_TOLERANCE = 0.35
+# However short, a substep may only step over a jump of this share of the rate.
+_LARGEST_JUMP = 0.02
+_SMOOTH_CURVATURE = 0.2  # of the rates' change over a substep, which is no sign of a jump
+_TICKS = 64  # the shortest substeps in a sample
 # Errors, as multiples of what is allowed, at which a substep is quartered and doubled.
 _LARGE_ERROR = 16.0
 _SMALL_ERROR = 0.1
@@ -59,27 +60,49 @@ def integrated_step(model: Any, points: Array, theta: Array, work: Array) -> Non
     dx = model.state_dim
     stages = _stages_in(work, dx)
     trial = room_for_arguments(model, work)
-    begin_step(model, points, theta, trial)
-    copy_rows(points, stages.first_state, dx)
-    if model.has_ramps:
-        copy_rows(driving_rows(model, trial), stages.first_drive, model.argument_rows - dx)
-    _rates(model, points, trial, theta, stages.k1)
+    _begin_sample(model, points, theta, stages, trial)
     done = 0
     ticks = _TICKS
     while done < _TICKS:
         h = model.sample_time * ticks / _TICKS
         _try_substep(model, points, theta, done / _TICKS, ticks / _TICKS, stages, trial)
-        error = _largest_error(stages, trial, h, ticks <= _JUMP_TICKS)
+        error = _largest_error(stages, trial, h)
         if error > 1.0 and ticks > 1:
             ticks = max(ticks // (2 if error < _LARGE_ERROR else 4), 1)
             continue
         if error > 1.0:
-            _drop_unstable(stages, trial)
+            drives = stages.first_drive if model.has_ramps else driving_rows(model, trial)
+            stiff_step(model, points, theta, stages.first_state, drives)
+            return
         copy_rows(trial, points, dx)
         copy_rows(stages.k5, stages.k1, dx)
         done += ticks
         if error < _SMALL_ERROR and done % (2 * ticks) == 0:
             ticks *= 2
+
+
+@routine
+def midpoint_step(model: Any, points: Array, theta: Array, work: Array) -> None:
+    """x ← x + h k₂ over the whole sample. It is for a caller that has found that close enough."""
+    stages = _stages_in(work, model.state_dim)
+    trial = room_for_arguments(model, work)
+    _begin_sample(model, points, theta, stages, trial)
+    _follow_ramps(model, points, stages.first_drive, 0.5, trial)
+    _move(points, stages.k1, model.sample_time / 2, trial)
+    _rates(model, points, trial, theta, stages.k2)
+    _move(points, stages.k2, model.sample_time, trial)
+    copy_rows(trial, points, model.state_dim)
+
+
+@routine
+def _begin_sample(model: Any, points: Array, theta: Array, stages: _Stages, trial: Array) -> None:
+    """Keep the first state and drive, and take k₁."""
+    dx = model.state_dim
+    begin_step(model, points, theta, trial)
+    copy_rows(points, stages.first_state, dx)
+    if model.has_ramps:
+        copy_rows(driving_rows(model, trial), stages.first_drive, model.argument_rows - dx)
+    _rates(model, points, trial, theta, stages.k1)
 
 
 @inlined
@@ -157,23 +180,24 @@ def _move(points: Array, rates: Array, h: float, out: Array) -> None:
 
 
 @routine
-def _largest_error(stages: _Stages, end: Array, h: float, may_jump: bool) -> float:
+def _largest_error(stages: _Stages, end: Array, h: float) -> float:
     """As a multiple of what is allowed. A column that is lost already has none."""
     k1, k2, k3, k4, k5, first_state, errors, _ = stages
-    tolerance = _JUMP_TOLERANCE if may_jump else _TOLERANCE
-    # A substep that leaves the equations' domain is retried shorter, but not for ever.
-    error_if_undefined = 0.0 if may_jump else _LARGE_ERROR
     for k in range(len(errors)):
         errors[k] = 0.0
     for i in range(len(k1)):
         for k in range(len(errors)):
             move = h * max(abs(k1[i, k]), abs(k2[i, k]), abs(k3[i, k]))
             moved_so_far = abs(end[i, k] - first_state[i, k])
-            allowed = tolerance * move + _TOLERANCE * moved_so_far + _ROUNDING * abs(end[i, k])
-            curvature = _CURVATURE_WEIGHT * abs(k1[i, k] - k2[i, k] - k3[i, k] + k4[i, k])
-            error = h / 6 * (abs(k4[i, k] - k5[i, k]) + curvature) / (allowed + 1e-300)
-            if math.isnan(error):
-                error = error_if_undefined if abs(k1[i, k]) < np.inf else 0.0
+            slack = _TOLERANCE * moved_so_far + _ROUNDING * abs(end[i, k]) + 1e-300
+            curvature = abs(k1[i, k] - k2[i, k] - k3[i, k] + k4[i, k])
+            estimate = h / 6 * (abs(k4[i, k] - k5[i, k]) + _CURVATURE_WEIGHT * curvature)
+            error = estimate / (_TOLERANCE * move + slack)
+            jump = h * _jump(k1[i, k], k2[i, k], k3[i, k], k4[i, k])
+            if math.isnan(error):  # it has left the equations' domain, and is retried shorter
+                error = _LARGE_ERROR if abs(k1[i, k]) < np.inf else 0.0
+            elif jump > _LARGEST_JUMP * move + slack:
+                error = _LARGE_ERROR
             errors[k] = max(errors[k], error)
     largest = 0.0
     for k in range(len(errors)):
@@ -182,14 +206,8 @@ def _largest_error(stages: _Stages, end: Array, h: float, may_jump: bool) -> flo
 
 
 @routine
-def _drop_unstable(stages: _Stages, end: Array) -> None:
-    """Where even the shortest substep is too long for a decaying state, there is no answer."""
-    dx, count = stages.k1.shape
-    for k in range(count):
-        for i in range(dx):
-            rate = stages.k1[i, k]
-            change = stages.k2[i, k] - rate
-            if stages.errors[k] > 1.0 and change * rate < -_STABILITY / 2 * rate * rate:
-                for j in range(dx):
-                    end[j, k] = math.nan
-                    stages.k5[j, k] = math.nan
+def _jump(k1: float, k2: float, k3: float, k4: float) -> float:
+    """The size of a jump among a rate's four values. They alternate if friction holds the state."""
+    single = abs(k1 - k2 - k3 + k4) - _SMOOTH_CURVATURE * abs(k4 - k1)
+    alternating = abs(k3 - k2) - abs(k3 - k1) - abs(k4 - k2)
+    return max(single, alternating)

@@ -13,19 +13,11 @@ from gym_taskexp.models.rollout import replay
 
 def test_a_step_of_a_linear_model_is_its_matrix_exponential_at_any_stiffness():
     dynamics, rng = task_of(heater_box()).dynamics, np.random.default_rng(0)
-    for lag in (500.0, 16.0, 1.0, 0.01):
+    for lag in (500.0, 16.0, 1.0, 0.01, 1e-7):
         x, u = rng.normal(30, 5, (2, 1)), rng.uniform(0, 100, (1, 1))
         transition, push = linear_heater([0.005, 0.0065, lag])
         moved = dynamics.step(x, u, np.array([0.005, 0.0065, lag])) - x
         np.testing.assert_allclose(moved, transition @ x + push @ u - x, rtol=3e-4)
-
-
-def test_equations_too_stiff_to_follow_give_nan_and_spoil_no_other_point():
-    dynamics = task_of(heater_box()).dynamics
-    theta = np.array([[0.005, 0.005], [0.0065, 0.0065], [16.0, 1e-7]])
-    after = dynamics.step(np.array([[30.0, 30.0], [20.0, 20.0]]), np.zeros((1, 2)), theta)
-    assert np.isnan(after[:, 1]).all()
-    np.testing.assert_allclose(after[:, 0], linear_heater(HEATER)[0] @ [30, 20], rtol=1e-6)
 
 
 def friction(x, u, p):
