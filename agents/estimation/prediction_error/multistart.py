@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.estimation.prediction_error.basin_hopping import hop_basins
+from agents.estimation.prediction_error.coarse_shortcut import coarsened
 from agents.estimation.prediction_error.delay_search import locates_delays, try_neighbouring_delays
 from agents.estimation.prediction_error.levenberg_marquardt import (
     FINE_TOLERANCE,
@@ -117,14 +118,15 @@ def first_as_good(
 
     So what the data leave open owes nothing to that point, which may have come from other data.
     """
-    optimiser = LevenbergMarquardt(objective)
+    rough = LevenbergMarquardt(coarsened(objective, known.values))
     points = near_starts(objective.likelihood.dynamics, guess, starts)
     ends = (
-        optimiser.minimise(warmed_up(optimiser, parameters, index), ROUGH_TOLERANCE)
+        rough.minimise(warmed_up(rough, parameters, index), ROUGH_TOLERANCE).values
         for index, parameters in enumerate(counted(list(points), "fitting"))
     )
-    best = next((end for end in ends if end.cost < known.cost + _AGREEMENT), known)
-    best = optimiser.minimise(best, FINE_TOLERANCE)
+    highest_cost = objective.cost(known.values) + _AGREEMENT
+    values = next((end for end in ends if objective.cost(end) < highest_cost), known.values)
+    best = LevenbergMarquardt(objective).minimise(values, FINE_TOLERANCE)
     return SearchResult(objective, best, starts=1, agreeing=1, optima=[])
 
 
@@ -198,6 +200,7 @@ def _leads_to(likelihood: Likelihood, parameters: Array, optimum: Evaluation) ->
     objective = at_known_noise(likelihood)
     if not optimum.is_converged or len(objective.shared) == len(optimum.gradient):
         return False
+    objective = coarsened(objective, optimum.values)
     values = optimum.values.copy()
     values[:, objective.parameters] = parameters[objective.parameters]
     heads_there = []

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.estimation.prediction_error.coarse_shortcut import coarsened
 from agents.estimation.prediction_error.levenberg_marquardt import (
     FINE_TOLERANCE,
     LevenbergMarquardt,
@@ -59,10 +60,11 @@ def with_unbiased_noise(objective: NegativeLogPosterior, optimum: Evaluation) ->
     optimiser = LevenbergMarquardt(objective)
     variances = objective.shared[is_variance]
     current = optimum
-    penalty = _penalty_at(at_fixed_noise, current.values, variances)
+    rough = coarsened(at_fixed_noise, current.values)
+    penalty = _penalty_at(rough, current.values, variances)
     for _ in range(_MOST_STEPS):
         if not penalty.holds_at(current.values[0, variances]):
-            penalty = _penalty_at(at_fixed_noise, current.values, variances)
+            penalty = _penalty_at(rough, current.values, variances)
         gradient = current.gradient.copy()
         gradient[is_variance] += penalty.gradient
         if not np.isfinite(gradient).all():

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.estimation.prediction_error.coarse_shortcut import coarsened
 from agents.estimation.prediction_error.delay_search import scan_delays
 from agents.estimation.prediction_error.levenberg_marquardt import (
     ROUGH_TOLERANCE,
@@ -34,11 +35,18 @@ _SHORT_STEP = 0.5
 
 def trial_descent(objective: NegativeLogPosterior, values: Array) -> Evaluation:
     """Descend from `values` only as far as a comparison of fits needs."""
-    end = LevenbergMarquardt(objective).minimise(
-        scan_delays(objective, values),
-        ROUGH_TOLERANCE,
-        lambda point, step: _is_nearly_done(objective, point, step),
-    )
+
+    def descend(chosen: NegativeLogPosterior, start: Array) -> Evaluation:
+        return LevenbergMarquardt(chosen).minimise(
+            start, ROUGH_TOLERANCE, lambda point, step: _is_nearly_done(objective, point, step)
+        )
+
+    rough = coarsened(objective, values)
+    end = descend(rough, scan_delays(rough, values))
+    # Once the noise levels have fallen, the coarse step's error may show.
+    has_noise = len(objective.parameters) < len(objective.shared)
+    if rough is not objective and has_noise and coarsened(objective, end.values) is objective:
+        end = descend(objective, end.values)
     return replace(end, is_converged=True)
 
 
