@@ -3,25 +3,31 @@
     python benchmarks/fitting.py [PART ...]
 
 HEATER_LOG names a measured log with the columns Time, T1 and Q1, in place of a simulated one.
+RACE_CAR names the folder of the F1TENTH logs.
 JAX_PYTHON names the interpreter of an environment that has jax-sysid.
 """
 
+import dataclasses
 import json
 import os
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common.command import print_row, run_parts
 from common.timing import Stopwatch, cpu_seconds
 from common.trials import seeds
+from peers.scipy_bicycle import fit_bicycle
 from peers.scipy_fit import fit_heater
 from scipy.signal import lsim
-from testbeds.measured import heater_log
+from testbeds.measured import bicycle_task, heater_log, race_car_logs
 from testbeds.physical import RIGS, ROOM, Vector, fitting_task, heater_rates, last_state
+from testbeds.stiff import HARD_RIGS
 
+from agents import fit_logs
 from agents.estimation import Posterior, prior_posterior
 from agents.estimation.prediction_error.start_points import STARTS, near_starts
 from gym_taskexp import GreyBox, Parameter, Task, Trajectory
@@ -29,6 +35,8 @@ from gym_taskexp.checks import Array
 
 TRIALS = 200
 STEPS = 600
+HARD_TRIALS = 100
+HARD_STEPS = 60
 
 
 def fit(task: Task, run: Trajectory) -> Posterior:
@@ -39,14 +47,23 @@ def fit(task: Task, run: Trajectory) -> Posterior:
 
 def coverage() -> None:
     """How often the 95% intervals hold the truth, on four simulated rigs."""
+    print_coverage(RIGS, TRIALS, STEPS)
+
+
+def stiff() -> None:
+    """The same, on a stiff rig and on one whose friction sticks."""
+    print_coverage(HARD_RIGS, HARD_TRIALS, HARD_STEPS)
+
+
+def print_coverage(rigs: Mapping[str, Any], trials: int, steps: int) -> None:
     print_row("Rig", "95% intervals that hold the truth", "Trials with a warning", "Seconds a fit")
-    for name, rig in RIGS.items():
+    for name, rig in rigs.items():
         task = rig.task()
         holds_truth = []
         seconds = []
         warned = 0
-        for seed in seeds(TRIALS):
-            run = rig.record(np.random.default_rng(seed), STEPS)
+        for seed in seeds(trials):
+            run = rig.record(np.random.default_rng(seed), steps)
             with Stopwatch() as watch:
                 posterior = fit(task, run)
             seconds.append(watch.seconds)
@@ -135,18 +152,46 @@ def peers() -> None:
         report("jax-sysid, all starts", estimates, sum(seconds))
 
 
+def race_car() -> None:
+    """A whole `fit_logs` of each five runs of the race car, beside one fit by SciPy."""
+    if (logs := race_car_logs()) is None:
+        print("RACE_CAR is not set")
+        return
+    task = bicycle_task()
+    fit_logs(task, logs[-1:], progress=False)  # which loads the kernels
+    print_row("Runs", "Ours, seconds", "SciPy, seconds", "Ratio")
+    for first in range(0, len(logs) - 4, 5):
+        runs = logs[first : first + 5]
+        ours = cpu_seconds(fit_logs, task, runs, progress=False)
+        theirs = cpu_seconds(fit_bicycle, runs)
+        print_row(
+            f"{first + 1} to {first + 5}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"
+        )
+
+
+def unevenly_stamped(run: Trajectory, sample_time: float) -> Trajectory:
+    """Each stamp is off by up to 2% of a step, so that no two intervals are the same."""
+    jitter = np.random.default_rng(0).uniform(-0.02, 0.02, len(run.states))
+    return dataclasses.replace(run, times=sample_time * (np.arange(len(jitter)) + jitter))
+
+
 def growth() -> None:
-    """The time of a fit, as the log grows tenfold."""
+    """The time of a whole `fit_logs`, as the log grows tenfold."""
     rig = RIGS["heater"]
     task = rig.task()
-    previous = None
-    print_row("Rows", "Seconds", "Growth")
-    for rows in (600, 6_000, 60_000):
-        runs = [rig.record(np.random.default_rng(seed), rows) for seed in range(3)]
-        seconds = np.median([cpu_seconds(fit, task, run) for run in runs])
-        print_row(f"{rows:,}", f"{seconds:.3g}", f"{seconds / previous:.1f}" if previous else "")
-        previous = seconds
+    fit_logs(task, rig.record(np.random.default_rng(0), 100), progress=False)
+    print_row("Stamps", "Rows", "Seconds", "Growth")
+    for stamps in ("even", "uneven"):
+        previous = None
+        for rows in (600, 6_000, 60_000):
+            run = rig.record(np.random.default_rng(0), rows)
+            if stamps == "uneven":
+                run = unevenly_stamped(run, task.dynamics.sample_time)
+            seconds = cpu_seconds(fit_logs, task, run, progress=False)
+            ratio = f"{seconds / previous:.1f}" if previous else ""
+            print_row(stamps, f"{rows:,}", f"{seconds:.3g}", ratio)
+            previous = seconds
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, coverage, peers, growth)
+    run_parts(__doc__, coverage, stiff, peers, race_car, growth)
