@@ -65,6 +65,12 @@ def cart_env(simulated_noise=None, **changes):
     return TaskEnv(cart_task(**changes), CART_MATRIX, noise_var=simulated_noise)
 
 
+@pytest.fixture(autouse=True)
+def _patient(monkeypatch):
+    """On a slow machine, lines of progress would turn up among the errors that tests compare."""
+    monkeypatch.setattr("agents.running.progress_display._LOG_SECONDS", 600.0)
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs `taskexp` in an empty folder, and returns its status, output and errors."""

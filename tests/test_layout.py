@@ -66,11 +66,11 @@ def test_the_kind_of_model_is_asked_for_only_where_a_method_is_chosen():
     ]
 
 
-def test_only_the_command_line_prints():
+def test_only_the_command_line_and_the_display_of_progress_print():
     printing = {
-        name.split(".")[1]
+        "cli" if name.startswith("agents.cli.") else name
         for name, tree in TREES.items()
         for node in ast.walk(tree)
         if isinstance(node, ast.Name) and node.id in ("print", "tqdm")
     }
-    assert printing == {"cli"}
+    assert printing == {"cli", "agents.running.progress_display"}

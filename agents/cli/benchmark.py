@@ -6,8 +6,8 @@ import argparse
 
 from agents.cli.flags import ENV_HELP, add_trial_flags, given
 from agents.cli.output import show_failures
-from agents.cli.progress import sweep_progress
 from agents.reports.cells import legend
+from agents.running.progress_display import sweep_progress
 from agents.sweeps.benchmark import ENTRANTS, FOLDER, TRIALS, run_benchmark
 
 _KEYWORDS = ("only", "trials", "seed", "out", "jobs", "backend", "address")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from agents.cli.flags import FIT_KEYWORDS, add_fit_flags, given, target
 from agents.cli.output import show_result
-from agents.cli.progress import InLog, slow_work
 from agents.lookup.environments import make_task
 from agents.offline.experiment import check_file
 from agents.offline.next_run import design_experiment
+from agents.running.progress_display import InLog, slow_work
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     task = make_task(arguments.task)
     out = Path(arguments.out)
     check_file(task, out, arguments.logs)
-    with slow_work(InLog.NOTHING):
+    with slow_work(InLog.HEARTBEAT):
         experiment = design_experiment(
             task,
             arguments.logs,

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from agents.cli.flags import target
-from agents.cli.progress import InLog, slow_work
+from agents.running.progress_display import InLog, slow_work
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -6,10 +6,10 @@ import argparse
 
 from agents.cli.flags import FIT_KEYWORDS, add_fit_flags, given
 from agents.cli.output import show_result
-from agents.cli.progress import InLog, slow_work
 from agents.lookup.environments import make_task
 from agents.offline.fit import fit_logs
 from agents.offline.fit_result import check_folder
+from agents.running.progress_display import InLog, slow_work
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit a rig's logs, check the fit, and save the controller."""
     task = make_task(arguments.task)
     check_folder(arguments.out)
-    with slow_work(InLog.NOTHING):
+    with slow_work(InLog.HEARTBEAT):
         fit = fit_logs(
             task,
             arguments.logs,

@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 
 from agents.cli.flags import ENV_HELP, add_option_flag
-from agents.cli.progress import InLog, slow_work
 from agents.design.limit import MAX_LIMIT_HORIZON, check_has_limit, information_limit
 from agents.lookup.environments import make_env
 from agents.reports.cells import describe_limit
+from agents.running.progress_display import InLog, slow_work
 from gym_taskexp.systems import DEFAULT
 
 

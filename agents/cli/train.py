@@ -10,8 +10,8 @@ import shlex
 from agents.base import MAX_EPISODES
 from agents.cli.flags import ENV_HELP, add_option_flag, add_trial_flags, given
 from agents.cli.output import show_failures
-from agents.cli.progress import sweep_progress
 from agents.registry import AGENTS
+from agents.running.progress_display import sweep_progress
 from agents.sweeps.limits import MAX_CHECKPOINTS, MAX_SETTINGS
 from agents.sweeps.presets import PRESETS
 from agents.sweeps.runner import SweepOutcome, run_sweep

@@ -122,7 +122,4 @@ def _past_input(log: FittedLog, rows: Rows, index: int, lags: Array) -> Array:
 
 def _past_signals(log: FittedLog, rows: Rows, order: int) -> Array:
     """The signals that the model reads, at each row and at the `order` rows before it."""
-    dynamics = log.task.dynamics
-    is_read = np.isin(dynamics.rig.exogenous_names, dynamics.signals_read)
-    signals = np.vstack([dynamics.signals_of(run)[:, is_read] for run in log.runs])
-    return np.hstack([signals[rows - lag] for lag in range(order + 1)])
+    return np.hstack([log.signals[rows - lag] for lag in range(order + 1)])

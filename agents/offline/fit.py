@@ -16,6 +16,7 @@ from agents.offline.fit_result import Fit
 from agents.offline.reading import read_task_logs
 from agents.offline.validation import Validation, split, validated
 from agents.running.progress import stage
+from agents.running.progress_display import shown
 from agents.running.seeding import Stream, generator, resolve_seed
 from agents.safety.assessment import Assessment, assess
 from agents.safety.excess import QuadraticExcess
@@ -45,6 +46,7 @@ def fit_logs(
     estimator: str = "least_squares",
     synthesis: str = "optimal",
     seed: int | None = 0,
+    progress: bool = True,
     **options: Any,
 ) -> Fit:
     """Fit a task's model to a rig's logs, check the data and the fit, and make the controller.
@@ -59,6 +61,7 @@ def fit_logs(
         estimator: "least_squares" or "adaptive", as for an `Agent`.
         synthesis: "optimal", "averaged" or "softmin", as for an `Agent`.
         seed: For controller classes that sample.
+        progress: Once the fit has taken some seconds, show how far it is on standard error.
         **options: Those of `read_logs`. The columns are the task's names unless `states` (or
             `outputs`) and `inputs` say otherwise.
 
@@ -85,8 +88,21 @@ def fit_logs(
     check_synthesis(task, synthesis)
     robust = true_or_false("robust", robust)
     seed = resolve_seed(seed)
+    with shown(true_or_false("progress", progress)):
+        return _fit(prior, logs, validate, robust, synthesis, seed, options)
+
+
+def _fit(
+    prior: Posterior,
+    logs: Any,
+    validate: Any,
+    robust: bool,
+    synthesis: str,
+    seed: int,
+    options: dict[str, Any],
+) -> Fit:
     is_switch = isinstance(validate, bool | np.bool_ | None)
-    read = read_task_logs(task, logs, () if is_switch else validate, options)
+    read = read_task_logs(prior.task, logs, () if is_switch else validate, options)
     if not read.runs:
         raise InputError(f"logs is {brief(logs)}: give at least one run of two rows")
 
@@ -129,7 +145,8 @@ def _validated_on_last_fifth(
     earlier, held_out = split(runs)
     if not held_out:
         return None
-    posterior = prior.updated_near(whole, earlier, Effort.FULL)
+    with stage("fitting again, to validate"):
+        posterior = prior.updated_near(whole, earlier, Effort.FULL)
     # These runs have had their warnings. They are screened as they may now begin in mid-run.
     return validated(posterior, screen_held_out(posterior, held_out, robust=False).runs)
 

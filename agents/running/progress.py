@@ -28,6 +28,10 @@ def watching(progress: Progress) -> Iterator[None]:
         _watcher.reset(token)
 
 
+def is_watched() -> bool:
+    return _watcher.get() is not unwatched
+
+
 def counted(items: Sequence[Item], note: str) -> Iterator[Item]:
     """`items`, each reported to whoever is `watching`."""
     for done, item in enumerate(items):

@@ -4,15 +4,18 @@ import re
 import time
 
 import pytest
+from physical import heater_box, heater_run
 
-from agents.cli import progress
-from agents.cli.progress import InLog, slow_work
+from agents import fit_logs
+from agents.running import progress_display
+from agents.running.progress_display import InLog, slow_work
+from gym_taskexp import Task
 
 
 @pytest.fixture(autouse=True)
-def _impatient(monkeypatch):
-    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.001)
+def _impatient(monkeypatch, _patient):
+    monkeypatch.setattr(progress_display, "_LOG_SECONDS", 0.0)
+    monkeypatch.setattr(progress_display, "_TICK_SECONDS", 0.001)
 
 
 def test_the_limit_says_how_far_it_is(cli):
@@ -30,3 +33,11 @@ def test_a_single_long_step_has_a_heartbeat(capsys):
     with slow_work(InLog.HEARTBEAT):
         lines = (time.sleep(0.01) or capsys.readouterr().err for _ in range(3000))
         assert any("preparing" in line for line in lines)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_fit_in_python_says_how_far_it_is_unless_told_not_to(capsys, progress):
+    task = Task(model=heater_box(), states=2, inputs=1)
+    fit_logs(task, heater_run(0, steps=60), validate=False, progress=progress)
+    err = capsys.readouterr().err
+    assert re.search(r"\[\d+ s\] fitting: 3/8", err) if progress else not err

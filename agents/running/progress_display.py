@@ -1,4 +1,4 @@
-"""Shows progress on standard error: as a bar on a terminal, and as occasional lines in a log."""
+"""Shows progress on standard error: a bar on a terminal, and a few lines in a log or a notebook."""
 
 from __future__ import annotations
 
@@ -11,18 +11,18 @@ from enum import Enum, auto
 
 from tqdm import tqdm
 
-from agents.running.progress import Progress, watching
+from agents.running.progress import Progress, is_watched, unwatched, watching
 
 _BAR_DELAY_SECONDS = 2.0
 _TERMINAL_SECONDS = 0.1
 _LOG_SECONDS = 5.0  # a log keeps every update
+_LONGEST_PAUSE_SECONDS = 60.0
 _TICK_SECONDS = 1.0
 
 
 class InLog(Enum):
     """What `slow_work` writes when standard error is not a terminal."""
 
-    NOTHING = auto()
     LONG_LOOPS = auto()  # a line now and then, from a loop that goes on and on
     HEARTBEAT = auto()  # the same, and also while a single step takes long
 
@@ -35,12 +35,19 @@ def slow_work(in_log: InLog) -> Iterator[None]:
             layout = "{elapsed} |{bar:16}| {n}/{total}{postfix}"
             bar = _bar(total=1, bar_format=layout, delay=_BAR_DELAY_SECONDS, leave=False)
             stack.enter_context(watching(stack.enter_context(bar)))
-        elif in_log is not InLog.NOTHING:
+        else:
             lines = _LogLines()
             stack.enter_context(watching(lines.report))
             if in_log is InLog.HEARTBEAT:
                 stack.enter_context(_ticking(lines.write_if_due))
         yield
+
+
+def shown(progress: bool) -> contextlib.AbstractContextManager[None]:
+    """For a call with a `progress` argument. It leaves the showing to a caller that watches."""
+    if not progress:
+        return watching(unwatched)
+    return contextlib.nullcontext() if is_watched() else slow_work(InLog.HEARTBEAT)
 
 
 @contextlib.contextmanager
@@ -76,12 +83,13 @@ def _bar(**tqdm_settings: object) -> Iterator[Progress]:
 
 
 class _LogLines:
-    """Writes the latest report as a line, at most once in `_LOG_SECONDS`."""
+    """Writes the latest report as a line, after pauses that double up to a minute."""
 
     def __init__(self) -> None:
         self._latest = "preparing"
         self._started = time.monotonic()
         self._quiet_since = self._started
+        self._pause = _LOG_SECONDS
 
     def report(self, done: int, total: int, note: str) -> None:
         self._latest = f"{note}: {done:,}/{total:,}"
@@ -92,7 +100,8 @@ class _LogLines:
 
     def write_if_due(self) -> None:
         now = time.monotonic()
-        if now - self._quiet_since >= _LOG_SECONDS:
+        if now - self._quiet_since >= self._pause:
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
             self._quiet_since = now
             print(f"[{now - self._started:.0f} s] {self._latest}", file=sys.stderr)
 
