@@ -2,7 +2,7 @@
 
 python benchmarks/rigs.py [--data FOLDER] [PART ...]
 
-With a folder that holds silverbox/, office/ and hppc/, each of those is a part too.
+--data names a folder with the public logs, and adds a part for each: silverbox office hppc
 """
 
 import argparse

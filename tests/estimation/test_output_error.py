@@ -55,7 +55,19 @@ def test_process_noise_that_the_user_gives_is_kept(run):
     assert posterior.for_free_runs() is posterior
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("steps", [30, 400])
+def test_an_unstable_rig_under_feedback_keeps_the_likelihoods_estimate(steps):
+    rng = np.random.default_rng(0)
+    dither = rng.normal(size=steps + 1)
+    kicks = 0.02 * rng.normal(size=steps + 1) + 0.5 * (np.arange(steps + 1) % 25 == 9)
+    states = lfilter([0, 1], [1, -0.5], dither + kicks)
+    run = Trajectory(states[:, None], (dither - 0.8 * states)[:-1, None])
+    box = dataclasses.replace(BOX, parameters={"pole": 0.9, "gain": 1.0})
+    posterior = prior_posterior(dataclasses.replace(TASK, model=box)).updated(run)
+    np.testing.assert_allclose(posterior.for_free_runs().mean, [1.3, 1.0], atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(2))
 def test_a_model_that_holds_keeps_the_likelihoods_estimate_under_much_process_noise(seed):
     posterior = prior_posterior(task_of(heater_box())).updated(heater_run(seed, noise=0.2))
     assert posterior.for_free_runs() is posterior

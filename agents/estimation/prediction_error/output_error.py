@@ -20,7 +20,7 @@ from agents.estimation.prediction_error.levenberg_marquardt import LevenbergMarq
 from agents.estimation.prediction_error.multistart import SearchResult, multistart
 from agents.estimation.prediction_error.objective import NegativeLogPosterior, can_measure_noise
 from agents.estimation.prediction_error.start_points import STARTS
-from gym_taskexp.checks import Array
+from gym_taskexp.checks import Array, InputError
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.filtering.value_layout import NO_INDICES, Unknowns
 from gym_taskexp.models.base import Model
@@ -29,7 +29,9 @@ _SIGNIFICANCE = 1e-3  # the chance that a model that holds is taken not to
 _LONGEST_WINDOW = 1 / 8  # of the rows
 _HEAVY_TAIL = 8.0  # standard errors of the kurtosis, whose own tail is long
 _CLEARLY_BETTER = 1.1  # as a ratio of free-run errors
-# A free run that leaves this much of the outputs' variance, as of an unstable rig, is no guide.
+# An unstable rig's free run is no guide. It shows in the mean square error, over the outputs'
+# variance: that under the likelihood's estimate is huge, or the least that can be had is large.
+_DIVERGED = 100.0
 _MOST_UNEXPLAINED = 0.3
 _NEGLIGIBLE_ERROR = 1e-3  # of an output's move in a step
 _SPECTRUM_ORDER = 8
@@ -71,14 +73,18 @@ def output_error_fit(fit: FilterFit, guess: Array) -> OutputErrorFit | None:
     values = fit.values.copy()
     values[:, layout.noise_var] = 0.0
     before = _mean_squares(likelihood, values)
-    if not np.isfinite(before).all():
+    variances = _variances(likelihood)
+    if not (before < _DIVERGED * variances).all():
         return None
 
     start = Model(parameters, np.zeros(1), before)
-    search = searched(likelihood, values, lambda chosen: _search(chosen, guess, start))
+    try:
+        search = searched(likelihood, values, lambda chosen: _search(chosen, guess, start))
+    except InputError:  # no free run stays finite
+        return None
     after = _mean_squares(search.likelihood, search.best.values)
     gain = float(np.sqrt(before / after).max())
-    unexplained = np.mean(np.fmin(after / _variances(likelihood.stacked.outputs), 1.0))
+    unexplained = np.mean(np.fmin(after / variances, 1.0))
     is_better = gain > _CLEARLY_BETTER and np.prod(after / before) < 1
     if not (is_better and unexplained < _MOST_UNEXPLAINED):
         return None
@@ -146,8 +152,10 @@ def _mean_squares(likelihood: Likelihood, values: Array) -> Array:
     return np.asarray(squares / is_read.sum(axis=0).clip(1) + floor)
 
 
-def _variances(readings: Array) -> Array:
-    return np.asarray(np.ma.masked_invalid(readings).var(axis=0).filled(0.0) + 1e-300)
+def _variances(likelihood: Likelihood) -> Array:
+    """Of each output's readings. It is positive even for one that never moves."""
+    variances = np.ma.masked_invalid(likelihood.stacked.outputs).var(axis=0).filled(0.0)
+    return np.asarray(variances + (_NEGLIGIBLE_ERROR * likelihood.scales.outputs) ** 2)
 
 
 def _peak_of_spectrum(errors: Array) -> float:
