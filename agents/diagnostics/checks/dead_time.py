@@ -20,8 +20,10 @@ from gym_taskexp.checks import Array
 from gym_taskexp.models.dead_time import NOT_NAMED
 
 _EVIDENCE = 10.0  # nats, for a dead time
-_FRACTION_EVIDENCE = 6.0  # nats, for a further fraction of a step
+_FRACTION_EVIDENCE = 6.0  # nats, for a further fraction of a step, or a correction
 _LEAST_EVIDENCE_A_ROW = 0.05  # nats, if the errors stay correlated
+# Less than a step is also what a short lag looks like, or a logger that averages.
+_SHORT_EVIDENCE_A_ROW = 0.15
 _FINEST_STEP = 0.125
 _MOST_TRIES = 12  # in one search of an input's shift
 
@@ -55,7 +57,9 @@ def _busiest_window(log: FittedLog, lag: int) -> FittedLog:
 def _with_one_input_shifted(fits: ShiftedFits, best: ShiftedFit) -> ShiftedFit | None:
     """The fit with another shift of the first suspected input for which that is clearly better."""
     dynamics = fits.log.task.dynamics
-    for j, lags in likely_lags(best.log).items():
+    suspects = likely_lags(best.log)
+    for j in sorted(suspects, key=lambda j: best.shifts[j] != 0):
+        lags = suspects[j]
         parameter = dynamics.delays.named[j]
         if parameter == NOT_NAMED:
             candidate = _pattern_search(fits, best, j, lags)
@@ -66,7 +70,8 @@ def _with_one_input_shifted(fits: ShiftedFits, best: ShiftedFit) -> ShiftedFit |
             candidate = fits.moved(best, shifts)
         else:
             continue
-        if candidate.evidence > best.evidence + _EVIDENCE:
+        needed = _FRACTION_EVIDENCE if best.shifts[j] else _EVIDENCE
+        if candidate.evidence > best.evidence + needed:
             return candidate
     return None
 
@@ -76,16 +81,16 @@ def _pattern_search(fits: ShiftedFits, start: ShiftedFit, j: int, lags: list[int
     declared = fits.log.task.dynamics.delays.fixed[j]
     longest = longest_lag(fits.log)
     first_shift = start.shifts[j]
-    tried = {first_shift}
+    tried = {first_shift: start.evidence}
 
     def first_better(best: ShiftedFit, options: list[float], needed: float) -> ShiftedFit:
         for shift in options:
             if shift in tried or len(tried) > _MOST_TRIES or not -declared <= shift <= longest:
                 continue
-            tried.add(shift)
             shifts = best.shifts.copy()
             shifts[j] = shift
             candidate = fits.moved(best, shifts)
+            tried[shift] = candidate.evidence
             if candidate.evidence > best.evidence + needed:
                 return candidate
         return best
@@ -101,7 +106,11 @@ def _pattern_search(fits: ShiftedFits, start: ShiftedFit, j: int, lags: list[int
         if step < 0.5 and best is start:
             break
         needed = _FRACTION_EVIDENCE if is_fraction else 0.0
-        moved = first_better(best, [best.shifts[j] - step, best.shifts[j] + step], needed)
+        neighbours = [best.shifts[j] - step, best.shifts[j] + step]
+        moved = first_better(best, neighbours, needed)
+        loss = best.evidence - min(tried.get(shift, -np.inf) for shift in neighbours)
+        if step <= 1 and moved is best and loss < _FRACTION_EVIDENCE:
+            break  # so flat a peak has too little to give between them
         if is_fraction or moved is best:
             step /= 2
         best = moved
@@ -110,9 +119,12 @@ def _pattern_search(fits: ShiftedFits, start: ShiftedFit, j: int, lags: list[int
 
 def _is_pure_delay(log: FittedLog, fit: ShiftedFit) -> bool:
     """A delay also mimics sensor noise and a missing lag, but those act at once, and stay wrong."""
+    is_shared = (~np.isnan(log.errors + fit.errors)).any(axis=1)
+    is_short = np.abs(fit.shifts).max() < 1
+    if is_short and fit.evidence < _SHORT_EVIDENCE_A_ROW * is_shared.sum():
+        return False
     if not correlated_outputs(fit.log):
         return True
-    is_shared = (~np.isnan(log.errors + fit.errors)).any(axis=1)
     if fit.evidence < _LEAST_EVIDENCE_A_ROW * is_shared.sum():
         return False
     return not acts_before(log, is_shared, log.delays + fit.shifts, np.flatnonzero(fit.shifts > 0))

@@ -86,9 +86,11 @@ def trial_fit(
         dynamics, runs, known.model.parameters, fitted.reads_new_input, fitted.stride
     )
     values = values_from(search, likelihood)
-    trial = searched(
-        likelihood, values, lambda chosen: trial_search(chosen, values, search, holds_noise)
-    )
+
+    def descend(chosen: Likelihood) -> SearchResult:
+        return trial_search(chosen, values, search, holds_noise)
+
+    trial = searched(likelihood, values, descend) if fitted.is_affine else descend(likelihood)
     was_misled = not holds_noise and trial.cost_a_reading < search.cost_a_reading - _GRAVE_FAULT
     if was_misled or not trial.best.cost < np.inf:
         return None

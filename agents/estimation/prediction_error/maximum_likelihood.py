@@ -275,6 +275,14 @@ class NoisyRegression(MaximumLikelihood):
 
     estimates_matrix = True
 
+    def updated_near(
+        self, known: Posterior, runs: Sequence[Trajectory], effort: Effort = Effort.TRIAL
+    ) -> Self:
+        """A whole search has one start here, so a trial would save little."""
+        if effort is Effort.TRIAL:
+            return self.updated(*runs)
+        return super().updated_near(known, runs, effort)
+
     def _guess_and_starts(self) -> tuple[Array, int]:
         """Least squares is biased here, but in the right basin, so one start is enough."""
         return LeastSquares.from_runs(self.task, self.runs).mean, 1

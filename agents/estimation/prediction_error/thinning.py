@@ -79,9 +79,11 @@ def _may_move(sparse: Likelihood, values: Array) -> bool:
 
 def _has_moved(sparse: Likelihood, values: Array, before: Array, leniency: float = 1.0) -> bool:
     after = sparse.model_at(values).parameters.ravel()
+    changes = np.abs(after - before) / leniency
+    is_large = changes > _MOVED_SHARE * np.maximum(np.abs(after), np.abs(before))
+    if not is_large.any():
+        return False
     covariates = sparse.covariates(values)
     variances = np.diag(solve_damped(covariates, np.eye(len(covariates))))
-    changes = np.abs(after - before) * (np.diag(covariates) > 0) / leniency
-    is_large = changes > _MOVED_SHARE * np.maximum(np.abs(after), np.abs(before))
-    is_significant = changes**2 > _MOVED_ERRORS**2 * variances
+    is_significant = (changes**2 > _MOVED_ERRORS**2 * variances) & (np.diag(covariates) > 0)
     return bool((is_large & is_significant).any())
