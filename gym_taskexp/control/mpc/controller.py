@@ -17,7 +17,7 @@ from gym_taskexp.signals import Course
 from gym_taskexp.trajopt.sqp.solver import SolverEffort
 from gym_taskexp.trajopt.sqp.transcription import numbers_a_stage
 
-_TOLERANCE = 0.05
+_TOLERANCE = 0.15
 _ITERATIONS = 30
 _LONGEST_TAIL = 1_000
 # The episodes of a score may go through the solver's arrays this many times over: a few seconds.

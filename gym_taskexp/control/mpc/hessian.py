@@ -19,6 +19,7 @@ from gym_taskexp.control.blocks import filled_blocks, gram_blocks
 from gym_taskexp.control.evaluation.scenarios import draw_scenarios
 from gym_taskexp.control.mpc.controller import PredictiveController
 from gym_taskexp.control.mpc.episodes import closed_loop
+from gym_taskexp.control.mpc.tuning import considered
 from gym_taskexp.control.sensitivity import perturbation_for
 from gym_taskexp.models.base import Model
 from gym_taskexp.numerics.linalg import covariance_root, transposed
@@ -27,6 +28,10 @@ from gym_taskexp.numerics.linalg import covariance_root, transposed
 _STEP = 5e-3
 _TOLERANCE = 2e-3
 _MOST_EPISODES = 64
+_COST_OF_PARAMETER = 6  # in usual episodes, for two at that tolerance
+# As a share of the prior's spread. A controller with a wrong θ comes from a fit, and its filter
+# knows that θ may be wrong. One that did not might leave an unstable rig without feedback.
+_USUAL_ERROR = 0.1
 
 
 def hessian_blocks(
@@ -38,8 +43,12 @@ def hessian_blocks(
     layout = task.dynamics.layout
     read = np.r_[layout.state, layout.input]
     theta = model.parameters.ravel()
-    controller = PredictiveController(task, best.tuning, best.horizon, _TOLERANCE)
-    episodes = effort * best.affordable_rollouts / (2 * task.belief.free.sum() + 1)
+    tuning = best.tuning
+    if not tuning.covariance.any():
+        deviations = _USUAL_ERROR * task.dynamics.spread[considered(task)]
+        tuning = tuning._replace(covariance=np.diag(deviations**2))
+    controller = PredictiveController(task, tuning, best.horizon, _TOLERANCE)
+    episodes = effort * best.affordable_rollouts / (_COST_OF_PARAMETER * task.belief.free.sum() + 1)
     scenarios = draw_scenarios(task, model, rng, int(np.clip(episodes, 1, _MOST_EPISODES)))
 
     paths = []

@@ -12,11 +12,12 @@ from gym_taskexp.control.mpc.receding import RecedingHorizon
 from gym_taskexp.control.mpc.tuning import Tuning
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.trajopt.sqp.solver import OUTCOMES
+from gym_taskexp.trajopt.sqp.workspace import PENALTY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NEGLIGIBLE = 1e-3  # of a row's unit, which is the solver's own error
+_NEGLIGIBLE = 1e-2  # of a row's unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +97,14 @@ def plan_of(
     points = workspace.points(schedule)
     values = rows(points, tuning.theta).T
     values[0, ~rows.reads_input] = values[-1, rows.reads_input] = -np.inf
-    excesses = np.where(values > _NEGLIGIBLE * tuning.row_units, values, 0.0)
 
     first_row = workspace.problem.state_size + 1
     both = workspace.qp.multipliers[: len(values), first_row : first_row + 2 * len(rows)]
     of_margins, of_backstops = np.hsplit(both, 2)
     multipliers = (of_margins + of_backstops) * tuning.cost_unit / tuning.row_units
+    # A slight excess is the solver's own error, unless the solver knows of it.
+    negligible = np.where(of_backstops < PENALTY, _NEGLIGIBLE * tuning.row_units, 0.0)
+    excesses = np.where(values > negligible, values, 0.0)
     columns = {name: np.array(rows.names) == name for name in rows.names}
     worst = {name: float(excesses[:, column].max()) for name, column in columns.items()}
 

@@ -21,7 +21,7 @@ from gym_taskexp.trajopt.sqp.transcription import transcribe
 from gym_taskexp.trajopt.sqp.warm_start import PROGRESS, Memory
 
 # In the solver's units. The first is far above any multiplier, and the second is never reached.
-_PENALTY = 1e5
+PENALTY = 1e5
 _PENALTY_OF_INPUTS = 1e20
 _BACKSTOP = 0.25  # of the margin
 
@@ -77,7 +77,7 @@ class Workspace:
             feedforward=np.zeros((stages, width - n)),
         )
         self._room = SolverRoom(
-            penalties=np.where(is_soft, _PENALTY, _PENALTY_OF_INPUTS),
+            penalties=np.where(is_soft, PENALTY, _PENALTY_OF_INPUTS),
             rest=task.limits.rest / units.inputs,
             barrier=np.zeros((BARRIER_ARRAYS, stages, rows, 2)),
             prices=np.zeros((stages, outputs)),
