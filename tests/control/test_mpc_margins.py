@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from conftest import rng
-from predictive import CART, CART_MATRIX, TANK, TANK_TRUTH, changed
+from predictive import CART, CART_MATRIX, TANK, TANK_TRUTH, changed, tank_step
 from scipy.stats import norm
 
 from agents import fit_logs, make_agent
-from gym_taskexp import LQR, MPC, TaskEnv
+from gym_taskexp import LQR, MPC, GreyBox, TaskEnv, Trajectory
 from gym_taskexp.task import Model
 
 BRIM = "level ≤ 1"
@@ -78,6 +78,23 @@ def test_margins_shrink_with_data_through_the_agent_and_the_fit():
     score = env.score(agent.propose())
     assert score.broken_share < 0.03
     assert 0 < score.standard_error < score.excess < 0.05 * score.cost
+
+
+def test_what_is_known_only_in_combination_gives_a_narrow_margin():
+    model = GreyBox(
+        step=tank_step, parameters={"gain": 0.4, "leak": 0.12}, sensor_var=0.02**2, start_std=0.0
+    )
+    task = changed(TANK, model=model, start=0.9, nominal_input=0.18)
+    at_rest = Trajectory(np.full((301, 1), 0.9), np.full((300, 1), 0.18))
+    agent = make_agent("gaussian", task, seed=0)
+    agent.observe([at_rest], check=False)
+    assert np.isinf(agent.posterior.errors).all()
+    covariance = agent.propose().tuning.covariance
+    at_that_point = np.array([0.18, -0.9])
+    assert covariance.diagonal().min() > 0.01**2
+    assert (
+        at_that_point @ covariance @ at_that_point < 0.05 * at_that_point**2 @ covariance.diagonal()
+    )
 
 
 @pytest.mark.parametrize("kind", ["features", "physical"])

@@ -30,8 +30,9 @@ _TOLERANCE = 2e-3
 _MOST_EPISODES = 64
 _COST_OF_PARAMETER = 6  # in usual episodes, for two at that tolerance
 # As a share of the prior's spread. A controller with a wrong θ comes from a fit, and its filter
-# knows that θ may be wrong. One that did not might leave an unstable rig without feedback.
+# knows that θ may be wrong. Without that or process noise, it would give no feedback.
 _USUAL_ERROR = 0.1
+_LITTLE_NOISE = 1e-3  # of a state's unit
 
 
 def hessian_blocks(
@@ -44,7 +45,8 @@ def hessian_blocks(
     read = np.r_[layout.state, layout.input]
     theta = model.parameters.ravel()
     tuning = best.tuning
-    if not tuning.covariance.any():
+    is_quiet = tuning.noise_var < (_LITTLE_NOISE * tuning.state_units) ** 2
+    if is_quiet.any() and not tuning.covariance.any():
         deviations = _USUAL_ERROR * task.dynamics.spread[considered(task)]
         tuning = tuning._replace(covariance=np.diag(deviations**2))
     controller = PredictiveController(task, tuning, best.horizon, _TOLERANCE)
