@@ -96,7 +96,7 @@ def check_reachable(
 
 def check_first_outputs(limits: Limits, names: Sequence[str], outputs: Array) -> None:
     """Refuse bounds that all the first `outputs` (dy × n) of some plausible rigs break."""
-    for j in np.flatnonzero(limits.broken_by(outputs.T).all(axis=0)):
+    for j in np.flatnonzero(limits.broken_by(outputs.T).all(axis=0)).tolist():
         raise InputError(
             f"output_bounds hold {names[j]} from {limits.low[j]:g} to {limits.high[j]:g}, "
             f"and it starts at {outputs[j, 0]:g}: widen them, or move start"

@@ -71,7 +71,7 @@ class ClassCheck:
             return None
         is_broken = self._noisy[1].is_broken
         is_outside = is_broken.any(axis=0)
-        if bdtrc(is_outside.sum() - 1, len(is_outside), risk) > _SIGNIFICANCE:
+        if bdtrc(is_outside.sum() - 1, is_outside.size, risk) > _SIGNIFICANCE:
             return None
         shares = self._task.constraint_rows.shares_by_name(is_broken)
         names = listed([name for name, share in shares.items() if share][:_MOST_NAMES], "or")
