@@ -11,13 +11,12 @@ from agents.estimation.prediction_error.affine_shortcut import looks_affine, sho
 from agents.estimation.prediction_error.delay_search import locates_delays
 from agents.estimation.prediction_error.multistart import (
     SearchResult,
-    first_as_good,
     multistart,
     single_start,
 )
 from agents.estimation.prediction_error.restricted_likelihood import with_unbiased_noise
 from agents.estimation.prediction_error.thinning import thinned_if_needed
-from agents.estimation.prediction_error.warm_start import trial_search, values_from
+from agents.estimation.prediction_error.warm_start import first_as_good, trial_search, values_from
 from gym_taskexp.checks import Array
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.models.base import Dynamics, Model
@@ -97,9 +96,10 @@ def trial_fit(
     return FilterFit(trial, trial.best.values)
 
 
-def fit_as_well_as(trial: FilterFit, guess: Array, starts: int) -> FilterFit:
+def fit_as_well_as(trial: FilterFit, guess: Array, starts: int, corrects_noise: bool) -> FilterFit:
     """A full fit from the starts around `guess`, which stop once one does as well as `trial`."""
-    return _finished(first_as_good(trial.search.objective, guess, starts, trial.search.best))
+    search = first_as_good(trial.search.objective, guess, starts, trial.search.best)
+    return _finished(search) if corrects_noise else FilterFit(search, search.best.values)
 
 
 def searched(

@@ -94,14 +94,15 @@ class MaximumLikelihood(Posterior):
         if posterior is self or not (isinstance(known, MaximumLikelihood) and known.count):
             return posterior
         holds_noise = effort is Effort.AT_KNOWN_NOISE
+        runs_free = effort is Effort.FULL and known._output_error is not None
         trial = trial_fit(known.fit, self.task.dynamics, posterior.runs, holds_noise)
         if trial is not None and effort is Effort.FULL:
-            posterior.fit = fit_as_well_as(trial, *posterior._guess_and_starts())
+            guess, starts = posterior._guess_and_starts()
+            posterior.fit = fit_as_well_as(trial, guess, starts, corrects_noise=not runs_free)
         elif trial is not None:
             posterior.fit = trial
             posterior.is_trial = True
-        is_fitted_alike = effort is Effort.FULL and known._output_error is not None
-        return posterior.for_free_runs() if is_fitted_alike else posterior
+        return posterior.for_free_runs() if runs_free else posterior
 
     def for_free_runs(self) -> Self:
         if not self.count or self._output_error is not None:

@@ -37,9 +37,9 @@ _AGREEMENT = 0.5  # within which two starts count as having reached the same fit
 # A descent has joined a known optimum once it is this close in cost, and in each parameter's units.
 _JOINED_COST = 2.0
 _JOINED_DISTANCE = 0.1
-# While so many starts or more have all reached one optimum, the next first tries its noise levels.
+# While so many starts or more have all done equally well, the next first tries their noise levels.
 _UNANIMOUS = 2
-_MOST_QUICK_STEPS = 10
+_MOST_QUICK_STEPS = 15
 # Long data try their starts on excerpts, and only the best optima go on to all the rows.
 _EXCERPT_ROWS = 3000
 _LONGEST_EXCERPT = 1000
@@ -111,25 +111,6 @@ def single_start(likelihood: Likelihood, values: Array, hops: bool) -> SearchRes
     return SearchResult(optimiser.objective, best, starts=1, agreeing=1, optima=[])
 
 
-def first_as_good(
-    objective: NegativeLogPosterior, guess: Array, starts: int, known: Evaluation
-) -> SearchResult:
-    """The first optimum from the starts that is as good as a `known` point, or else that one.
-
-    So what the data leave open owes nothing to that point, which may have come from other data.
-    """
-    rough = LevenbergMarquardt(coarsened(objective, known.values))
-    points = near_starts(objective.likelihood.dynamics, guess, starts)
-    ends = (
-        rough.minimise(warmed_up(rough, parameters, index), ROUGH_TOLERANCE).values
-        for index, parameters in enumerate(counted(list(points), "fitting"))
-    )
-    highest_cost = objective.cost(known.values) + _AGREEMENT
-    values = next((end for end in ends if objective.cost(end) < highest_cost), known.values)
-    best = LevenbergMarquardt(objective).minimise(values, FINE_TOLERANCE)
-    return SearchResult(objective, best, starts=1, agreeing=1, optima=[])
-
-
 def squared_distance(likelihood: Likelihood, parameters: Array, point: Evaluation) -> float:
     """From `parameters` to those of `point`. One that is not small is compared by factors."""
     here = np.arcsinh(parameters.ravel() / likelihood.knee)
@@ -155,11 +136,8 @@ def _descend_from_starts(
 
     def descend_from(points: Array) -> None:
         for index, parameters in enumerate(counted(list(points), "fitting")):
-            is_unanimous = len(ends) >= _UNANIMOUS and len(set(ends)) == 1
-            if is_unanimous and _leads_to(likelihood, parameters, ends[0]):
-                ends.append(ends[0])
-            else:
-                ends.append(_descend(optimiser, warmed_up(optimiser, parameters, index), ends))
+            end = _quick_descent(optimiser, parameters, ends) if _are_unanimous(ends) else None
+            ends.append(end or _descend(optimiser, warmed_up(optimiser, parameters, index), ends))
 
     if earlier is not None:
         ends.append(optimiser.minimise(likelihood.values(earlier), ROUGH_TOLERANCE))
@@ -192,26 +170,38 @@ def _is_near(objective: NegativeLogPosterior, point: Evaluation, optimum: Evalua
     return is_as_good and is_within(objective, point.values, optimum.values)
 
 
-def _leads_to(likelihood: Likelihood, parameters: Array, optimum: Evaluation) -> bool:
-    """Whether a start heads for `optimum` at that one's noise levels, which is quick to find out.
+def _are_unanimous(ends: list[Evaluation]) -> bool:
+    costs = [end.cost for end in ends if end.is_converged]
+    return len(costs) == len(ends) >= _UNANIMOUS and max(costs) < min(costs) + _AGREEMENT
+
+
+def _quick_descent(
+    optimiser: LevenbergMarquardt, parameters: Array, known: list[Evaluation]
+) -> Evaluation | None:
+    """Descend at the noise levels of the first `known` optimum. None unless that does as well.
 
     It is not tried if those levels are given, as it would then save nothing.
     """
-    objective = at_known_noise(likelihood)
-    if not optimum.is_converged or len(objective.shared) == len(optimum.gradient):
-        return False
+    optimum = known[0]
+    objective = at_known_noise(optimiser.objective.likelihood)
+    if len(objective.shared) == len(optimum.gradient):
+        return None
     objective = coarsened(objective, optimum.values)
+    known_cost = objective.cost(optimum.values)
     values = optimum.values.copy()
     values[:, objective.parameters] = parameters[objective.parameters]
     heads_there = []
 
     def has_answer(point: Evaluation, step: ProposedStep) -> bool:
-        is_no_better = point.cost >= optimum.cost
+        is_no_better = point.cost >= known_cost
         heads_there.append(is_no_better and is_within(objective, step.values, optimum.values))
         return heads_there[-1] or len(heads_there) == _MOST_QUICK_STEPS
 
-    LevenbergMarquardt(objective).minimise(values, ROUGH_TOLERANCE, has_answer)
-    return any(heads_there)
+    end = LevenbergMarquardt(objective).minimise(values, ROUGH_TOLERANCE, has_answer)
+    if any(heads_there):
+        return optimum
+    is_as_good = end.cost < known_cost + _JOINED_COST
+    return _descend(optimiser, end.values, known) if is_as_good else None
 
 
 def _mostly_agree(ends: list[Evaluation]) -> bool:

@@ -28,6 +28,7 @@ _MOST_STEPS = 12
 _TOLERANCE = 2e-3  # nats
 _DAMPING = 1e-4
 _FACTOR = 1.2  # by which a variance is raised, for the derivative of log det F
+_SLIGHT_GRADIENT = 0.05  # nats, beside half of one for each unknown
 # Each unknown has absorbed about half a nat, so a step that costs this much has gone astray.
 _MOST_COST_AN_UNKNOWN = 2.0
 _RELATIVE_RIDGE = 1e-7
@@ -40,11 +41,14 @@ class _Penalty(NamedTuple):
     gradient: Array
     variances: Array
 
-    def holds_at(self, variances: Array) -> bool:
-        """Whether each has stayed within the difference's own step, or has shrunk from nothing."""
+    def gradient_at(self, variances: Array) -> Array | None:
+        """None if one has moved too far. While a variance hardly matters, its part is linear."""
         ratios = variances / self.variances
-        is_negligible = np.abs(self.gradient) < _TOLERANCE
-        return bool(((ratios < _FACTOR) & ((ratios > 1 / _FACTOR) | is_negligible)).all())
+        is_slight = np.abs(self.gradient) * ratios.clip(1) < _SLIGHT_GRADIENT
+        is_steady = (ratios < _FACTOR) & (ratios > 1 / _FACTOR)
+        if not (is_slight | is_steady).all():
+            return None
+        return np.where(is_slight, self.gradient * ratios, self.gradient)
 
 
 def with_unbiased_noise(objective: NegativeLogPosterior, optimum: Evaluation) -> Array:
@@ -63,10 +67,12 @@ def with_unbiased_noise(objective: NegativeLogPosterior, optimum: Evaluation) ->
     rough = coarsened(at_fixed_noise, current.values)
     penalty = _penalty_at(rough, current.values, variances)
     for _ in range(_MOST_STEPS):
-        if not penalty.holds_at(current.values[0, variances]):
+        penalty_gradient = penalty.gradient_at(current.values[0, variances])
+        if penalty_gradient is None:
             penalty = _penalty_at(rough, current.values, variances)
+            penalty_gradient = penalty.gradient
         gradient = current.gradient.copy()
-        gradient[is_variance] += penalty.gradient
+        gradient[is_variance] += penalty_gradient
         if not np.isfinite(gradient).all():
             break
         step = optimiser.propose(replace(current, gradient=gradient), _DAMPING)

@@ -13,6 +13,7 @@ import numpy as np
 from agents.estimation.prediction_error.coarse_shortcut import coarsened
 from agents.estimation.prediction_error.delay_search import scan_delays
 from agents.estimation.prediction_error.levenberg_marquardt import (
+    FINE_TOLERANCE,
     ROUGH_TOLERANCE,
     LevenbergMarquardt,
     ProposedStep,
@@ -23,6 +24,9 @@ from agents.estimation.prediction_error.objective import (
     NegativeLogPosterior,
     at_known_noise,
 )
+from agents.estimation.prediction_error.start_points import near_starts
+from agents.estimation.prediction_error.warm_up import warmed_up
+from agents.running.progress import counted
 from gym_taskexp.checks import Array
 from gym_taskexp.filtering.likelihood import Likelihood
 from gym_taskexp.trajectory import Trajectory
@@ -62,6 +66,25 @@ def trial_search(
         if not is_within(objective, optimum.values, known.best.values)
     ]
     return SearchResult(objective, best, known.starts, known.agreeing, rivals)
+
+
+def first_as_good(
+    objective: NegativeLogPosterior, guess: Array, starts: int, known: Evaluation
+) -> SearchResult:
+    """The first optimum from the starts that is as good as a `known` point, or else that one.
+
+    So what the data leave open owes nothing to that point, which may have come from other data.
+    """
+    rough = LevenbergMarquardt(coarsened(objective, known.values))
+    points = near_starts(objective.likelihood.dynamics, guess, starts)
+    ends = (
+        rough.minimise(warmed_up(rough, parameters, index), ROUGH_TOLERANCE).values
+        for index, parameters in enumerate(counted(list(points), "fitting"))
+    )
+    highest_cost = objective.cost(known.values) + _TRIAL_TOLERANCE
+    values = next((end for end in ends if objective.cost(end) < highest_cost), known.values)
+    best = LevenbergMarquardt(objective).minimise(values, FINE_TOLERANCE)
+    return SearchResult(objective, best, starts=1, agreeing=1, optima=[])
 
 
 def values_from(known: SearchResult, likelihood: Likelihood) -> Array:
