@@ -23,7 +23,9 @@ from gym_taskexp.models.base import Dynamics, Model
 from gym_taskexp.trajectory import Trajectory
 
 # An edit that gains this many nats a reading has mended a fault that may have misled the search.
+# It takes less to mislead one whose starts did not all agree.
 _GRAVE_FAULT = 0.5
+_SLIGHT_FAULT = 0.03
 
 
 class FilterFit(NamedTuple):
@@ -90,7 +92,8 @@ def trial_fit(
         return trial_search(chosen, values, search, holds_noise)
 
     trial = searched(likelihood, values, descend) if fitted.is_affine else descend(likelihood)
-    was_misled = not holds_noise and trial.cost_a_reading < search.cost_a_reading - _GRAVE_FAULT
+    most_gain = _GRAVE_FAULT if search.agreeing == search.starts else _SLIGHT_FAULT
+    was_misled = not holds_noise and trial.cost_a_reading < search.cost_a_reading - most_gain
     if was_misled or not trial.best.cost < np.inf:
         return None
     return FilterFit(trial, trial.best.values)
