@@ -23,20 +23,23 @@ from gym_taskexp.compile import call, inlined, routine
 from gym_taskexp.models.layout import driving_rows, interval_row, ramp_rows
 from gym_taskexp.models.steps import begin_step, room_for_arguments
 from gym_taskexp.models.stiff.sample import stiff_step
-from gym_taskexp.numerics.small_matrices import copy_rows
+from gym_taskexp.numerics.small_matrices import copy_rows, fill
 
 # The rows of `work` that the integrator needs, for each state.
-WORK_ROWS_PER_STATE = 7
+WORK_ROWS_PER_STATE = 8
 
 # Of how far a state has moved. The estimate is of third order, and the true error a tenth of it.
 _TOLERANCE = 1e-4
 _ROUNDING = 1e-11
 # That estimate misses a jump inside a substep, which the rates' second difference shows.
 _CURVATURE_WEIGHT = 0.02
-# However short, a substep may only step over a jump of this share of the rate.
+# The largest jump that a substep may step over, as a share of the rate.
 _LARGEST_JUMP = 0.02
 _SMOOTH_CURVATURE = 0.2  # of the rates' change over a substep, which is no sign of a jump
 _TICKS = 64  # the shortest substeps in a sample
+# One of those may err by this share of its move, as it must for a state that sets off from rest.
+# The sample's whole move then decides whether that matters.
+_LOOSE_TOLERANCE = 0.35
 # Errors, as multiples of what is allowed, at which a substep is quartered and doubled.
 _LARGE_ERROR = 16.0
 _SMALL_ERROR = 0.1
@@ -51,34 +54,19 @@ class _Stages(NamedTuple):
     k4: Array
     k5: Array
     first_state: Array
+    doubts: Array  # the largest errors of the shortest substeps, dx × n
     errors: Array
     first_drive: Array  # [u, d] as they act at the sample's start, if they ramp
 
 
 @routine
 def integrated_step(model: Any, points: Array, theta: Array, work: Array) -> None:
-    dx = model.state_dim
-    stages = _stages_in(work, dx)
+    stages = _stages_in(work, model.state_dim)
     trial = room_for_arguments(model, work)
     _begin_sample(model, points, theta, stages, trial)
-    done = 0
-    ticks = _TICKS
-    while done < _TICKS:
-        h = model.sample_time * ticks / _TICKS
-        _try_substep(model, points, theta, done / _TICKS, ticks / _TICKS, stages, trial)
-        error = _largest_error(stages, trial, h)
-        if error > 1.0 and ticks > 1:
-            ticks = max(ticks // (2 if error < _LARGE_ERROR else 4), 1)
-            continue
-        if error > 1.0:
-            drives = stages.first_drive if model.has_ramps else driving_rows(model, trial)
-            stiff_step(model, points, theta, stages.first_state, drives)
-            return
-        copy_rows(trial, points, dx)
-        copy_rows(stages.k5, stages.k1, dx)
-        done += ticks
-        if error < _SMALL_ERROR and done % (2 * ticks) == 0:
-            ticks *= 2
+    if not _cross_explicitly(model, points, theta, stages, trial):
+        drives = stages.first_drive if model.has_ramps else driving_rows(model, trial)
+        stiff_step(model, points, theta, stages.first_state, drives)
 
 
 @routine
@@ -106,6 +94,34 @@ def _begin_sample(model: Any, points: Array, theta: Array, stages: _Stages, tria
 
 
 @inlined
+def _cross_explicitly(
+    model: Any, points: Array, theta: Array, stages: _Stages, trial: Array
+) -> bool:
+    """False if even the shortest substeps are too long."""
+    done = 0
+    ticks = _TICKS
+    has_doubts = False
+    while done < _TICKS:
+        if ticks == 1 and not has_doubts:
+            fill(stages.doubts, 0.0)
+            has_doubts = True
+        h = model.sample_time * ticks / _TICKS
+        _try_substep(model, points, theta, done / _TICKS, ticks / _TICKS, stages, trial)
+        error = _largest_error(stages, trial, h, ticks == 1)
+        if error > 1.0 and ticks == 1:
+            return False
+        if error > 1.0:
+            ticks = max(ticks // (2 if error < _LARGE_ERROR else 4), 1)
+            continue
+        copy_rows(trial, points, model.state_dim)
+        copy_rows(stages.k5, stages.k1, model.state_dim)
+        done += ticks
+        if error < _SMALL_ERROR and done % (2 * ticks) == 0:
+            ticks *= 2
+    return not (has_doubts and _doubts_matter(stages, points))
+
+
+@inlined
 def _stages_in(work: Array, dx: int) -> _Stages:
     return _Stages(
         k1=work[:dx],
@@ -114,8 +130,9 @@ def _stages_in(work: Array, dx: int) -> _Stages:
         k4=work[3 * dx : 4 * dx],
         k5=work[4 * dx : 5 * dx],
         first_state=work[5 * dx : 6 * dx],
-        errors=work[6 * dx],
-        first_drive=work[7 * dx :],
+        doubts=work[6 * dx : 7 * dx],
+        errors=work[7 * dx],
+        first_drive=work[8 * dx :],
     )
 
 
@@ -133,7 +150,7 @@ def _try_substep(
 
     `start` and `length` are shares of the sample.
     """
-    k1, k2, k3, k4, k5, _, _, first_drive = stages
+    k1, k2, k3, k4, k5, _, _, _, first_drive = stages
     h = model.sample_time * length
     _follow_ramps(model, points, first_drive, start + length / 2, trial)
     _move(points, k1, h / 2, trial)
@@ -180,9 +197,10 @@ def _move(points: Array, rates: Array, h: float, out: Array) -> None:
 
 
 @routine
-def _largest_error(stages: _Stages, end: Array, h: float) -> float:
+def _largest_error(stages: _Stages, end: Array, h: float, is_shortest: bool) -> float:
     """As a multiple of what is allowed. A column that is lost already has none."""
-    k1, k2, k3, k4, k5, first_state, errors, _ = stages
+    k1, k2, k3, k4, k5, first_state, doubts, errors, _ = stages
+    tolerance = _LOOSE_TOLERANCE if is_shortest else _TOLERANCE
     for k in range(len(errors)):
         errors[k] = 0.0
     for i in range(len(k1)):
@@ -192,10 +210,12 @@ def _largest_error(stages: _Stages, end: Array, h: float) -> float:
             slack = _TOLERANCE * moved_so_far + _ROUNDING * abs(end[i, k]) + 1e-300
             curvature = abs(k1[i, k] - k2[i, k] - k3[i, k] + k4[i, k])
             estimate = h / 6 * (abs(k4[i, k] - k5[i, k]) + _CURVATURE_WEIGHT * curvature)
-            error = estimate / (_TOLERANCE * move + slack)
+            error = estimate / (tolerance * move + slack)
             jump = h * _jump(k1[i, k], k2[i, k], k3[i, k], k4[i, k])
             if math.isnan(error):  # it has left the equations' domain, and is retried shorter
                 error = _LARGE_ERROR if abs(k1[i, k]) < np.inf else 0.0
+            elif is_shortest:
+                doubts[i, k] = max(doubts[i, k], estimate, jump)
             elif jump > _LARGEST_JUMP * move + slack:
                 error = _LARGE_ERROR
             errors[k] = max(errors[k], error)
@@ -203,6 +223,16 @@ def _largest_error(stages: _Stages, end: Array, h: float) -> float:
     for k in range(len(errors)):
         largest = max(largest, errors[k])
     return largest
+
+
+@routine
+def _doubts_matter(stages: _Stages, end: Array) -> bool:
+    for i in range(len(stages.doubts)):
+        for k in range(end.shape[1]):
+            moved = abs(end[i, k] - stages.first_state[i, k])
+            if stages.doubts[i, k] > _TOLERANCE * moved + _ROUNDING * abs(end[i, k]):
+                return True
+    return False
 
 
 @routine
