@@ -162,9 +162,8 @@ class SafeOpenLoopPlanner:
         suspects = np.zeros(0, dtype=int)
 
         def holds(trial: Array) -> bool:
-            return bool(
-                np.sum(self._furthest(rigs.quantities(trial, suspects)) > 0) <= most_outside
-            )
+            is_outside = self._furthest(rigs.quantities(trial, suspects)) > 0
+            return bool(is_outside.sum() <= most_outside)
 
         for _ in range(_ROUNDS):
             furthest = self._furthest(rigs.quantities(inputs))
@@ -181,9 +180,8 @@ class SafeOpenLoopPlanner:
     def _begin_margins(self, inputs: Array) -> None:
         """Plan on the rigs that come nearest to a bound, so margins hardly change with inputs."""
         quantities = self._rigs.quantities(inputs)
-        worst = np.argsort(self._furthest(quantities))[
-            -math.ceil(_WORST_SHARE * self._rigs.count) :
-        ]
+        count = math.ceil(_WORST_SHARE * self._rigs.count)
+        worst = np.argsort(self._furthest(quantities))[-count:]
         self._feasible_set.theta = self._rigs.theta[:, worst].mean(axis=1)
         self._move_margins(inputs, quantities, share=1.0)
 

@@ -129,9 +129,8 @@ class FeasibleSet:
     def point_with(self, action: Array) -> Array:
         """The rig's point at this step (rows × 1), if it is given `action`."""
         layout = self.problem.dynamics.layout
-        return layout.points(self.point[layout.full_state], action, self.schedule[self.step])[
-            :, None
-        ]
+        point = layout.points(self.point[layout.full_state], action, self.schedule[self.step])
+        return point[:, None]
 
     def quantities(self, plans: Array) -> Array:
         """q (steps × quantities × n) under `plans` (steps × du × n), played without feedback."""

@@ -133,7 +133,7 @@ def _trial_errors(log: FittedLog, j: int, share: float) -> Array:
 
 
 def _evened_errors(log: FittedLog) -> Array:
-    """Each error at the geometric mean of the sizes expected, so that a fit pays for its doubt."""
+    """Each error at the geometric mean of the sizes expected, so that a fit pays for its spread."""
     stds = np.ma.masked_where(np.isnan(log.errors), log.prediction.error_std.clip(TINY))
     evened = log.prediction.errors * (np.exp(np.log(stds).mean(axis=0)) / stds)
     return np.asarray(evened.filled(np.nan))

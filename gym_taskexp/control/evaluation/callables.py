@@ -57,9 +57,8 @@ class Responder:
         if SIGNALS in self._later_arguments:
             news[SIGNALS] = signals_type(course.names)(*course.at(step))
         if "exogenous" in self._later_arguments:
-            news["exogenous"] = course.by_name(
-                step, max(len(course.values), self._task.horizon) - step
-            )
+            steps_known = max(len(course.values), self._task.horizon) - step
+            news["exogenous"] = course.by_name(step, steps_known)
         return news
 
     def _ask_for_all(self, readings: Array, step: int) -> Array:

@@ -87,9 +87,8 @@ class Equilibrium:
         one = task.dynamics.layout.full_state_dim
         point = self._unscaled(scaled)
         steps = LOCAL_STEP * self._sizes
-        rows = local_models(task, point[None], theta.reshape(1, -1), steps, self._schedule)[
-            0, 0, :dx
-        ]
+        models = local_models(task, point[None], theta.reshape(1, -1), steps, self._schedule)
+        rows = models[0, 0, :dx]
         by_memory = rows[:, dx:one].reshape(dx, -1, task.input_dim).sum(axis=1)
         slopes = np.hstack([rows[:, :dx] - np.eye(dx), rows[:, one + 1 :] + by_memory])
         drift = rows[:, one] - point[:dx]

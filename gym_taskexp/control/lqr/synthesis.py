@@ -113,9 +113,8 @@ class LQR(ControllerClass):
             task: The task that the controller is for.
             saved: The file's fields.
         """
-        if "estimate" not in saved and not has_model_in_parameters(
-            task, self.steady, self.offset_free
-        ):
+        needs_model = has_model_in_parameters(task, self.steady, self.offset_free)
+        if "estimate" not in saved and not needs_model:
             return controller_of_law(task, saved)
         return self._rebuilt(task, SavedLQR.from_file(task, self.offset_free, saved))
 
