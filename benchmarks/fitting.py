@@ -35,7 +35,7 @@ from gym_taskexp.checks import Array
 
 TRIALS = 200
 STEPS = 600
-HARD_TRIALS = 100
+HARD_TRIALS = 60
 HARD_STEPS = 60
 
 

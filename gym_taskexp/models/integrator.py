@@ -8,7 +8,7 @@ A substep of length h is the classical fourth-order one:
 Its error is about h (k₄ − k₅) / 6, where k₅, the rate at its end, is the next one's k₁ and so costs
 nothing. All columns take the same substeps, so that differences between them are smooth.
 
-Stiff equations, and a jump in the rates, defeat even short substeps. `stiff` then takes the sample.
+Stiff equations, and a jump in the rates, defeat even short substeps. `stiff` takes those columns.
 """
 
 from __future__ import annotations
@@ -97,10 +97,11 @@ def _begin_sample(model: Any, points: Array, theta: Array, stages: _Stages, tria
 def _cross_explicitly(
     model: Any, points: Array, theta: Array, stages: _Stages, trial: Array
 ) -> bool:
-    """False if even the shortest substeps are too long."""
+    """False if even the shortest substeps are too long for some columns, which are left NaN."""
     done = 0
     ticks = _TICKS
     has_doubts = False
+    dropped = 0
     while done < _TICKS:
         if ticks == 1 and not has_doubts:
             fill(stages.doubts, 0.0)
@@ -108,17 +109,23 @@ def _cross_explicitly(
         h = model.sample_time * ticks / _TICKS
         _try_substep(model, points, theta, done / _TICKS, ticks / _TICKS, stages, trial)
         error = _largest_error(stages, trial, h, ticks == 1)
-        if error > 1.0 and ticks == 1:
-            return False
-        if error > 1.0:
+        if error > 1.0 and ticks > 1:
             ticks = max(ticks // (2 if error < _LARGE_ERROR else 4), 1)
             continue
+        if error > 1.0:
+            dropped += _drop_failures(stages, trial)
+            if dropped == points.shape[1]:
+                fill(points[: model.state_dim], math.nan)
+                return False
         copy_rows(trial, points, model.state_dim)
         copy_rows(stages.k5, stages.k1, model.state_dim)
         done += ticks
         if error < _SMALL_ERROR and done % (2 * ticks) == 0:
             ticks *= 2
-    return not (has_doubts and _doubts_matter(stages, points))
+    if has_doubts:
+        _weigh_doubts(stages, points)
+        dropped += _drop_failures(stages, points)
+    return not dropped
 
 
 @inlined
@@ -226,13 +233,26 @@ def _largest_error(stages: _Stages, end: Array, h: float, is_shortest: bool) -> 
 
 
 @routine
-def _doubts_matter(stages: _Stages, end: Array) -> bool:
-    for i in range(len(stages.doubts)):
-        for k in range(end.shape[1]):
+def _weigh_doubts(stages: _Stages, end: Array) -> None:
+    """Give a column a large error if its doubts matter beside the whole sample's move."""
+    for k in range(end.shape[1]):
+        stages.errors[k] = 0.0
+        for i in range(len(stages.doubts)):
             moved = abs(end[i, k] - stages.first_state[i, k])
             if stages.doubts[i, k] > _TOLERANCE * moved + _ROUNDING * abs(end[i, k]):
-                return True
-    return False
+                stages.errors[k] = _LARGE_ERROR
+
+
+@routine
+def _drop_failures(stages: _Stages, end: Array) -> int:
+    """Make NaN of the columns whose error is too large, and count them."""
+    count = 0
+    for k in range(end.shape[1]):
+        if stages.errors[k] > 1.0:
+            count += 1
+            for i in range(len(stages.k5)):
+                end[i, k] = stages.k5[i, k] = math.nan
+    return count
 
 
 @routine

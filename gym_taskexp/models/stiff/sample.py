@@ -45,9 +45,11 @@ _BLIND_STEPS = 4096
 # all inlined, they would take ten times as long to compile.
 @functools.partial(kernel, _nrt=True, forceinline=False)
 def stiff_step(model: Any, points: Array, theta: Array, states: Array, drives: Array) -> None:
-    """Step `points` from the sample's first `states` (dx × n) and first values of [u, d]."""
+    """Step the `points` that are NaN, from the sample's first `states` and first [u, d]."""
     solvers = new_solver()
     for k in range(points.shape[1]):
+        if not np.isnan(points[0, k]):
+            continue
         solver = solvers[0]
         interval = interval_row(model, points)[k] if model.has_interval else 1.0
         has_value = has_room_for(model)
