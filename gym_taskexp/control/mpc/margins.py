@@ -35,6 +35,8 @@ _SHARE_OF_RISK = 0.7  # which leaves room for the errors of this method
 _RESOLVED_CHANCE = 0.03  # the least that the draws can measure
 _LEAST_DEVIATION = 1e-4  # of a row's unit, for the solver's own error
 _MATTERS = 1.05  # the growth of σ at which v is worth more episodes
+_MOST_SHORTFALL = 0.1  # of a row's unit, unless its margin is larger
+_FADING = 2.0  # time constants in an episode
 _NEIGHBOURS = 7  # steps whose v are pooled
 _MOST_OF_RANGE = 0.45  # or the margins of a low and a high would cross
 
@@ -136,12 +138,21 @@ def _measured(
     foreseen = _controlled_rows(controller, points, theta) - errors[:, :, chosen]
     foreseen += controller.tuning.margins[:-1, :, None]
     unavoidable = np.maximum(foreseen[:, :, :1], 0.0)
-    shortfalls = (foreseen[:, :, 1:] - unavoidable).clip(0, controller.tuning.row_units[:, None])
+    # An episode that has run away shows that the margin is too small, but not by how much.
+    tuning = controller.tuning
+    most = np.maximum(tuning.margins.max(axis=0), _MOST_SHORTFALL * tuning.row_units)
+    shortfalls = (foreseen[:, :, 1:] - unavoidable).clip(0, most[:, None])
     # A Gaussian's upper half has E v⁴ = 1.5 σ⁴. This moment gives a rare large v its due.
     variance = np.sqrt(_pooled(shortfalls**4) / 1.5)
     # An error in θ is in both e and v. The upper half of v has half of their covariance.
     covariance = 2 * _pooled(shortfalls * errors[:, :, chosen][:, :, 1:])
-    return np.sqrt(variance + 2 * covariance), foreseen.max(axis=2)
+    return _lingering(np.sqrt(variance + 2 * covariance)), foreseen.max(axis=2)
+
+
+def _lingering(values: Array) -> Array:
+    """`values`, of which each fades slowly. Or the rig would rush at a limit as its margin fell."""
+    fading = np.exp(-_FADING * np.arange(len(values)) / len(values))[:, None]
+    return np.asarray(np.maximum.accumulate(values / fading) * fading)
 
 
 def _pooled(values: Array) -> Array:
