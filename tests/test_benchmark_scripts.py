@@ -9,6 +9,7 @@ from conftest import ROOT
 
 BENCHMARKS = ROOT / "benchmarks"
 OPTIONAL_PEERS = {"gym_electric_motor", "jax", "jax_sysid", "pysindy", "pytorch_mppi", "tclab"}
+OPTIONAL_PEERS |= {"casadi", "do_mpc", "pcgym"}
 MANUAL = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
 
 
