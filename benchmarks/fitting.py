@@ -35,7 +35,7 @@ from gym_taskexp.checks import Array
 
 TRIALS = 200
 STEPS = 600
-HARD_TRIALS = 60
+HARD_TRIALS = 30
 HARD_STEPS = 60
 
 
@@ -178,7 +178,8 @@ def unevenly_stamped(run: Trajectory, sample_time: float) -> Trajectory:
 def growth() -> None:
     """The time of a whole `fit_logs`, as the log grows tenfold."""
     rig = RIGS["heater"]
-    task = rig.task()
+    whole = rig.task()
+    task = Task(model=whole.model, states=2, inputs=1, start=whole.start)  # with no controller
     fit_logs(task, rig.record(np.random.default_rng(0), 100), progress=False)
     print_row("Stamps", "Rows", "Seconds", "Growth")
     for stamps in ("even", "uneven"):
