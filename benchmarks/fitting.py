@@ -35,7 +35,7 @@ from gym_taskexp.checks import Array
 
 TRIALS = 200
 STEPS = 600
-HARD_TRIALS = 30
+HARD_TRIALS = 25
 HARD_STEPS = 60
 
 
