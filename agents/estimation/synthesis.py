@@ -15,7 +15,7 @@ from gym_taskexp.uncertainty import SMALL_RIDGE
 SYNTHESES = ("optimal", "averaged", "softmin")
 _DRAWS = 31
 # In prior spreads: how far the parameters that fit the data may curve away from a line.
-_BEND = 0.1
+_CURVATURE = 0.1
 
 
 def check_synthesis(task: Task, synthesis: str) -> None:
@@ -68,7 +68,7 @@ def _bounded_covariance(posterior: Posterior) -> Array:
     sizes = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
     root = sizes[:, None] * vectors * np.sqrt(values.clip(0, 1))
-    return np.asarray(root @ root.T + np.diag((is_open * _BEND * sizes) ** 2))
+    return np.asarray(root @ root.T + np.diag((is_open * _CURVATURE * sizes) ** 2))
 
 
 def _centred_draws(posterior: Posterior, rng: np.random.Generator) -> Array:

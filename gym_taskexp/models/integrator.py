@@ -54,7 +54,7 @@ class _Stages(NamedTuple):
     k4: Array
     k5: Array
     first_state: Array
-    doubts: Array  # the largest errors of the shortest substeps, dx × n
+    loose_errors: Array  # the largest errors of the shortest substeps, dx × n
     errors: Array
     first_drive: Array  # [u, d] as they act at the sample's start, if they ramp
 
@@ -100,12 +100,12 @@ def _cross_explicitly(
     """False if even the shortest substeps are too long for some columns, which are left NaN."""
     done = 0
     ticks = _TICKS
-    has_doubts = False
+    has_loose_errors = False
     dropped = 0
     while done < _TICKS:
-        if ticks == 1 and not has_doubts:
-            fill(stages.doubts, 0.0)
-            has_doubts = True
+        if ticks == 1 and not has_loose_errors:
+            fill(stages.loose_errors, 0.0)
+            has_loose_errors = True
         h = model.sample_time * ticks / _TICKS
         _try_substep(model, points, theta, done / _TICKS, ticks / _TICKS, stages, trial)
         error = _largest_error(stages, trial, h, ticks == 1)
@@ -122,8 +122,8 @@ def _cross_explicitly(
         done += ticks
         if error < _SMALL_ERROR and done % (2 * ticks) == 0:
             ticks *= 2
-    if has_doubts:
-        _weigh_doubts(stages, points)
+    if has_loose_errors:
+        _weigh_loose_errors(stages, points)
         dropped += _drop_failures(stages, points)
     return not dropped
 
@@ -137,7 +137,7 @@ def _stages_in(work: Array, dx: int) -> _Stages:
         k4=work[3 * dx : 4 * dx],
         k5=work[4 * dx : 5 * dx],
         first_state=work[5 * dx : 6 * dx],
-        doubts=work[6 * dx : 7 * dx],
+        loose_errors=work[6 * dx : 7 * dx],
         errors=work[7 * dx],
         first_drive=work[8 * dx :],
     )
@@ -206,7 +206,7 @@ def _move(points: Array, rates: Array, h: float, out: Array) -> None:
 @routine
 def _largest_error(stages: _Stages, end: Array, h: float, is_shortest: bool) -> float:
     """As a multiple of what is allowed. A column that is lost already has none."""
-    k1, k2, k3, k4, k5, first_state, doubts, errors, _ = stages
+    k1, k2, k3, k4, k5, first_state, loose_errors, errors, _ = stages
     tolerance = _LOOSE_TOLERANCE if is_shortest else _TOLERANCE
     for k in range(len(errors)):
         errors[k] = 0.0
@@ -222,7 +222,7 @@ def _largest_error(stages: _Stages, end: Array, h: float, is_shortest: bool) -> 
             if math.isnan(error):  # it has left the equations' domain, and is retried shorter
                 error = _LARGE_ERROR if abs(k1[i, k]) < np.inf else 0.0
             elif is_shortest:
-                doubts[i, k] = max(doubts[i, k], estimate, jump)
+                loose_errors[i, k] = max(loose_errors[i, k], estimate, jump)
             elif jump > _LARGEST_JUMP * move + slack:
                 error = _LARGE_ERROR
             errors[k] = max(errors[k], error)
@@ -233,13 +233,13 @@ def _largest_error(stages: _Stages, end: Array, h: float, is_shortest: bool) -> 
 
 
 @routine
-def _weigh_doubts(stages: _Stages, end: Array) -> None:
-    """Give a column a large error if its doubts matter beside the whole sample's move."""
+def _weigh_loose_errors(stages: _Stages, end: Array) -> None:
+    """Give a column a large error if its loose ones matter beside the whole sample's move."""
     for k in range(end.shape[1]):
         stages.errors[k] = 0.0
-        for i in range(len(stages.doubts)):
+        for i in range(len(stages.loose_errors)):
             moved = abs(end[i, k] - stages.first_state[i, k])
-            if stages.doubts[i, k] > _TOLERANCE * moved + _ROUNDING * abs(end[i, k]):
+            if stages.loose_errors[i, k] > _TOLERANCE * moved + _ROUNDING * abs(end[i, k]):
                 stages.errors[k] = _LARGE_ERROR
 
 

@@ -97,8 +97,10 @@ def _add_shares_of_jumps(surfaces: Any, rates: Array, size: int) -> None:
         largest_change = 0.0
         for j in range(surfaces.count):
             drift = dot(surfaces.normals[j], rates, size)
-            pull = -dot(surfaces.normals[j], surfaces.jumps[j], size)
-            share = min(max(shares[j] + drift / pull, 0.0), 1.0) if pull > 0 else 1.0 * (drift > 0)
+            restoring = -dot(surfaces.normals[j], surfaces.jumps[j], size)
+            share = 1.0 * (drift > 0)
+            if restoring > 0:
+                share = min(max(shares[j] + drift / restoring, 0.0), 1.0)
             add_scaled(rates, surfaces.jumps[j], share - shares[j], size)
             largest_change = max(largest_change, abs(share - shares[j]))
             shares[j] = share

@@ -203,7 +203,8 @@ def _pose_qp(
         to_residuals(adjustments, plan, k, functions.first_step, qp.residuals[k])
         for i in range(plan.shape[1]):
             tilt = adjustments.tilt[i] if k < last else 0.0
-            qp.gradients[k, i] = models.jacobians[k, n, i] + _bend(models, k, plan[k], i) + tilt
+            change = _gradient_change(models, k, plan[k], i)
+            qp.gradients[k, i] = models.jacobians[k, n, i] + change + tilt
     return last_renewed >= last - 1
 
 
@@ -212,11 +213,11 @@ def _keep_terminal_cost(models: LocalModels, gradient: Array, plan: Array, n: in
     """Make it the cost in the last stage's local model, which has its Hessian already."""
     last = len(plan) - 1
     for i in range(len(gradient)):
-        models.jacobians[last, n, i] = gradient[i] - _bend(models, last, plan[last], i)
+        models.jacobians[last, n, i] = gradient[i] - _gradient_change(models, last, plan[last], i)
 
 
 @routine
-def _bend(models: LocalModels, k: int, variables: Array, i: int) -> float:
+def _gradient_change(models: LocalModels, k: int, variables: Array, i: int) -> float:
     """How entry i of stage k's gradient changes from its anchor to `variables`."""
     total = 0.0
     for j in range(len(variables)):
