@@ -16,6 +16,7 @@ from gym_taskexp.sizes import affordable
 LOCAL_STEP = 1e-3  # as a share of how far each variable moves
 _TOLERANCE = 1e-9  # of how much a value changes
 _ROUNDING = 1e-12  # of the terms that it is summed from
+_INTEGRATOR_TOLERANCE = 1e-3  # the same, between points that have substeps of their own
 
 
 def local_models(
@@ -60,16 +61,37 @@ def fits_secant(
     """
     count = len(centre)
     units = np.hstack([np.eye(count), np.zeros((count, 1)), shifts])
-    with np.errstate(all="ignore"):
-        values = _step_and_measure(task, centre[:, None] + sizes[:, None] * units, theta, schedule)
+    variables = centre[:, None] + sizes[:, None] * units
+
+    def are_affine(values: Array, tolerance: float) -> Array:
         on_axes, at_centre, at_shifts = np.hsplit(values, [count, count + 1])
         slopes = on_axes - at_centre
         gaps = np.abs(at_centre + slopes @ shifts - at_shifts)
         change = np.abs(slopes) @ (np.abs(shifts) + 1)
         terms = np.abs(slopes) @ np.abs(centre / sizes)[:, None] + np.abs(at_centre)
         extrapolation = 1 + np.abs(shifts).sum(axis=0)
-        allowed = _TOLERANCE * change + _ROUNDING * terms * extrapolation
+        allowed = tolerance * change + _ROUNDING * terms * extrapolation
         return np.asarray((gaps <= allowed).all(axis=0))
+
+    with np.errstate(all="ignore"):
+        values = _step_and_measure(task, variables, theta, schedule)
+        fits = are_affine(values, _TOLERANCE)
+        if fits.all() or not task.dynamics.is_continuous:
+            return fits
+        # A slight gap may be the integrator's own, which the equations themselves will show.
+        is_close = are_affine(values, _INTEGRATOR_TOLERANCE)
+        equations = _rates_and_measure(task, variables, theta, schedule)
+        return np.asarray(fits | (is_close & are_affine(equations, _TOLERANCE)))
+
+
+def _rates_and_measure(
+    task: ControlProblem, variables: Array, theta: Array, schedule: Array
+) -> Array:
+    """[dx/dt under the input that is given, y] at columns [full state, u]."""
+    dynamics = task.dynamics
+    states, inputs = np.vsplit(variables, [dynamics.layout.full_state_dim])
+    rates = dynamics.compiled.function(dynamics.points(states, inputs, schedule), 0, theta.ravel())
+    return np.vstack([rates, dynamics.measure(states, theta, schedule)])
 
 
 def _step_and_measure(
