@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gym_taskexp.budget import InputLimits
 from gym_taskexp.checks import Array
 from gym_taskexp.control.mpc.receding import RecedingHorizon
 from gym_taskexp.control.mpc.tuning import Tuning
 from gym_taskexp.problem import ControlProblem
+from gym_taskexp.state_bounds import Limits
 from gym_taskexp.trajopt.sqp.solver import OUTCOMES
 from gym_taskexp.trajopt.sqp.workspace import PENALTY
 
@@ -60,6 +62,7 @@ class ControlPlan:
         from matplotlib.figure import Figure  # which is slow to import
 
         task = self.task
+        groups: list[tuple[tuple[str, ...], Array, Limits | InputLimits, str]]
         groups = [(task.state_names, self.states, task.state_limits, "default")]
         if not task.dynamics.reads_state or len(task.output_limits.bounded):
             groups.append((task.output_names, self.outputs, task.output_limits, "default"))

@@ -9,7 +9,7 @@ from gym_taskexp.control.mpc.estimator import StateEstimator
 from gym_taskexp.control.mpc.tuning import Tuning
 from gym_taskexp.problem import ControlProblem
 from gym_taskexp.trajopt.sqp.solver import SolverEffort
-from gym_taskexp.trajopt.sqp.warm_start import PROGRESS
+from gym_taskexp.trajopt.sqp.warm_start import PROGRESS_SIZE
 from gym_taskexp.trajopt.sqp.workspace import Workspace
 
 
@@ -29,7 +29,7 @@ class RecedingHorizon:
         problem = workspace.problem
         n = problem.state_size
         width = len(problem.scales)
-        self._planned_input = slice(len(PROGRESS) + n, len(PROGRESS) + width)
+        self._planned_input = slice(PROGRESS_SIZE + n, PROGRESS_SIZE + width)
         inputs = task.dynamics.layout.input
         self.input = slice(
             estimator.point.start + inputs.start, estimator.point.start + inputs.stop

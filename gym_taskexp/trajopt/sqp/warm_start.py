@@ -16,7 +16,9 @@ from gym_taskexp.checks import Array
 from gym_taskexp.compile import routine
 from gym_taskexp.trajopt.sqp.local_models import LocalModels
 
-PROGRESS = np.dtype([(name, "f8") for name in ("stages", "damping", "outcome", "iterations")])
+_PROGRESS_FIELDS = ("stages", "damping", "outcome", "iterations")
+PROGRESS = np.dtype([(name, "f8") for name in _PROGRESS_FIELDS])
+PROGRESS_SIZE = len(_PROGRESS_FIELDS)
 
 
 class Memory(NamedTuple):

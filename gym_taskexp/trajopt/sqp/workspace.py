@@ -18,7 +18,7 @@ from gym_taskexp.trajopt.sqp.scaling import Units
 from gym_taskexp.trajopt.sqp.solver import SolverEffort, SolverRoom, solve_each
 from gym_taskexp.trajopt.sqp.stage import StageFunctions
 from gym_taskexp.trajopt.sqp.transcription import transcribe
-from gym_taskexp.trajopt.sqp.warm_start import PROGRESS, Memory
+from gym_taskexp.trajopt.sqp.warm_start import PROGRESS, PROGRESS_SIZE, Memory
 
 # In the solver's units. The first is far above any multiplier, and the second is never reached.
 PENALTY = 1e5
@@ -195,14 +195,14 @@ def _allocate_memory(
         "hessians": (width, width),
     }
     sizes = np.array([math.prod(shape) for shape in shapes.values()])
-    ends = len(PROGRESS) + stages * np.cumsum(sizes)
+    ends = PROGRESS_SIZE + stages * np.cumsum(sizes)
     firsts = ends - stages * sizes
     numbers = np.zeros(ends[-1])
     views = {
         name: numbers[first:end].reshape(stages, *shape)
         for (name, shape), first, end in zip(shapes.items(), firsts, ends, strict=True)
     }
-    progress = numbers[: len(PROGRESS)].view(PROGRESS)
+    progress = numbers[:PROGRESS_SIZE].view(PROGRESS)
     tables = np.column_stack([firsts, sizes])
     memory = Memory(numbers, tables, progress, views.pop("variables"), views.pop("multipliers"))
     return memory, LocalModels(**views)
